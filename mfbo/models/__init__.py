@@ -1,0 +1,6 @@
+"""Surrogate models: tensors in, a posterior out."""
+
+from mfbo.models.derivatives import gradient, hessian
+from mfbo.models.kriging import HierarchicalKriging, Kriging
+
+__all__ = ["HierarchicalKriging", "Kriging", "gradient", "hessian"]

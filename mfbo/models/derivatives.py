@@ -1,0 +1,45 @@
+"""Gradients and Hessians of a Kriging prediction, by autograd."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.func import grad, vjp, vmap
+
+from mfbo.models.checks import check_choice
+from mfbo.models.kriging import HierarchicalKriging
+
+
+def gradient(model: HierarchicalKriging, X: Tensor, *, of: str = "mean") -> Tensor:
+    """The gradient of the posterior `"mean"` or `"variance"` at `... x (d+1)` points: `... x d`.
+
+    Each point is taken at its own fidelity, which is not differentiated. For `Kriging` the
+    points are `... x d`. The result can itself be differentiated with respect to `X`.
+    """
+    points = X.double().reshape(-1, X.shape[-1])
+    slopes = grad(_summed(model, of))(points)
+    return model._levels.inputs(slopes.reshape(X.shape))
+
+
+def hessian(model: HierarchicalKriging, X: Tensor, *, of: str = "mean") -> Tensor:
+    """The `... x d x d` Hessian, exact at the training points too. Arguments as `gradient`."""
+    points = X.double().reshape(-1, X.shape[-1])
+    inputs = model._levels.inputs
+    pull_back = vjp(grad(_summed(model, of)), points)[1]
+    directions = inputs(torch.eye(X.shape[-1], dtype=points.dtype, device=points.device)).T
+    rows = vmap(lambda direction: pull_back(direction.expand_as(points))[0])(directions)
+    return inputs(rows.transpose(0, 1)).reshape(*X.shape[:-1], len(rows), len(rows))
+
+
+def _summed(model: HierarchicalKriging, of: str) -> Callable[[Tensor], Tensor]:
+    """A population's predictions are independent, so their sum has each one's derivatives."""
+    check_choice("of", of, ("mean", "variance"))
+    if not isinstance(model, HierarchicalKriging) or model.batch_shape:
+        raise TypeError(
+            f"Derivatives need an unbatched Kriging or HierarchicalKriging, not {type(model).__name__}: "
+            "GPyTorch's kernels cannot be differentiated twice under torch.func."
+        )
+    solution = model._solved()  # filled here, or the cache would keep the transform's wrappers
+    if of == "mean":
+        return lambda points: solution.mean(*model._query(points)).sum()
+    return lambda points: solution.moments(*model._query(points))[1].sum()

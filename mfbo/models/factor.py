@@ -1,0 +1,81 @@
+"""The Cholesky factor of the training covariance, and every solve with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_MOST_NUGGET = 1e-2
+
+
+def cholesky(covariance: Tensor, variance: Tensor, nugget: float) -> tuple[Tensor, float]:
+    """Factorize `... x n x n` plus `nugget` times the `... x n` prior variance on the diagonal.
+
+    The nugget grows tenfold until that succeeds. Returns the lower factor and the nugget used.
+    """
+    while nugget <= _MOST_NUGGET:
+        lower, info = torch.linalg.cholesky_ex(covariance + torch.diag_embed(nugget * variance))
+        if not info.any():
+            return lower, nugget
+        nugget *= 10
+    raise torch.linalg.LinAlgError(  # type: ignore[attr-defined]
+        "The covariance of the training points cannot be factorized. "
+        "Check that the hyperparameters and the noise are finite."
+    )
+
+
+def _solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
+    """Solve `triangle @ v = row` for each row of `... x q x n`."""
+    if triangle.dim() > 2:
+        return torch.linalg.solve_triangular(triangle, rows.mT, upper=upper).mT
+    # One solve with many columns; broadcasting the factor over the batch is up to 40 times slower.
+    columns = rows.flatten(end_dim=-2).mT
+    return torch.linalg.solve_triangular(triangle, columns, upper=upper).mT.reshape(rows.shape)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """L, with L L' the covariance: `[[head, 0], [cross, corner]]`, or `corner` alone.
+
+    Fantasies add a batch of rows to one shared head, which is then stored only once.
+    """
+
+    corner: Tensor  # batch x q x q
+    cross: Tensor | None = None  # batch x q x n
+    head: Factor | None = None
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        """Apply the inverse of L to each row of `... x q x n`."""
+        if self.head is None or self.cross is None:
+            return _solve_rows(self.corner, rows, upper=False)
+        n = self.cross.shape[-1]
+        old = self.head.whiten(rows[..., :n])
+        new = _solve_rows(self.corner, rows[..., n:] - old @ self.cross.mT, upper=False)
+        return join([old, new], dim=-1, trailing=2)
+
+    def unwhiten(self, rows: Tensor) -> Tensor:
+        """Apply the inverse of L' to each row of `... x q x n`."""
+        if self.head is None or self.cross is None:
+            return _solve_rows(self.corner.mT, rows, upper=True)
+        n = self.cross.shape[-1]
+        new = _solve_rows(self.corner.mT, rows[..., n:], upper=True)
+        old = self.head.unwhiten(rows[..., :n] - new @ self.cross)
+        return join([old, new], dim=-1, trailing=2)
+
+    def extend(self, cross: Tensor, block: Tensor, variance: Tensor, nugget: float) -> Factor:
+        """Add q points in O(q n^2), given their `... x q x n` and `... x q x q` covariances."""
+        cross = self.whiten(cross)
+        corner, _ = cholesky(block - cross @ cross.mT, variance, nugget)
+        if self.head is not None or corner.dim() > 2:
+            return Factor(corner, cross, self)
+        upper_rows = pad(self.corner, (0, corner.shape[-1]))
+        return Factor(torch.cat([upper_rows, torch.cat([cross, corner], dim=-1)]))
+
+
+def join(parts: list[Tensor], *, dim: int, trailing: int) -> Tensor:
+    """Concatenate along `dim`, broadcasting all but the last `trailing` dimensions."""
+    batch = torch.broadcast_shapes(*(part.shape[:-trailing] for part in parts))
+    return torch.cat([part.expand(*batch, *part.shape[-trailing:]) for part in parts], dim=dim)

@@ -1,0 +1,64 @@
+"""Correlation functions of s, the squared distance between points divided by their length scales.
+
+GPyTorch's own kernels fail under `torch.func`, which the derivatives need.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Below this, Matérn 5/2 is continued by its tangent: a square root has no derivative at zero.
+_TANGENT_BELOW = 1e-14
+
+
+def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """Between `... x q x d` and `... x n x d` points: `... x q x n`, in one matrix product.
+
+    Rounding can leave an entry just below zero. It is not clamped, since a clamp would also
+    zero the second derivative at a training point.
+    """
+    a_norm, b_norm = (a * a).sum(-1, keepdim=True), (b * b).sum(-1, keepdim=True)
+    left = torch.cat([-2 * a, a_norm, torch.ones_like(a_norm)], dim=-1)
+    right = torch.cat([b, torch.ones_like(b_norm), b_norm], dim=-1)
+    return left @ right.mT
+
+
+def distances(a: Tensor, b: Tensor) -> Tensor:
+    """Euclidean `... x q x n` distances, exact near zero, where a matrix product cancels."""
+    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def _decay(exponent: Tensor) -> Tensor:
+    # Subnormal results would make every later product many times slower.
+    return exponent.clamp_min(-100.0).exp()
+
+
+def gaussian(s: Tensor) -> Tensor:
+    """exp(-s / 2)."""
+    return _decay(-0.5 * s)
+
+
+def matern52(s: Tensor) -> Tensor:
+    """(1 + r + r^2 / 3) exp(-r) with r = sqrt(5 s), twice differentiable in the points at s = 0."""
+    away = s.clamp_min(_TANGENT_BELOW)
+    r = (5 * away).sqrt()
+    value = torch.add(r + 1, away, alpha=5 / 3) * _decay(-r)
+    return torch.add(value, away - s, alpha=5 / 6)
+
+
+def _matern52_slope(s: Tensor) -> Tensor:
+    r = (5 * s.clamp_min(0)).sqrt()
+    return (5 / 3) * (1 + r) * _decay(-r)
+
+
+class Kernel(NamedTuple):
+    """A correlation k(s), and its slope -2 dk/ds, from which the fit builds its gradient."""
+
+    correlation: Callable[[Tensor], Tensor]
+    slope: Callable[[Tensor], Tensor]
+
+
+KERNELS = {"gaussian": Kernel(gaussian, gaussian), "matern52": Kernel(matern52, _matern52_slope)}
+KERNEL_NAMES = tuple(KERNELS)

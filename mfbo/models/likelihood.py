@@ -1,0 +1,143 @@
+"""One level's negative log posterior, for a batch of hyperparameter vectors.
+
+A vector holds d log length scales, then the log process variance, beta and the log noise
+variance, all for inputs and outputs scaled to order 1. The covariance of the level's rows is
+
+    K = variance R + beta^2 Sigma + noise I + known noise,
+
+where Sigma is the posterior covariance of the level below, in the carried form only.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfbo.models.kernels import KERNELS, squared_distances
+
+VARIANCE, BETA, NOISE = -3, -2, -1
+LEAST_VARIANCE = 1e-14
+
+
+class Carried(NamedTuple):
+    """The level below, predicted at this level's n sites."""
+
+    mean: Tensor  # n, centred
+    covariance: Tensor  # n x n, with its share of the nugget
+
+
+class Evaluation(NamedTuple):
+    """The objective and its derivatives for r vectors of k hyperparameters."""
+
+    params: Tensor  # r x k, with the variance at its closed form where it has one
+    value: Tensor  # r, infinite where K cannot be factorized
+    gradient: Tensor  # r x k
+    information: Tensor  # r x k x k, a positive approximation of the Hessian
+
+
+@dataclass(frozen=True)
+class LevelLikelihood:
+    """The data of one level, and a normal prior on each hyperparameter."""
+
+    x: Tensor  # n x d
+    y: Tensor  # n, less the trend's offset
+    columns: Tensor  # n x p
+    known_noise: Tensor  # n
+    carried: Carried | None
+    nugget: float
+    restricted: bool  # whether the trend's coefficients are integrated out (REML) or plugged in
+    closed_form: bool  # whether K is a multiple of the process variance wherever noise is off
+    prior_mean: Tensor  # k
+    prior_precision: Tensor  # k
+
+    def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation:
+        """Evaluate `r x k` vectors, given each one's kernel index (sorted) and noise switch."""
+        n, p = self.columns.shape
+        z = self.x / params[:, None, :VARIANCE].exp()
+        correlation, slope = _correlations(squared_distances(z, z), kernel)
+        correlation.diagonal(dim1=-2, dim2=-1).fill_(1 + self.nugget)
+        variance, beta = params[:, VARIANCE].exp(), params[:, BETA]
+        noise = params[:, NOISE].exp() * noisy
+        K = correlation * variance[:, None, None]
+        K.diagonal(dim1=-2, dim2=-1).add_(noise[:, None] + self.known_noise)
+        y = self.y.expand(len(params), n)
+        if self.carried is not None:
+            K.addcmul_(beta.square()[:, None, None], self.carried.covariance)
+            y = y - beta[:, None] * self.carried.mean
+
+        lower, failed = torch.linalg.cholesky_ex(K)
+        identity = torch.eye(n, dtype=K.dtype, device=K.device)
+        root = torch.linalg.solve_triangular(lower, identity, upper=False)
+        white = root @ self.columns
+        gram_root, _ = torch.linalg.cholesky_ex(white.mT @ white)
+        basis = torch.linalg.solve_triangular(gram_root, white.mT, upper=False)
+        projected = root - basis.mT @ (basis @ root)  # its Gram matrix removes the trend from K^-1
+        residual = projected @ y.unsqueeze(-1)
+        misfit = residual.square().sum((-2, -1))
+        log_det = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        if self.restricted:
+            log_det = log_det + 2 * gram_root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+        # Rescale K to the best variance. The default form adds one pseudo-observation of unit
+        # variance: a conjugate prior, so one or two points do not look certain.
+        freedom, pseudo = (n - p, 1.0) if self.restricted else (n, 0.0)
+        exact = ~noisy if self.closed_form else torch.zeros_like(noisy)
+        best = ((misfit * variance + pseudo) / (freedom + pseudo)).clamp_min(LEAST_VARIANCE)
+        scale = torch.where(exact, best / variance, 1.0)
+        params = params.clone()
+        params[:, VARIANCE] += scale.log()
+        value = 0.5 * (misfit / scale + log_det + freedom * scale.log())
+
+        alpha = projected.mT @ residual
+        inverse_root = projected if self.restricted else root
+        W = torch.baddbmm(
+            inverse_root.mT @ inverse_root, alpha, alpha.mT / scale[:, None, None], alpha=-1
+        )
+        slope *= variance[:, None, None]
+        weighted = W * slope
+        d_length = (z * (z * weighted.sum(-1, keepdim=True) - weighted @ z)).sum(-2)
+        d_variance = 0.5 * variance * (W * correlation).sum((-2, -1))
+        d_noise = 0.5 * noise * W.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+        # Average information (Gilmour, Thompson and Cullis 1995): half the Gram matrix of dK alpha.
+        plain, linear, square = (slope @ torch.cat([alpha, z * alpha, z * z * alpha], -1)).split(
+            [1, z.shape[-1], z.shape[-1]], dim=-1
+        )
+        d_beta, along_beta = torch.zeros_like(beta), torch.zeros_like(alpha)
+        if self.carried is not None:
+            mean, covariance = self.carried
+            d_beta = beta * (W * covariance).sum((-2, -1)) - alpha.squeeze(-1) @ mean
+            along_beta = 2 * beta[:, None, None] * (covariance @ alpha)
+        directions = [
+            z * (z * plain - 2 * linear) + square,
+            variance[:, None, None] * (correlation @ alpha),
+            along_beta,
+            noise[:, None, None] * alpha,
+        ]
+        white_directions = projected @ torch.cat(directions, dim=-1)
+        information = white_directions.mT @ white_directions * (0.5 / scale[:, None, None])
+        if self.carried is not None:
+            information[:, BETA, BETA] += (projected @ self.carried.mean).square().sum(-1)
+        gradient = torch.cat([d_length, torch.stack([d_variance, d_beta, d_noise], -1)], -1)
+
+        precision = self.prior_precision.repeat(len(params), 1)
+        precision[:, NOISE] *= noisy
+        offset = params - self.prior_mean
+        value = value + 0.5 * (precision * offset.square()).sum(-1)
+        gradient = gradient + precision * offset
+        if self.restricted and self.carried is None:
+            inverse_variance = (-params[:, VARIANCE]).exp()
+            value = value + 0.5 * pseudo * (params[:, VARIANCE] + inverse_variance)
+            gradient[:, VARIANCE] += 0.5 * pseudo * (1 - inverse_variance)
+            precision[:, VARIANCE] += 0.5 * pseudo * inverse_variance
+        information = information + torch.diag_embed(precision)
+        sound = (failed == 0) & (value + gradient.sum(-1)).isfinite()
+        return Evaluation(params, value.where(sound, torch.inf), gradient, information)
+
+
+def _correlations(s: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
+    counts = torch.bincount(kernel, minlength=len(KERNELS)).tolist()
+    groups = [(k, part) for k, part in zip(KERNELS.values(), s.split(counts), strict=True)]
+    correlation = torch.cat([k.correlation(part) for k, part in groups if len(part)])
+    return correlation, torch.cat([k.slope(part) for k, part in groups if len(part)])

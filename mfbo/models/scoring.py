@@ -1,0 +1,73 @@
+"""Minimize a level's likelihood from a batch of starts, by damped Newton steps within a box."""
+
+import torch
+from torch import Tensor
+
+from mfbo.models.likelihood import NOISE, Evaluation, LevelLikelihood
+
+_LONGEST_STEP = 1.5  # in log units
+_TOLERANCE = 2e-3  # in nats: far below any difference that the data can tell
+
+
+def descend(
+    likelihood: LevelLikelihood,
+    starts: Tensor,
+    kernel: Tensor,
+    noisy: Tensor,
+    box: Tensor,
+    *,
+    iterations: int,
+) -> tuple[Tensor, Tensor]:
+    """From `r x k` starts within the `2 x k` box, return the `r x k` ends and their `r` values.
+
+    A start drops out of the batch once it has converged, or can no longer catch the leader.
+    """
+    now = likelihood(starts.clamp(box[0], box[1]), kernel, noisy)
+    params, values = now.params.clone(), now.value.clone()
+    alive = torch.arange(len(starts), device=starts.device)
+    damping = torch.full_like(values, 0.1)
+    for iteration in range(iterations):
+        step = _newton_step(now, box, noisy[alive], damping)
+        promise = -(step * now.gradient).sum(-1)
+        going = (promise > _TOLERANCE) & now.value.isfinite()
+        if iteration >= 3:
+            going &= now.value - 10 * promise < values.min() + 4
+        if not going.all():
+            if not going.any():
+                break
+            now = Evaluation(*(field[going] for field in now))
+            alive, damping, step, promise = (t[going] for t in (alive, damping, step, promise))
+        moved = (now.params + step).clamp(box[0], box[1])
+        trial = likelihood(moved, kernel[alive], noisy[alive])
+        gain = (now.value - trial.value) / promise  # 0.5 for a full step on an exact quadratic
+        damping = torch.where(gain > 0.15, damping / 3, damping * 6 + 0.5)
+        now = _with_secant(now, trial, gain > 0)
+        params[alive], values[alive] = now.params, now.value
+    return params, values
+
+
+def _newton_step(now: Evaluation, box: Tensor, noisy: Tensor, damping: Tensor) -> Tensor:
+    held = torch.where(now.gradient > 0, now.params <= box[0], now.params >= box[1])
+    held[:, NOISE] |= ~noisy
+    free = (~held).to(now.gradient.dtype)
+    matrix = now.information * free[:, :, None] * free[:, None, :]
+    matrix.diagonal(dim1=-2, dim2=-1).add_(damping[:, None] + 1e-6)
+    step = -torch.linalg.solve_ex(matrix, now.gradient * free).result.nan_to_num(0.0, 0.0, 0.0)
+    return step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp_min(1)
+
+
+def _with_secant(now: Evaluation, trial: Evaluation, accept: Tensor) -> Evaluation:
+    """Keep the better point, and correct its information by the curvature just seen (BFGS)."""
+    kept = Evaluation(
+        *(
+            torch.where(accept.view(-1, *[1] * (new.dim() - 1)), new, old)
+            for new, old in zip(trial, now, strict=True)
+        )
+    )
+    moved = (trial.params - now.params).unsqueeze(-1)
+    change = (trial.gradient - now.gradient).unsqueeze(-1)
+    expected = kept.information @ moved
+    seen, modelled = moved.mT @ change, moved.mT @ expected
+    corrected = kept.information + change @ change.mT / seen - expected @ expected.mT / modelled
+    usable = (seen > 0.05 * modelled) & (modelled > 1e-12) & trial.value.isfinite()[:, None, None]
+    return kept._replace(information=corrected.where(usable, kept.information))
