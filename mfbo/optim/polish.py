@@ -1,0 +1,62 @@
+"""Gradient ascent from a batch of points on the unit cube: BFGS with a parallel line search.
+
+A call costs about the same for 8 points as for 40, so each iteration tries all its step lengths
+at once, and the whole batch stays on the device.
+"""
+
+import torch
+from torch import Tensor
+
+from mfbo.optim.population import Objective
+from mfbo.optim.sampling import pick
+
+_STEPS = (3.0, 1.0, 0.35, 0.1, 0.01)
+
+
+def polish(
+    score: Objective, X: Tensor, *, iterations: int = 50, tolerance: float = 1e-9
+) -> tuple[Tensor, Tensor]:
+    """Climb from `runs x k x d` points. Returns the ends and their `runs x k` scores.
+
+    It stops once no point expects to gain `tolerance` times the size of its score.
+    """
+    value, slope = _with_gradient(score, X)
+    identity = torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)
+    # A first step of 0.05, whatever the units of the score.
+    curvature = identity * (20 * slope.norm(dim=-1).clamp_min(1e-150))[..., None, None]
+    steps = X.new_tensor(_STEPS).unsqueeze(-1)
+    for _ in range(iterations):
+        free = torch.where(slope > 0, X < 1, X > 0).to(X.dtype)
+        coupled = (free.unsqueeze(-1) * free.unsqueeze(-2)).maximum(identity)
+        direction = torch.linalg.solve_ex(curvature * coupled, slope * free).result.nan_to_num(0, 0, 0)
+        if not ((direction * slope).sum(-1) > tolerance * value.abs()).any():
+            break
+        tried = (X.unsqueeze(-2) + steps * direction.unsqueeze(-2)).clamp(0, 1)
+        values, slopes = _with_gradient(score, tried.flatten(-3, -2))
+        new_value, index = values.view(tried.shape[:-1]).max(-1, keepdim=True)
+        new_X, new_slope = (pick(t, index).squeeze(-2) for t in (tried, slopes.view_as(tried)))
+        better = new_value > value.unsqueeze(-1)
+        curvature = _bfgs(curvature, new_X - X, slope - new_slope)
+        curvature = curvature.where(better.unsqueeze(-1), 30 * curvature)
+        X, slope = new_X.where(better, X), new_slope.where(better, slope)
+        value = value.maximum(new_value.squeeze(-1))
+    return X, value
+
+
+def _with_gradient(score: Objective, X: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        X = X.detach().requires_grad_()
+        value = score(X)
+        slope = torch.autograd.grad(value.sum(), X)[0] if value.requires_grad else 0 * X.detach()
+    worst = -torch.inf
+    return value.detach().nan_to_num(worst, worst, worst), slope.nan_to_num(0, 0, 0)
+
+
+def _bfgs(curvature: Tensor, moved: Tensor, change: Tensor) -> Tensor:
+    """The update with Powell's damping, which keeps the matrix positive where a score is convex."""
+    moved, change = moved.unsqueeze(-1), change.unsqueeze(-1)
+    expected = curvature @ moved
+    modelled, seen = moved.mT @ expected, moved.mT @ change
+    change = expected.lerp(change, torch.where(seen < 0.2 * modelled, 0.8 * modelled / (modelled - seen), 1.0))
+    updated = curvature + change @ change.mT / (moved.mT @ change) - expected @ expected.mT / modelled
+    return updated.where(modelled > 1e-200, curvature)

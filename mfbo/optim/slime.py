@@ -1,0 +1,95 @@
+"""The slime mould algorithm (Li et al. 2020) and its improved form (Guan, Zhi and Wang 2025).
+
+Symbols follow the papers: agents X with values S, the best point b, a weight W, two partners
+A and B drawn afresh for each coordinate, and the chance p of a move around b.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from mfbo.optim.population import Objective, PopulationSearch, Swarm
+from mfbo.optim.sampling import integers, pick, uniform
+
+_TINY = 1e-300
+
+
+def _gaps(swarm: Swarm, best_value: Tensor) -> Tensor:
+    """S less the best value so far, `runs x N x 1`. Missing values count as the worst."""
+    gaps = (swarm.values - best_value).nan_to_num(-1.0, -1.0, -1.0)
+    return gaps.where(gaps >= 0, gaps.amax(-1, keepdim=True).clamp_min(0)).unsqueeze(-1)
+
+
+def _weights(gaps: Tensor, leaders: float, draw: Tensor) -> Tensor:
+    """W, above 1 for the best `leaders` agents and below 1 for the rest."""
+    behind = gaps - gaps.amin(-2, keepdim=True)
+    size = (1 + behind / (behind.amax(-2, keepdim=True) + _TINY)).log10()
+    rank = gaps.argsort(-2).argsort(-2) + 1
+    return 1 + draw * size.where(rank <= leaders, -size)
+
+
+def _partners(X: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    first, second = integers(generator, X.shape[-2], 2, *X.shape)
+    return X.gather(-2, first), X.gather(-2, second)
+
+
+def _redraw(X: Tensor, bounds: Tensor, chance: float, draws: Tensor) -> Tensor:
+    """Replace a share of the agents by uniform points, and clip the rest to the box."""
+    fresh = bounds[0].lerp(bounds[1], draws[0])
+    return fresh.where(draws[1, ..., :1] < chance, X).clamp(bounds[0], bounds[1])
+
+
+@dataclass(frozen=True, kw_only=True)
+class SMA(PopulationSearch):
+    """As published. One move shrinks an agent towards the origin, which favours optima there."""
+
+    redraw: float = 0.03
+
+    def step(
+        self, swarm: Swarm, function: Objective, bounds: Tensor, t: int, generator: Generator
+    ) -> Swarm:
+        X, (b, best_value) = swarm.X, swarm.best()
+        draws, gaps, left = uniform(generator, 6, *X.shape), _gaps(swarm, best_value), 1 - t / self.generations
+        W, (A, B) = _weights(gaps, self.population / 2, draws[0]), _partners(X, generator)
+        around_best = b + math.atanh(left) * (2 * draws[1] - 1) * (W * A - B)
+        shrunk = left * (2 * draws[2] - 1) * X
+        X = around_best.where(draws[3] < gaps.tanh(), shrunk)
+        X = _redraw(X, bounds, self.redraw, draws[4:])
+        return swarm.moved(X, function(X))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ISMA(PopulationSearch):
+    """Each agent keeps the best of its move, its opposite and a Cauchy step: 3N points a step.
+
+    With `as_printed`, the steps scale with the distance from the origin and p depends on the
+    function's units, as in the paper. The default form has neither bias.
+    """
+
+    redraw: float = 0.3
+    as_printed: bool = False
+
+    def step(
+        self, swarm: Swarm, function: Objective, bounds: Tensor, t: int, generator: Generator
+    ) -> Swarm:
+        X, (b, best_value) = swarm.X, swarm.best()
+        N, progress = self.population, t / self.generations
+        draws, gaps = uniform(generator, 6, *X.shape), _gaps(swarm, best_value)
+        leaders = (N + 1) / 2 + (N - 1) / 2 * math.cos(math.pi * progress)
+        W, (A, B) = _weights(gaps, leaders, draws[0]), _partners(X, generator)
+        stride = 2.5 / (1 + math.exp(10 * progress)) * (2 * draws[1] - 1)
+        shrink = math.exp(-((4 * progress) ** 2))
+        if self.as_printed:
+            around_best, shrunk, p = b + stride * (2 * W * b - A - B), shrink * X, gaps.tanh()
+        else:
+            around_best, shrunk = b + stride * W * (2 * b - A - B), b + shrink * (X - b)
+            p = (gaps / (gaps.sort(-2).values[..., N // 2, None, :] + _TINY)).tanh()
+        X = _redraw(around_best.where(draws[2] < p, shrunk), bounds, self.redraw, draws[4:])
+
+        opposite = X.amin(-2, keepdim=True) + X.amax(-2, keepdim=True) - X
+        cauchy = b + (b if self.as_printed else (X - b).abs()) * (math.pi * (draws[3] - 0.5)).tan()
+        tried = torch.cat([X, opposite, cauchy], dim=-2).clamp(bounds[0], bounds[1])
+        values, kind = function(tried).unflatten(-1, (3, N)).min(-2)
+        return swarm.moved(pick(tried, kind * N + torch.arange(N, device=X.device)), values)
