@@ -1,0 +1,25 @@
+"""BoTorch acquisition classes: `batch x q x (d+1)` in, `batch` out, and larger is better."""
+
+from mfbo.acquisitions.baselines import VFEI, VFPI, AugmentedEI, LogAugmentedEI, LogVFEI, LogVFPI
+from mfbo.acquisitions.confidence import VFCLCB, VFLCB
+from mfbo.acquisitions.curvature import Curvature
+from mfbo.acquisitions.generalized import GeneralizedEI, LogGeneralizedEI
+from mfbo.acquisitions.pomc import POMC
+from mfbo.acquisitions.vfeei import VFEEI, LogVFEEI
+
+__all__ = [
+    "POMC",
+    "VFCLCB",
+    "VFEEI",
+    "VFEI",
+    "VFLCB",
+    "VFPI",
+    "AugmentedEI",
+    "Curvature",
+    "GeneralizedEI",
+    "LogAugmentedEI",
+    "LogGeneralizedEI",
+    "LogVFEEI",
+    "LogVFEI",
+    "LogVFPI",
+]

@@ -1,0 +1,145 @@
+"""What mfbo's acquisitions share: batches of q points, pending points, costs and registration."""
+
+import inspect
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import torch
+from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
+from botorch.acquisition.input_constructors import acqf_input_constructor
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from mfbo.acquisitions.view import OutputView
+from mfbo.models.kernels import squared_distances
+
+Numbers = Tensor | Sequence[float] | float
+
+
+class Criterion(AnalyticAcquisitionFunction):
+    """A score for one point. That of q points is the sum of theirs, each scored with the ones
+    before it pending, which is how a batch is chosen in turn.
+    """
+
+    _scores_are_logs = False
+
+    def __init__(
+        self,
+        model: Model,
+        maximize: bool,
+        posterior_transform: PosteriorTransform | None,
+        X_pending: Tensor | None,
+        fidelity_feature: int | None,
+    ) -> None:
+        super().__init__(model, posterior_transform)
+        self.maximize = maximize
+        self.view = OutputView(
+            model, maximize=maximize, transform=posterior_transform, fidelity_feature=fidelity_feature
+        )
+        self.register_buffer("X_pending", None, persistent=False)
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Name the `m x (d+1)` points whose results are still to come."""
+        pending = None if X_pending is None else X_pending.to(self.view.sites)
+        AcquisitionFunction.set_X_pending(self, pending)
+
+    @abstractmethod
+    def scores(self, X: Tensor) -> Tensor:
+        """From `... x q x (d+1)` points to `... x q` scores, or their logs."""
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `batch x q x (d+1)` candidates; return `batch` values."""
+        scores = self.scores(X.to(self.view.sites.dtype))
+        if not self._scores_are_logs:
+            return scores.sum(-1)
+        total = scores.squeeze(-1) if X.shape[-2] == 1 else scores.logsumexp(-1)
+        return total if self._log else total.exp()
+
+    def _log_influence(self, X: Tensor, view: OutputView | None = None) -> Tensor:
+        """ln of the product of 1 - R over a level's pending and earlier points: `... x q`."""
+        view, total = view or self.view, torch.zeros_like(X[..., 0])
+        if self.X_pending is not None:
+            total = total + log_repulsion(view.correlation(X, self.X_pending))
+        if X.shape[-2] > 1:
+            total = total + log_repulsion(view.correlation(X, X).tril(-1))
+        return total
+
+    def _distance(self, X: Tensor, *, farthest: bool = False) -> Tensor:
+        """On the unit cube, to the nearest site, pending or earlier point of a level: `... x q`."""
+        view, sign = self.view, -1.0 if farthest else 1.0
+        known = view.sites if self.X_pending is None else torch.cat([view.sites, self.X_pending])
+        x, sites, level = view.unit(X), view.unit(known), view.levels.index(X).unsqueeze(-1)
+        # The fast product only finds the site: near zero it has too few digits for the distance.
+        rough = sign * squared_distances(x.detach(), sites)
+        index = rough.masked_fill_(level != view.levels.index(known), torch.inf).min(-1).indices
+        signed = sign * (x - sites[index]).square().sum(-1)
+        if X.shape[-2] > 1:
+            among = sign * (x.unsqueeze(-2) - x.unsqueeze(-3)).square().sum(-1)
+            signed = signed.minimum(among.where((level == level.mT).tril(-1), torch.inf).amin(-1))
+        return (sign * signed).clamp_min(1e-300).sqrt()
+
+    def _cost_ratios(self, costs: Numbers) -> Tensor:
+        """The top level's cost over each level's: `L`."""
+        prices = self._by_level("costs", costs)
+        if not (prices > 0).all():
+            raise ValueError(f"costs must be positive, but are {prices.tolist()}.")
+        return prices[-1] / prices
+
+    def _by_level(self, name: str, values: Numbers) -> Tensor:
+        fidelities = self.view.fidelities
+        values = torch.as_tensor(values, dtype=fidelities.dtype, device=fidelities.device).flatten()
+        if values.shape != fidelities.shape or not values.isfinite().all():
+            raise ValueError(
+                f"{name} needs one finite number for each of the model's fidelities "
+                f"{fidelities.tolist()}, the cheapest first, but is {values.tolist()}."
+            )
+        return values
+
+    def _incumbent(self, best_f: Tensor | float | None) -> Tensor:
+        """The signed value to beat: `best_f`, by default the best at the top level's sites."""
+        if best_f is None:
+            return self.view.best_values()[-1]
+        sites = self.view.sites
+        best = torch.as_tensor(best_f, dtype=sites.dtype, device=sites.device).reshape(())
+        return best if self.maximize else -best
+
+
+def log_repulsion(correlation: Tensor) -> Tensor:
+    """ln of the product of 1 - R over the last dimension."""
+    return (1 - correlation).clamp_min(1e-16).log().sum(-1)
+
+
+Class = TypeVar("Class", bound=type[Criterion])
+
+
+def with_input_constructor(cls: Class) -> Class:
+    """Register a class with BoTorch, so that Ax can build it from its constructor's own options."""
+    parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
+
+    def construct(
+        target_fidelities: dict[int, float] | None = None, constraints: Any = None, **options: Any
+    ) -> dict[str, Any]:
+        if constraints:  # BoTorch would drop them silently if this did not name them
+            raise UnsupportedError(
+                f"{cls.__name__} takes no constraints= callables. Pass VFCLCB a ModelListGP of "
+                "the objective and each g <= 0, or use qLogNoisyExpectedImprovement."
+            )
+        if target_fidelities:
+            options["fidelity_feature"] = next(iter(target_fidelities))
+        return options
+
+    # BoTorch passes only the arguments that the signature names.
+    extra = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
+        for name in ("target_fidelities", "constraints")
+    ]
+    construct.__signature__ = inspect.Signature(parameters + extra)  # type: ignore[attr-defined]
+    construct.__name__ = f"construct_inputs_{cls.__name__}"
+    acqf_input_constructor(cls)(construct)
+    return cls

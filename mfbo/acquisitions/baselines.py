@@ -1,0 +1,116 @@
+"""The criteria that the VFEEI paper compares against. Shared arguments are as in `VFEEI`.
+
+sigma(x, l) is the deviation of level l times |beta| of each level above it, and rho(x, l) the
+share of the top level's deviation that it makes up. Pending points repel by the influence function.
+"""
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from torch import Tensor
+
+from mfbo.acquisitions.base import Criterion, Numbers, log_repulsion, with_input_constructor
+from mfbo.acquisitions.tails import log_cdf, log_improvement
+
+
+@with_input_constructor
+class VFEI(Criterion):
+    """EI(mean_top - best_f, sigma(x, l)), with no regard to cost (Zhang, Han and Zhang 2018)."""
+
+    _scores_are_logs = True
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        best_f: Tensor | float | None = None,
+        maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: Tensor | None = None,
+        fidelity_feature: int | None = -1,
+    ) -> None:
+        super().__init__(model, maximize, posterior_transform, X_pending, fidelity_feature)
+        self.register_buffer("best", self._incumbent(best_f))
+
+    def scores(self, X: Tensor) -> Tensor:
+        gain = self.view.top_mean(X) - self.best
+        return log_improvement(gain, self.view.carried_sigma(X)) + self._log_influence(X)
+
+
+class _TopLevelCriterion(Criterion):
+    """A criterion of the top level, times rho(x, l) * CR(l)."""
+
+    _scores_are_logs = True
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        costs: Numbers,
+        best_f: Tensor | float | None = None,
+        maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: Tensor | None = None,
+        fidelity_feature: int | None = -1,
+    ) -> None:
+        super().__init__(model, maximize, posterior_transform, X_pending, fidelity_feature)
+        self.register_buffer("log_cost_ratio", self._cost_ratios(costs).log())
+        self.register_buffer("best", self._incumbent(best_f))
+
+    def _incumbent_gain(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The top level's gain and deviation, and the log of all other factors: each `... x q`."""
+        view, level = self.view, self.view.levels.index(X)
+        mean, sigma = view.mean_and_sigma(view.levels.at_top(X))
+        own = view.carried_sigma(X)
+        log_rho = (own / torch.hypot(own, sigma)).log() * (level < len(view.fidelities) - 1)
+        return mean - self.best, sigma, log_rho + self.log_cost_ratio[level] + self._log_influence(X)
+
+
+@with_input_constructor
+class AugmentedEI(_TopLevelCriterion):
+    """EI(mean_top - best_f, sigma_top) * rho(x, l) * CR(l) (Huang et al. 2006).
+
+    By default `best_f` is the top mean at the site, of any level, with the best mean less deviation.
+    """
+
+    def _incumbent(self, best_f: Tensor | float | None) -> Tensor:
+        if best_f is not None:
+            return super()._incumbent(best_f)
+        with torch.no_grad():
+            mean, sigma = self.view.mean_and_sigma(self.view.levels.at_top(self.view.sites))
+        return mean[(mean - sigma).argmax()]
+
+    def scores(self, X: Tensor) -> Tensor:
+        gain, sigma, log_factors = self._incumbent_gain(X)
+        return log_improvement(gain, sigma) + log_factors
+
+
+@with_input_constructor
+class VFPI(_TopLevelCriterion):
+    """P(top beats best_f) * rho(x, l) * CR(l) * prod(1 - R) over level l's sites (Ruan et al. 2020)."""
+
+    def scores(self, X: Tensor) -> Tensor:
+        gain, sigma, log_factors = self._incumbent_gain(X)
+        density = log_repulsion(self.view.correlation(X, self.view.sites))
+        return log_cdf(gain / sigma) + log_factors + density
+
+
+@with_input_constructor
+class LogVFEI(VFEI):
+    """The logarithm of `VFEI`, which does not underflow. Search on this one."""
+
+    _log = True
+
+
+@with_input_constructor
+class LogAugmentedEI(AugmentedEI):
+    """The logarithm of `AugmentedEI`, which does not underflow. Search on this one."""
+
+    _log = True
+
+
+@with_input_constructor
+class LogVFPI(VFPI):
+    """The logarithm of `VFPI`, which does not underflow. Search on this one."""
+
+    _log = True

@@ -1,0 +1,128 @@
+"""Confidence bounds across fidelities, with and without constraints.
+
+sigma(x, l) is the deviation of level l times |beta| of each level above it. Pending points scale
+it by the influence function, the product of 1 - R over those of the same level.
+"""
+
+import math
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model, ModelList
+from torch import Tensor
+
+from mfbo.acquisitions.base import Criterion, Numbers, with_input_constructor
+from mfbo.acquisitions.view import OutputView
+from mfbo.models.checks import check_choice
+
+
+@with_input_constructor
+class VFLCB(Criterion):
+    """mean_top + kappa * CR(l) * sigma(x, l) (Jiang et al. 2019).
+
+    With `maximize=False` this is minus the lower confidence bound. The rest is as in `VFEEI`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        costs: Numbers,
+        kappa: float = 1.96,
+        maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: Tensor | None = None,
+        fidelity_feature: int | None = -1,
+    ) -> None:
+        super().__init__(model, maximize, posterior_transform, X_pending, fidelity_feature)
+        self.kappa = kappa
+        self.register_buffer("cost_ratio", self._cost_ratios(costs))
+
+    def scores(self, X: Tensor) -> Tensor:
+        return self.view.top_mean(X) + self.kappa * self._doubt(X, self.view)
+
+    def _doubt(self, X: Tensor, view: OutputView) -> Tensor:
+        """CR(l) * sigma(x, l) of one output, less what pending points will remove: `... x q`."""
+        ratio = self.cost_ratio[self.view.levels.index(X)]
+        return ratio * view.carried_sigma(X) * self._log_influence(X, view).exp()
+
+
+@with_input_constructor
+class VFCLCB(VFLCB):
+    """The two criteria of Cheng, Lin and Yi (2022), signed so that larger is better.
+
+    With g the largest top-level mean among the constraints, each divided by its spread:
+
+        "objective"   mean_top + (kappa + ln flag) * CR(l) * sigma(x, l) - penalty * max(0, g)
+        "constraint"  CR(l) * sigma_g(x, l) - |g|, high where the feasible set's edge is in doubt
+
+    Args:
+        model: A `ModelListGP` of the objective, then each constraint, feasible at or below 0.
+        costs: `L`, the cheapest level first.
+        criterion: `"objective"` or `"constraint"`.
+        flag: 1, plus the number of iterations since the best value last improved.
+        kappa: The weight of the deviation while the search improves.
+        penalty: In units of the objective's spread. It is finite so that a gradient exists.
+
+    `maximize` and `posterior_transform` concern the objective. The rest is as in `VFEEI`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        costs: Numbers,
+        criterion: str = "objective",
+        flag: float = 1,
+        kappa: float = 2.0,
+        penalty: float = 1e6,
+        maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: Tensor | None = None,
+        fidelity_feature: int | None = -1,
+    ) -> None:
+        check_choice("criterion", criterion, ("objective", "constraint"))
+        if flag < 1:
+            raise ValueError(f"flag={flag!r} counts from 1.")
+        objective, *constraints = model.models if isinstance(model, ModelList) else [model]
+        if any(member.num_outputs > 1 for member in [objective, *constraints]) or (
+            criterion == "constraint" and not constraints
+        ):
+            raise ValueError("Pass a ModelListGP of single outputs: the objective, then each g.")
+        super().__init__(
+            objective,
+            costs=costs,
+            kappa=kappa + math.log(flag),
+            maximize=maximize,
+            posterior_transform=posterior_transform,
+            X_pending=X_pending,
+            fidelity_feature=fidelity_feature,
+        )
+        self.model, self.criterion = model, criterion
+        self.penalty = penalty * _spread(self.view)
+        views = [
+            OutputView(g, maximize=True, transform=None, fidelity_feature=fidelity_feature)
+            for g in constraints
+        ]
+        self.constraints = torch.nn.ModuleList(views)
+        self.register_buffer("spreads", self.cost_ratio.new_tensor([_spread(v) for v in views]))
+
+    def worst_constraint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """g at `... x q x (d+1)` points, and which constraint it is: each `... x q`."""
+        top = self.view.levels.at_top(X)
+        means = torch.stack([view.mean(top) for view in self.constraints], dim=-1)
+        worst, index = (means / self.spreads).max(-1)
+        return worst, index
+
+    def scores(self, X: Tensor) -> Tensor:
+        if not self.constraints:
+            return super().scores(X)
+        worst, index = self.worst_constraint(X)
+        if self.criterion == "objective":
+            return super().scores(X) - self.penalty * worst.clamp_min(0)
+        doubts = torch.stack([self._doubt(X, view) for view in self.constraints], dim=-1)
+        return (doubts / self.spreads).gather(-1, index.unsqueeze(-1)).squeeze(-1) - worst.abs()
+
+
+def _spread(view: OutputView) -> float:
+    return float(view.site_values.std(correction=0)) or float(view.site_values.abs().max()) or 1.0

@@ -1,0 +1,50 @@
+"""Logs of normal tail integrals, accurate far from the mean. Each `where` branch gets a safe input."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.special import erfcx, log_ndtr, ndtr
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_ROOT_HALF = math.sqrt(0.5)
+
+
+def log_cdf(u: Tensor) -> Tensor:
+    """ln Phi(u). Torch's own has the value, but loses its gradient far in the lower tail."""
+    below = u.clamp_max(0)
+    tail = (0.5 * erfcx(-_ROOT_HALF * below)).log() - 0.5 * below * below
+    return tail.where(u < 0, log_ndtr(u.clamp_min(0)))
+
+
+def log_improvement(gain: Tensor, sigma: Tensor, power: int = 1) -> Tensor:
+    """ln E[max(Y, 0)^power] for a normal Y with mean `gain` and deviation `sigma`."""
+    u = gain / sigma
+    if power == 0:
+        return log_cdf(u)
+    return power * sigma.log() + (_log_first_moment(u) if power == 1 else _log_moment(u, power))
+
+
+def _log_first_moment(u: Tensor) -> Tensor:
+    """ln(phi(u) + u Phi(u)); below -1 through Mills' ratio, and below -1000 its asymptote."""
+    near = u.clamp_min(-1)
+    direct = ((-0.5 * near * near - _LOG_ROOT_TWO_PI).exp() + near * ndtr(near)).log()
+    far = (-u).clamp_min(1)
+    t = far.clamp_max(1e3)
+    mills = (-math.sqrt(math.pi / 2) * t * erfcx(_ROOT_HALF * t)).log1p() + 2 * (t / far).log()
+    return direct.where(u > -1, mills - 0.5 * far * far - _LOG_ROOT_TWO_PI)
+
+
+def _log_moment(u: Tensor, power: int) -> Tensor:
+    """ln of the integral of t^power phi(t - u) over t > 0, by the trapezoid rule in ln t.
+
+    The textbook recursion cancels: in float64 it turns negative at u = -10, power 10.
+    """
+    m, fixed = power + 1, u.detach()
+    root = (fixed * fixed + 4 * m).sqrt()
+    peak = torch.where(fixed >= 0, (fixed + root) / 2, 2 * m / (root + fixed.abs()))
+    spacing = 0.4 * (peak * peak + m).rsqrt()
+    nodes = torch.arange(-60, 21, dtype=u.dtype, device=u.device)
+    v = peak.log().unsqueeze(-1) + spacing.unsqueeze(-1) * nodes
+    terms = m * v - 0.5 * (v.exp() - u.unsqueeze(-1)).square()
+    return terms.logsumexp(-1) + spacing.log() - _LOG_ROOT_TWO_PI
