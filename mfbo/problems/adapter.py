@@ -1,0 +1,46 @@
+"""Present a `Problem` as a BoTorch test function."""
+
+from botorch.test_functions.base import ConstrainedBaseTestProblem
+from botorch.test_functions.synthetic import SyntheticTestFunction
+from torch import Tensor
+
+from mfbo.problems.problem import Problem
+
+
+class ProblemFunction(SyntheticTestFunction):
+    """Takes `... x d` points, or `... x (d+1)` with the level's index last."""
+
+    def __init__(self, problem: Problem, *, negate: bool, noise_std: float | None) -> None:
+        self.problem = problem
+        self._bounds = list(problem.space.values())
+        self.continuous_inds = list(range(len(self._bounds)))
+        if problem.fidelities is not None:
+            self.discrete_inds = [len(self._bounds)]
+            self._bounds.append((0.0, len(problem.fidelities) - 1.0))
+        self.dim = len(self._bounds)
+        self.num_constraints = len(problem.limits)
+        self._optimal_value = problem.optimum
+        super().__init__(noise_std=noise_std, negate=negate)
+
+    def _outputs(self, X: Tensor) -> Tensor:
+        if self.problem.fidelities is None:
+            return self.problem.evaluate(X)
+        outputs = X.new_zeros(*X.shape[:-1], 1 + self.num_constraints)
+        for level, fidelity in enumerate(self.problem.fidelities):
+            rows = X[..., -1].round() == level
+            if rows.any():
+                outputs[rows] = self.problem.evaluate(X[rows][:, :-1], fidelity)
+        return outputs
+
+    def _evaluate_true(self, X: Tensor) -> Tensor:
+        return self._outputs(X)[..., 0]
+
+
+class ConstrainedProblemFunction(ProblemFunction, ConstrainedBaseTestProblem):
+    def _evaluate_slack_true(self, X: Tensor) -> Tensor:
+        return -self._outputs(X)[..., 1:]
+
+
+def adapt(problem: Problem, *, negate: bool, noise_std: float | None) -> ProblemFunction:
+    kind = ConstrainedProblemFunction if problem.limits else ProblemFunction
+    return kind(problem, negate=negate, noise_std=noise_std)

@@ -1,0 +1,109 @@
+"""A test problem, in the form that `minimize` takes and as a BoTorch test function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from botorch.test_functions.base import BaseTestProblem
+
+    from mfbo.study.context import TrialContext
+
+# From `... x d` points, a level and a random source: the objective, then each constraint's output.
+Formula = Callable[[Tensor, int, np.random.Generator], Sequence[Tensor]]
+Exact = Callable[[Tensor], Sequence[Tensor]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """A function to minimize. Run it with `mfbo.minimize(problem, **problem.arguments, ...)`."""
+
+    name: str
+    space: Mapping[str, tuple[float, float]]
+    formula: Formula = field(repr=False)
+    source: str
+    optimum: float | None  # the least feasible top-fidelity value; its mean, if it is random
+    fidelities: Mapping[str, float] | None = None
+    objective: str = "f"
+    limits: Mapping[str, float] = field(default_factory=dict)  # output -> its upper limit
+    # Where given, runs report these load / capacity ratios, with limit 1, for the constraints.
+    ratios: Exact | None = field(default=None, repr=False)
+
+    @property
+    def bounds(self) -> Tensor:
+        """`2 x d`."""
+        return torch.tensor(list(self.space.values()), dtype=torch.float64, device="cpu").T
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The `space`, `fidelities`, `objective` and `constraints` of `minimize` and `Study`."""
+        limits = dict.fromkeys(self.limits, 1.0) if self.ratios else self.limits
+        return {
+            "space": dict(self.space),
+            "fidelities": None if self.fidelities is None else dict(self.fidelities),
+            "objective": self.objective,
+            "constraints": {name: f"<= {limit!r}" for name, limit in limits.items()},
+        }
+
+    def evaluate(self, X: Tensor, fidelity: str | None = None, *, seed: int | None = None) -> Tensor:
+        """At `... x d` points, `... x (1 + m)`: the objective, then each g, feasible if <= 0."""
+        outputs = self.formula(X, self._level(fidelity), np.random.default_rng(seed))
+        return torch.stack(list(outputs), dim=-1) - X.new_tensor([0.0, *self.limits.values()])
+
+    def __call__(
+        self, x: Mapping[str, float], fidelity: str | None = None, trial: TrialContext | None = None
+    ) -> dict[str, float]:
+        """One run, by default at the top fidelity. A trial's seed fixes any random error."""
+        point = torch.tensor([x[name] for name in self.space], dtype=torch.float64, device="cpu")
+        rng = np.random.default_rng(None if trial is None else trial.seed)
+        value, *rest = self.formula(point, self._level(fidelity), rng)
+        outputs = [value, *(self.ratios(point) if self.ratios else rest)]
+        return dict(zip([self.objective, *self.limits], map(float, outputs), strict=True))
+
+    def to_botorch(self, *, negate: bool = False, noise_std: float | None = None) -> BaseTestProblem:
+        """As a BoTorch test function. With fidelities, a last column holds the level: 0, 1, ..."""
+        from mfbo.problems.adapter import adapt
+
+        return adapt(self, negate=negate, noise_std=noise_std)
+
+    def _level(self, fidelity: str | None) -> int:
+        keys = list(self.fidelities or [])
+        if fidelity is None:
+            return max(len(keys) - 1, 0)
+        if fidelity not in keys:
+            raise ValueError(f"{self.name} has no fidelity {fidelity!r}; it has {keys}.")
+        return keys.index(fidelity)
+
+
+def box(lower: Sequence[float], upper: Sequence[float]) -> dict[str, tuple[float, float]]:
+    """Variables x1, x2, ... between the given bounds."""
+    pairs = enumerate(zip(lower, upper, strict=True), start=1)
+    return {f"x{i}": (float(low), float(high)) for i, (low, high) in pairs}
+
+
+def cube(low: float, high: float, dim: int) -> dict[str, tuple[float, float]]:
+    return box([low] * dim, [high] * dim)
+
+
+def at_most_zero(count: int) -> dict[str, float]:
+    """Limits for the outputs g1, g2, ..."""
+    return {f"g{i}": 0.0 for i in range(1, count + 1)}
+
+
+def single_level(
+    name: str,
+    function: Callable[[Tensor], Tensor],
+    space: Mapping[str, tuple[float, float]],
+    optimum: float,
+    source: str,
+) -> Problem:
+    """An unconstrained problem with one fidelity."""
+    return Problem(
+        name=name, space=space, formula=lambda x, *_: [function(x)], optimum=optimum, source=source
+    )
