@@ -1,0 +1,20 @@
+"""Multi-fidelity Bayesian optimization: the best design at the least total cost."""
+
+from importlib import import_module
+from types import ModuleType
+
+from mfbo.study.context import TrialContext
+from mfbo.study.one_call import maximize, minimize
+from mfbo.study.result import Result
+from mfbo.study.study import Study
+from mfbo.study.trial import Trial
+from mfbo.study.variables import Choice, Integer, Real
+
+__all__ = ["Choice", "Integer", "Real", "Result", "Study", "Trial", "TrialContext", "maximize", "minimize"]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These load torch or an extra, so they are imported on first use.
+    if name in ("acquisitions", "integrations", "models", "optim", "problems", "report"):
+        return import_module(f"mfbo.{name}")
+    raise AttributeError(f"module 'mfbo' has no attribute {name!r}")

@@ -1,0 +1,55 @@
+"""Each method's name and what it can handle, known without loading torch."""
+
+from difflib import get_close_matches
+from importlib import import_module
+from typing import Any, NamedTuple
+
+CONSTRAINTS, INTEGERS, CHOICES = "constraints", "integers", "choices"
+
+
+class Entry(NamedTuple):
+    module: str
+    class_name: str
+    takes: tuple[str, ...]
+    needs_cheap_level: bool = False
+
+
+_ALL = (CONSTRAINTS, INTEGERS, CHOICES)
+CATALOG = {
+    "auto": Entry("auto", "Auto", _ALL),
+    "vfeei": Entry("infill", "VFEEI", _ALL, needs_cheap_level=True),
+    "vf-ei": Entry("infill", "VFEI", _ALL, needs_cheap_level=True),
+    "vf-pi": Entry("infill", "VFPI", _ALL, needs_cheap_level=True),
+    "vf-lcb": Entry("infill", "VFLCB", _ALL, needs_cheap_level=True),
+    "aei": Entry("infill", "AEI", _ALL, needs_cheap_level=True),
+    "vf-clcb": Entry("clcb", "VFCLCB", _ALL, needs_cheap_level=True),
+    "cei": Entry("infill", "CEI", _ALL),
+    "ego": Entry("infill", "EGO", (INTEGERS, CHOICES)),
+    "kso-his": Entry("kso_his", "KSOHIS", (INTEGERS,)),
+    "mrso": Entry("mrso", "MRSO", (INTEGERS,), needs_cheap_level=True),
+    "dycors": Entry("dycors", "DYCORS", (INTEGERS,)),
+    "asim": Entry("asim", "ASIM", (CONSTRAINTS,)),
+    "mam": Entry("asim", "MAM", (CONSTRAINTS,)),
+}
+
+
+def method_class(name: str) -> Any:
+    entry = CATALOG[name]
+    return getattr(import_module(f"mfbo.methods.{entry.module}"), entry.class_name)
+
+
+def check_method(name: str, *, levels: int, features: list[str]) -> None:
+    """Refuse an unknown method, or one that cannot handle the problem, naming those that can."""
+    if name not in CATALOG:
+        close = get_close_matches(name.lower(), CATALOG)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise ValueError(f"There is no method {name!r}.{hint} The methods: {', '.join(CATALOG)}.")
+
+    def objection(entry: Entry) -> str | None:
+        if entry.needs_cheap_level and levels < 2:
+            return "needs a cheap fidelity beside the true one"
+        return next((f"cannot handle {f}" for f in features if f not in entry.takes), None)
+
+    if reason := objection(CATALOG[name]):
+        able = ", ".join(repr(other) for other, entry in CATALOG.items() if not objection(entry))
+        raise ValueError(f"method={name!r} {reason}. These can solve this problem: {able}.")

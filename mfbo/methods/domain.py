@@ -1,0 +1,75 @@
+"""What a method must know of the space, all on the unit cube."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Generator, Tensor
+
+from mfbo.optim.pso import PSO
+from mfbo.optim.sampling import uniform
+
+SAME_POINT = 1e-6  # closer than this on the cube is the same design
+
+
+@dataclass(frozen=True, kw_only=True)
+class Domain:
+    dim: int
+    offsets: tuple[float, ...]  # u + offset is positive, and in proportion to the value if it can be
+    discrete: tuple[int, ...] = ()
+    categories: Mapping[int, int] = field(default_factory=dict)  # column -> its number of choices
+    snap: Callable[[Tensor], Tensor] = lambda U: U  # `... x d` to the nearest designs that exist
+    slack: Callable[[Tensor], Tensor] | None = None  # `... x d` to `... x rules`, at most 0 if kept
+    anchor: tuple[float, ...] | None = None  # a point that keeps the rules
+    grid: tuple[tuple[float, ...], ...] | None = None  # each column's values, if designs are few
+
+    def violation(self, U: Tensor) -> Tensor:
+        """How far `... x d` snapped points are from keeping the rules: `...`, 0 if they do."""
+        if self.slack is None:
+            return torch.zeros_like(U[..., 0])
+        return self.slack(U.detach()).clamp_min(0).sum(-1)
+
+    def features(self, U: Tensor) -> Tensor:
+        """What a model sees of `... x d` points: choices are one-hot, so they have no order."""
+        if not self.categories:
+            return U
+        ordered = [column for column in range(self.dim) if column not in self.categories]
+        blocks = [
+            (U[..., column, None] * count).floor() == torch.arange(count, device=U.device)
+            for column, count in self.categories.items()
+        ]
+        return torch.cat([U[..., ordered], *(math.sqrt(0.5) * b.to(U) for b in blocks)], dim=-1)
+
+    def everything(self, device: torch.device) -> Tensor | None:
+        """All `n x d` allowed designs of a small discrete space; None for any other space."""
+        if self.grid is None:
+            return None
+        axes = [torch.tensor(axis, dtype=torch.float64, device=device) for axis in self.grid]
+        U = torch.cartesian_prod(*axes).view(-1, self.dim)
+        return U[self.violation(U) == 0]
+
+    def sample(self, generator: Generator, n: int) -> Tensor:
+        """Random snapped designs that keep the rules: `n x d`, or fewer where those are rare."""
+        if self.slack is None:
+            return self.snap(uniform(generator, n, self.dim))
+        U = self.snap(uniform(generator, max(8 * n, 2048), self.dim))
+        kept = U[self.violation(U) == 0]
+        if len(kept) >= min(n, 32):
+            return kept[:n]
+        cube = torch.stack([U.new_zeros(self.dim), U.new_ones(self.dim)])
+        found = PSO(population=16, generations=60).minimize(
+            lambda V: self.violation(self.snap(V)), cube, runs=min(n, 64), generator=generator
+        )
+        U = torch.cat([kept, self.snap(found.x), U.new_tensor([self.anchor])])
+        return U[self.violation(U) == 0][:n]
+
+    def pull_inside(self, U: Tensor, inside: Tensor) -> Tensor:
+        """Move `n x d` points towards the `d` point `inside`, until they keep the rules."""
+        if self.slack is None:
+            return U
+        shares = torch.cat([1 - 0.5 ** U.new_tensor(range(40, 1, -2)), 0.5 ** U.new_tensor(range(1, 12))])
+        shares = torch.cat([U.new_ones(1), shares, U.new_zeros(1)])
+        path = self.snap(inside.lerp(U.unsqueeze(-2), shares.unsqueeze(-1)))
+        first = (self.violation(path) > 0).to(U).argmin(-1)
+        return path[torch.arange(len(U), device=U.device), first]

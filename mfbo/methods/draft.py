@@ -1,0 +1,81 @@
+"""The proposals of one call, which count as pending and as spent while the rest are chosen."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfbo.methods.domain import SAME_POINT
+from mfbo.methods.history import History, Status
+from mfbo.methods.protocol import Exhausted, Proposal
+from mfbo.models.kernels import distances
+
+
+class Draft:
+    def __init__(self, history: History, n: float) -> None:
+        self.history, self.n = history, n
+        self.proposals: list[Proposal] = []
+        self.left = history.budget_left
+        self.generator = history.generator()
+
+    def open(self) -> bool:
+        """Whether another proposal is wanted, and can be paid for."""
+        return len(self.proposals) < self.n and bool(self.levels())
+
+    def levels(self) -> list[int]:
+        """Where a run may go now. A cheap one must leave enough for the top run that uses it."""
+        history, costs = self.history, self.history.costs
+        if history.fixed_level is not None:
+            return [history.fixed_level] if costs[history.fixed_level] <= self.left else []
+        reserve = [costs[-1]] * history.top + [0.0]
+        return [k for k, cost in enumerate(costs) if cost + reserve[k] <= self.left]
+
+    def last_top_run(self) -> bool:
+        return self.left < 2 * self.history.costs[-1]
+
+    def add(self, x: Tensor, level: int, tag: Any = None) -> int:
+        """Propose a `d` point. Returns the row that it will have in the history."""
+        self.proposals.append(Proposal(x.detach(), level, tag))
+        self.left -= self.history.costs[level]
+        return len(self.history) + len(self.proposals) - 1
+
+    def points(self, *statuses: Status) -> tuple[Tensor, Tensor]:
+        """The `n x d` points and `n` levels of rows with these statuses, then of the proposals."""
+        history = self.history
+        rows = torch.isin(history.status, history.status.new_tensor(statuses))
+        levels = history.level.new_tensor([proposal.level for proposal in self.proposals])
+        X = [history.X[rows], *(proposal.x.unsqueeze(0) for proposal in self.proposals)]
+        return torch.cat(X), torch.cat([history.level[rows], levels])
+
+    def tried(self, level: int) -> Tensor:
+        """The `n x d` points that are run, running or proposed at a level."""
+        X, levels = self.points(Status.PENDING, Status.DONE, Status.FAILED)
+        return X[levels == level]
+
+    def clearance(self, X: Tensor, level: int) -> Tensor:
+        """From each of `n x d` points to the nearest tried at a level: `n`."""
+        tried = self.tried(level)
+        if not len(tried):
+            return torch.full_like(X[:, 0], torch.inf)
+        return distances(X, tried).amin(-1)
+
+    def is_new(self, x: Tensor, level: int) -> bool:
+        return bool(self.clearance(x.unsqueeze(0), level) > SAME_POINT)
+
+    def farthest(self, level: int, X: Tensor | None = None) -> Tensor | None:
+        """Of `n x d` points, by default random ones, the farthest from all tried at a level."""
+        domain = self.history.domain
+        X = domain.everything(self.history.device) if X is None else X
+        X = domain.sample(self.generator, 256) if X is None else X
+        if not len(X):
+            return None
+        gap, index = self.clearance(X, level).max(0)
+        return X[index] if gap > SAME_POINT else None
+
+    def fill_space(self, levels: list[int], tag: Any = None) -> None:
+        """Propose an untried design at the first of `levels` that has one."""
+        for level in levels:
+            if (x := self.farthest(level)) is not None:
+                self.add(x, level, tag)
+                return
+        raise Exhausted("every design that the space allows has been run")

@@ -1,0 +1,39 @@
+"""Learn where the simulator fails, level by level."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfbo.methods.history import History, Status
+from mfbo.methods.surrogate import OutputModel, fit_output
+
+# On a scale from -1 (fails) to 1 (works). Above zero, since an unexplored region always looks
+# promising: at even odds, the search would probe its edge and lose every other run.
+_SAFE = 0.3
+
+
+@dataclass(frozen=True)
+class FailureModel:
+    """Kriging of success over the levels that have failed. A level that never has is not blamed."""
+
+    model: OutputModel
+    fails: Tensor  # L
+
+    def risk(self, features: Tensor, level: Tensor) -> Tensor:
+        """For `... x features` points at `...` levels: 0 where a run should work, else more."""
+        return (_SAFE - self.model.mean(features.detach(), level)).clamp_min(0) * self.fails[level]
+
+
+def learn_failures(history: History) -> FailureModel | None:
+    failed = history.status == Status.FAILED
+    if not failed.any():
+        return None
+    levels = torch.arange(history.top + 1, device=history.device)
+    works = torch.isin(levels, history.level[history.status == Status.DONE])
+    fails = torch.isin(levels, history.level[failed]) & works
+    rows = (failed | (history.status == Status.DONE)) & fails[history.level]
+    if not rows.any():
+        return None
+    labels = 1 - 2 * failed.to(history.X)
+    return FailureModel(fit_output(history, rows, labels, noisy=None, kernels=("matern52",)), fails)

@@ -1,0 +1,121 @@
+"""All that a method knows of a study, as tensors that grow with it. Row i is trial i."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from mfbo.methods.domain import Domain
+
+
+class Status(IntEnum):
+    PENDING = 0
+    DONE = 1
+    FAILED = 2  # through the design's fault
+    VOID = 3  # says nothing about the design: retracted, or its worker was lost
+
+
+class Row(NamedTuple):
+    x: Sequence[float]
+    level: int
+    y: Sequence[float]
+    status: Status
+    allowed: bool
+    tag: Any
+
+
+class History:
+    """With n rows, d inputs and m constraints:
+
+    X        n x d, on the unit cube unless a past run lies outside the bounds
+    level    n, 0 for the cheapest
+    Y        n x (1 + m): the objective, to minimize, then each g, feasible at or below 0.
+             NaN where an output is missing
+    status   n
+    allowed  n, whether the design is within the bounds and keeps the rules
+    """
+
+    X: Tensor
+    level: Tensor
+    Y: Tensor
+    status: Tensor
+    allowed: Tensor
+
+    def __init__(
+        self,
+        domain: Domain,
+        costs: Sequence[float],
+        limits: Sequence[tuple[float, bool]] = (),
+        *,
+        seed: int = 0,
+        noisy: bool | None = None,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        self.domain, self.seed, self.noisy, self.device = domain, seed, noisy, torch.device(device)
+        self.costs = list(costs)  # what a run at each level is expected to cost
+        self.limits = list(limits)  # each constraint's limit, and whether it is an upper one
+        self.continues = False  # whether a design's next level costs only the difference
+        self.budget = self.budget_left = float("inf")  # the latter is less what is pending
+        self.fixed_level: int | None = None
+        self.proposed = 0
+        self.tags: list[Any] = []
+        self.pending: set[int] = set()
+        self.scratch: dict[str, Any] = {}  # caches, which must never change a proposal
+        self._buffers = {
+            "X": torch.empty(0, domain.dim, dtype=torch.float64, device=device),
+            "level": torch.empty(0, dtype=torch.long, device=device),
+            "Y": torch.empty(0, 1 + len(limits), dtype=torch.float64, device=device),
+            "status": torch.empty(0, dtype=torch.long, device=device),
+            "allowed": torch.empty(0, dtype=torch.bool, device=device),
+        }
+        vars(self).update(self._buffers)
+
+    def __len__(self) -> int:
+        return len(self.tags)
+
+    @property
+    def top(self) -> int:
+        return len(self.costs) - 1
+
+    def record(self, rows: dict[int, Row]) -> None:
+        """Write new and changed rows, in time that does not grow with the history."""
+        if not rows:
+            return
+        self.tags.extend([None] * (max(rows) + 1 - len(self)))
+        for index, row in rows.items():
+            self.tags[index] = row.tag
+            (self.pending.add if row.status == Status.PENDING else self.pending.discard)(index)
+        index_tensor = torch.tensor(list(rows), device=self.device)
+        for name, column in zip(self._buffers, zip(*rows.values(), strict=True), strict=False):
+            buffer = self._buffers[name]
+            if len(buffer) < len(self):
+                buffer = torch.cat([buffer, buffer.new_empty(len(self), *buffer.shape[1:])])
+                self._buffers[name] = buffer
+            buffer[index_tensor] = buffer.new_tensor(column)
+            setattr(self, name, buffer[: len(self)])
+
+    def generator(self, *stream: int) -> Generator:
+        """Seeded by the study's seed and `stream`: by default, the number of proposals so far."""
+        entropy = [self.seed, len(stream), *(stream or [self.proposed])]
+        seed = np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]
+        return Generator(self.device).manual_seed(int(seed) >> 1)
+
+    def has(self, output: int = 0) -> Tensor:
+        """The `n` mask of finished runs that gave this output."""
+        return (self.status == Status.DONE) & ~self.Y[:, output].isnan()
+
+    def feasible(self) -> Tensor:
+        """The `n` mask of allowed runs with an objective, which broke no constraint they gave."""
+        return self.has() & self.allowed & ~(self.Y[:, 1:] > 0).any(-1)
+
+    def best_row(self, level: int) -> int | None:
+        """The feasible run with the least objective at a level."""
+        eligible = self.feasible() & (self.level == level)
+        return int(self.Y[:, 0].where(eligible, torch.inf).argmin()) if eligible.any() else None
+
+    def best_value(self, level: int) -> float | None:
+        row = self.best_row(level)
+        return None if row is None else float(self.Y[row, 0])

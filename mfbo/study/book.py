@@ -1,0 +1,139 @@
+"""A study's records, kept in step with its store. Every change goes through the store first."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+from mfbo.study import resume
+from mfbo.study.goal import number
+from mfbo.study.ledger import Ledger
+from mfbo.study.settings import Settings
+from mfbo.study.store import Store
+from mfbo.study.trial import RETRACTED, Trial
+
+
+class Book:
+    ledger: Ledger
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.search: dict[str, Any] = {"epoch": 0, "state": {}, "exhausted": None}
+        self.choice: dict[str, Any] | None = None
+        self.lock = threading.RLock()
+        self.sync()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, lock=threading.RLock())
+
+    @property
+    def is_blank(self) -> bool:
+        return not hasattr(self, "ledger")
+
+    def sync(self) -> None:
+        """Take in what this process and others have written."""
+        with self.lock:
+            trials, notes = self.store.changes()
+            if "settings" in notes:
+                known = [] if self.is_blank else self.ledger.trials
+                self.ledger = Ledger(Settings.from_plain(notes["settings"]), known)
+            for trial in trials:
+                self.ledger.apply(trial)
+            self.search = notes.get("search", self.search)
+            self.choice = notes.get("choice", self.choice)
+
+    @contextmanager
+    def changing(self) -> Iterator[None]:
+        """Within, the records are current and nobody else writes. After, the change is durable."""
+        with self.lock:
+            with self.store.transaction():
+                self.sync()
+                yield
+            self.sync()
+
+    def configure(self, settings: Settings, where: str) -> None:
+        """Start the study, or go on with it under new settings."""
+        with self.changing():
+            notes: dict[str, Any] = {"settings": settings.to_plain()}
+            if not self.is_blank:
+                stored = self.ledger.settings
+                if not (changed := resume.differences(stored, settings)):
+                    return
+                resume.check_resumable(where, stored, settings, self.ledger.trials)
+                notes.update(self._restart(keep_state=resume.keeps_state(changed)))
+            self.store.write([], notes)
+
+    def find(self, trial: Trial | int) -> Trial:
+        index, trials = trial.id if isinstance(trial, Trial) else trial, self.ledger.trials
+        if not isinstance(index, Integral) or isinstance(index, bool) or not 0 <= index < len(trials):
+            known = f"The ids run from 0 to {len(trials) - 1}." if trials else "None has been asked for."
+            raise ValueError(f"This study has no trial {index!r}. {known}")
+        found = trials[index]
+        if isinstance(trial, Trial) and (trial.x, trial.fidelity) != (found.x, found.fidelity):
+            raise ValueError(f"Trial {index} of this study is {found.x}, not {trial.x}. Is it from another?")
+        return found
+
+    def append(self, drafts: list[Trial], notes: dict[str, Any] | None = None) -> list[Trial]:
+        """Within `changing`, store new trials under the next ids."""
+        first, now = len(self.ledger.trials), time.time()
+        trials = [replace(draft, id=first + i, _asked_at=now) for i, draft in enumerate(drafts)]
+        self.store.write(trials, notes or {})
+        return trials
+
+    def finish(
+        self, trial: Trial | int, outputs: dict[str, Any], error: str | None, cost: float | None, *, void: bool = False
+    ) -> Trial:
+        """Store a pending trial's end. `cost` is what it really cost, if that is known."""
+        with self.changing():
+            trial, settings = self.find(trial), self.ledger.settings
+            if trial.state != "pending":
+                raise ValueError(
+                    f"Trial {trial.id} has been told already, and is {trial.state}. "
+                    "To correct a result, retract it and add the right one."
+                )
+            if cost is None and not settings.prices:
+                cost = time.time() - trial._asked_at
+            price = self.ledger.price(trial.x, trial.fidelity) if cost is None else cost
+            trial = replace(self.ended(trial, outputs, error), cost=0.0 if trial._added else price)
+            trial = replace(trial, _void=void, _measured=cost, _owner=None)
+            self.store.write([trial], {})
+        return trial
+
+    def ended(self, trial: Trial, outputs: dict[str, Any], error: str | None) -> Trial:
+        value = number(outputs, self.ledger.settings.goal.name)
+        known = not error and not math.isnan(value)
+        return replace(
+            trial, state="failed" if error else "done", value=value if known else None, outputs=outputs, error=error
+        )
+
+    def retract(self, trial: Trial | int) -> None:
+        with self.changing():
+            trial = self.find(trial)
+            if trial.error == RETRACTED:
+                raise ValueError(f"Trial {trial.id} has been retracted already.")
+            cost = 0.0 if trial.state == "pending" else trial.cost
+            gone = replace(trial, state="failed", value=None, error=RETRACTED, cost=cost, _void=True, _owner=None)
+            self.store.write([gone], self._restart(keep_state=False))
+
+    def adopt(self, owner: str) -> list[Trial]:
+        """Give `owner` the pending trials whose `run` has ended."""
+        with self.changing():
+            pending = self.ledger.pending.values()
+            gone = {o for o in {t._owner for t in pending} - {None, owner} if o and not self.store.is_alive(o)}
+            orphans = [replace(trial, _owner=owner) for trial in pending if trial._owner in gone]
+            self.store.write(orphans, {})
+        return orphans
+
+    def _restart(self, *, keep_state: bool) -> dict[str, Any]:
+        state = self.search["state"] if keep_state else {}
+        search = {"epoch": self.search["epoch"] + 1, "state": state, "exhausted": None}
+        return {"search": search} if keep_state else {"search": search, "choice": None}

@@ -1,0 +1,80 @@
+"""A whole study in one call."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from mfbo.study.result import Result
+from mfbo.study.settings import Settings
+from mfbo.study.study import Design, Path, Study
+from mfbo.study.trial import Trial
+
+
+def _optimizer(direction: str) -> Callable[..., Result]:
+    def optimize(
+        simulate: Callable[..., Any],
+        space: Mapping[str, Any],
+        *,
+        fidelities: Mapping[Any, float] | Sequence[Any] | None = None,
+        objective: str | None = None,
+        constraints: Mapping[str, Any] | None = None,
+        rules: Sequence[str] | None = None,
+        budget: float | None = None,
+        method: Any = "auto",
+        start: Design | Sequence[Design] | None = None,
+        noisy: bool | None = None,
+        target: float | None = None,
+        workers: int = 1,
+        executor: Any = None,
+        timeout: float | Mapping[Any, float] | None = None,
+        retries: int = 0,
+        time_limit: float | None = None,
+        storage: Path | None = None,
+        seed: int = 0,
+        device: Any = None,
+        progress: bool = True,
+        callback: Callable[[Study, Trial], Any] | None = None,
+    ) -> Result:
+        from mfbo.study.runner import Runner
+
+        settings = Settings(
+            space,
+            fidelities=fidelities,
+            objective=objective,
+            constraints=constraints,
+            rules=rules,
+            direction=direction,
+            budget=budget,
+            method=method,
+            start=start,
+            noisy=noisy,
+            target=target,
+            seed=seed,
+        )
+        runner = Runner(
+            settings,
+            simulate,
+            workers=workers,
+            executor=executor,
+            timeout=timeout,
+            retries=retries,
+            time_limit=time_limit,
+            progress=progress,
+            callback=callback,
+        )
+        # Only now that every argument has passed is a file made or changed.
+        study = Study.__new__(Study)
+        study._open(settings, storage, device)
+        return study._run(runner)
+
+    optimize.__name__ = optimize.__qualname__ = direction
+    optimize.__doc__ = f"""Find the design that {direction}s `simulate(x, fidelity)`, within `budget`.
+
+    `x` is a dict in your own units, and `fidelity` a key of `fidelities`; without them the call is
+    `simulate(x)`, and a run costs 1. It returns one number or a dict of outputs. The arguments are
+    those of `Study` and `Study.run`. With `storage`, the same call again resumes the study.
+    """
+    return optimize
+
+
+minimize = _optimizer("minimize")
+maximize = _optimizer("maximize")

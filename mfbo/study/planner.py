@@ -1,0 +1,131 @@
+"""Turns trials into a history and proposals into designs. The only part of a study that needs torch."""
+
+import math
+import warnings
+from copy import deepcopy
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+
+from mfbo.methods.catalog import method_class
+from mfbo.methods.domain import Domain
+from mfbo.methods.draft import Draft
+from mfbo.methods.history import History, Row, Status
+from mfbo.methods.protocol import Exhausted, Proposal, State
+from mfbo.study.ledger import Ledger
+from mfbo.study.space import Space
+from mfbo.study.trial import Trial
+from mfbo.study.variables import Choice, Real
+
+_ENUMERATED = 4096  # a discrete space up to this size is scored whole
+
+
+class FallbackWarning(UserWarning):
+    """The method failed, and the study went on with a space-filling design."""
+
+
+class Plan(NamedTuple):
+    designs: list[tuple[dict[str, Any], int, Any]]  # each with its level and tag
+    state: State
+    exhausted: str | None = None  # why the method has nothing left
+
+
+def usable_device(device: Any) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(f"device={device!r} cannot be used for float64 here: {error}") from None
+
+
+class Planner:
+    def __init__(self, ledger: Ledger, device: Any) -> None:
+        settings = ledger.settings
+        self.ledger, self.space = ledger, settings.space
+        self.method = method_class(settings.method_name)(**settings.method_options)
+        self._history = History(
+            _domain(self.space),
+            ledger.costs(),
+            [(limit.bound, limit.upper) for limit in settings.goal.limits],
+            seed=settings.seed,
+            noisy=settings.noisy,
+            device=usable_device(device),
+        )
+        ledger.unseen = set(range(len(ledger.trials)))
+
+    def history(self) -> History:
+        """The history, brought up to date with the ledger."""
+        history, ledger = self._history, self.ledger
+        history.record({i: self._row(ledger.trials[i]) for i in ledger.unseen})
+        ledger.unseen.clear()
+        history.costs, history.proposed = ledger.costs(), ledger.proposed
+        history.budget, history.budget_left = ledger.settings.budget or math.inf, ledger.left()
+        history.fixed_level = None
+        return history
+
+    def plan(self, state: State, n: int, level: int | None) -> Plan:
+        history = self.history()
+        history.fixed_level = level
+        try:
+            with torch.no_grad():
+                proposals, state = self._propose(history, state, n)
+        except Exhausted as reason:
+            return Plan([], state, str(reason))
+        designs = [(self.space.decode(p.x.tolist()), p.level, p.tag) for p in proposals]
+        for x, _, _ in designs:
+            if why := self.space.objection(self.space.numbers(x)):
+                raise RuntimeError(f"{self.method.name!r} proposed {x}, but {why}.")
+        return Plan(designs, state)
+
+    def _propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
+        try:
+            return self.method.propose(history, deepcopy(state), n)
+        except (RuntimeError, ArithmeticError, ValueError) as error:
+            warnings.warn(
+                f"{self.method.name!r} failed ({type(error).__name__}: {error}). "
+                "The study goes on with a design far from the others.",
+                FallbackWarning,
+                stacklevel=5,
+            )
+        draft = Draft(history, 1)
+        if draft.open():
+            draft.fill_space(draft.levels()[-1:])
+        return draft.proposals, {}
+
+    def _row(self, trial: Trial) -> Row:
+        settings = self.ledger.settings
+        status = Status.VOID if trial._void else Status[trial.state.upper()]
+        y = settings.goal.vector(trial.outputs if status == Status.DONE else {})
+        try:
+            numbers = self.space.numbers(trial.x)
+            x, allowed = self.space.encode(numbers), self.space.objection(numbers) is None
+        except ValueError:  # the space has changed, and has no place for this design
+            x, allowed, status = [0.5] * len(self.space), False, Status.VOID
+        return Row(x, settings.level(trial.fidelity), y, status, allowed, trial._tag)
+
+
+def _domain(space: Space) -> Domain:
+    variables = list(space.variables.values())
+    discrete = tuple(i for i, v in enumerate(variables) if v._count() < math.inf)
+    grid = None
+    if space.size() <= _ENUMERATED:
+        grid = tuple(tuple(v._to_unit(n, math) for n in _numbers(v)) for v in variables)
+    return Domain(
+        dim=len(variables),
+        offsets=tuple(
+            v.low / (v.high - v.low) if isinstance(v, Real) and v.low > 0 and not v.log else 1.0
+            for v in variables
+        ),
+        discrete=discrete,
+        categories={i: len(v.options) for i, v in enumerate(variables) if isinstance(v, Choice)},
+        snap=partial(space.snap, xp=torch) if discrete else lambda U: U,
+        slack=partial(space.slack, xp=torch) if space.rules else None,
+        anchor=tuple(space.anchor) if space.rules else None,
+        grid=grid,
+    )
+
+
+def _numbers(variable: Any) -> range:
+    if isinstance(variable, Choice):
+        return range(len(variable.options))
+    return range(variable.low, variable.high + 1, variable.step)

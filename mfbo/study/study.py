@@ -1,0 +1,365 @@
+"""A study: ask for trials, tell their results, or let `run` do both."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from mfbo.study import resume
+from mfbo.study.book import Book
+from mfbo.study.extras import require
+from mfbo.study.result import Result, summarize
+from mfbo.study.settings import Fidelity, Settings
+from mfbo.study.store import Store
+from mfbo.study.table import trial_table
+from mfbo.study.trial import Trial
+from mfbo.study.values import finite, whole
+
+if TYPE_CHECKING:
+    import pandas
+
+    from mfbo.study.planner import Planner
+    from mfbo.study.runner import Runner
+
+Path = str | os.PathLike[str]
+Design = Mapping[str, Any]
+
+
+class Prediction(NamedTuple):
+    """Floats for one design, and arrays for a list of them."""
+
+    mean: Any
+    std: Any
+
+
+class Study:
+    """The search for the best design of one problem.
+
+    Args:
+        space: Each variable's `(low, high)` pair, `Real`, `Integer` or `Choice`.
+        fidelities: Each fidelity's cost of a run, the cheapest first and the truth last. With a
+            list of keys alone, costs are measured run times and the budget is in seconds.
+        objective: The output to optimize. Not needed if a result is one number.
+        constraints: Limits on outputs: `"<= 250"`, `">= 40"` or a range `(40, 60)`.
+        rules: Comparisons of the variables, such as `"ribs * thickness <= 16"`. No run breaks one.
+        direction: `"minimize"` or `"maximize"`.
+        budget: The study's total cost, the first design included.
+        method: A name, or an object from `mfbo.methods`.
+        start: Designs to run first, at the top fidelity.
+        noisy: Whether a repeated run gives another value; None finds out.
+        target: Stop once a feasible top-fidelity value is this good.
+        storage: A SQLite file. If it holds this study already, the study goes on.
+        seed: The same seed gives the same trials.
+        device: Where the fit and the search run, such as `"cuda"`.
+    """
+
+    def __init__(
+        self,
+        space: Mapping[str, Any],
+        *,
+        fidelities: Mapping[Any, float] | Sequence[Any] | None = None,
+        objective: str | None = None,
+        constraints: Mapping[str, Any] | None = None,
+        rules: Sequence[str] | None = None,
+        direction: str = "minimize",
+        budget: float | None = None,
+        method: Any = "auto",
+        start: Design | Sequence[Design] | None = None,
+        noisy: bool | None = None,
+        target: float | None = None,
+        storage: Path | None = None,
+        seed: int = 0,
+        device: Any = None,
+    ) -> None:
+        settings = Settings(
+            space,
+            fidelities=fidelities,
+            objective=objective,
+            constraints=constraints,
+            rules=rules,
+            direction=direction,
+            budget=budget,
+            method=method,
+            start=start,
+            noisy=noisy,
+            target=target,
+            seed=seed,
+        )
+        self._open(settings, storage, device)
+
+    @classmethod
+    def load(cls, storage: Path, *, device: Any = None) -> Study:
+        """Open a stored study, with the settings that it last had."""
+        study = cls.__new__(cls)
+        study._open(None, storage, device)
+        return study
+
+    @property
+    def trials(self) -> list[Trial]:
+        """All trials, by id."""
+        self._book.sync()
+        return list(self._book.ledger.trials)
+
+    @property
+    def cost(self) -> float:
+        """What finished and failed runs have taken from the budget."""
+        self._book.sync()
+        return self._book.ledger.spent
+
+    @property
+    def best(self) -> Trial | None:
+        """The best feasible run at the top fidelity, if any. Under noise, that of the best mean."""
+        self._book.sync()
+        self._update_choice()
+        return self._stored_best()
+
+    @property
+    def stop_reason(self) -> str | None:
+        """Why the study has ended. While it is None, an empty `ask` waits for a pending result."""
+        self._book.sync()
+        ledger = self._book.ledger
+        if self._target_reached():
+            return "the target is reached"
+        if ledger.pending:
+            return None
+        if ledger.left() < ledger.least_top_cost():
+            return "the budget is spent"
+        return self._book.search["exhausted"]
+
+    def ask(self, n: int = 1, *, fidelity: Fidelity = None) -> list[Trial]:
+        """Up to `n` trials to run, which stay pending until told. `fidelity` fixes their level."""
+        level = None if fidelity is None else self._settings.level(fidelity)
+        return self._ask(whole("n", n, 1), level)
+
+    def tell(self, trial: Trial | int, outputs: Any, *, cost: float | None = None) -> Trial:
+        """Give a trial's result: a number, or a dict of outputs. With storage, it is durable on return.
+
+        NaN, infinity or None fails the trial. A cheap run may leave some outputs out. `cost`
+        replaces the fidelity's price.
+        """
+        self._book.sync()
+        complete = self._book.find(trial).fidelity == self._settings.top
+        outputs, error = self._settings.goal.read(outputs, complete=complete)
+        told = self._book.finish(trial, outputs, error, _checked_cost(cost))
+        if complete and self._book.store.uid and self._cached_planner is not None:
+            self._update_choice()
+        return told
+
+    def fail(self, trial: Trial | int, reason: str = "failed", *, cost: float | None = None) -> Trial:
+        """Say that a trial's design failed. It costs its price, and the search avoids its region."""
+        return self._book.finish(trial, {}, str(reason) or "failed", _checked_cost(cost))
+
+    def retract(self, trial: Trial | int) -> None:
+        """Take back a wrong result, or withdraw a pending trial. The search forgets it."""
+        self._book.retract(trial)
+
+    def add(self, x: Design, outputs: Any, *, fidelity: Fidelity = None) -> Trial:
+        """Record a run that you already have, by default at the top fidelity. It costs nothing.
+
+        A design outside the bounds or rules informs the model, and is never the best.
+        """
+        draft = self._added(x, fidelity)
+        outputs, error = self._settings.goal.read(outputs, complete=draft.fidelity == self._settings.top)
+        with self._book.changing():
+            return self._book.append([self._book.ended(draft, outputs, error)])[0]
+
+    def run(
+        self,
+        simulate: Callable[..., Any],
+        *,
+        budget: float | None = None,
+        workers: int = 1,
+        executor: Any = None,
+        timeout: float | Mapping[Any, float] | None = None,
+        retries: int = 0,
+        time_limit: float | None = None,
+        progress: bool = True,
+        callback: Callable[[Study, Trial], Any] | None = None,
+    ) -> Result:
+        """Run `simulate(x, fidelity)`, or `simulate(x)` without fidelities, until the study ends.
+
+        Ctrl-C and SIGTERM end it too, and the result holds all that had finished.
+
+        Args:
+            simulate: Given a `TrialContext` as well if it has a parameter named `trial`.
+            budget: Replaces the study's total.
+            workers: How many runs are under way at once. Above 1, each has its own process.
+            executor: A `concurrent.futures.Executor` or a Dask `Client` to run them on instead.
+            timeout: Seconds after which a run is killed and fails; or such a figure by fidelity.
+            retries: More attempts at a run that fails.
+            time_limit: Seconds after which no run starts, and those in workers are ended.
+            progress: Whether to show a bar.
+            callback: Called as `callback(study, trial)` after each run. Return True to stop.
+        """
+        from mfbo.study.runner import Runner
+
+        self._book.sync()
+        settings = self._settings
+        if budget is not None:
+            settings = Settings.from_plain({**settings.to_plain(), "budget": budget})
+        runner = Runner(
+            settings,
+            simulate,
+            workers=workers,
+            executor=executor,
+            timeout=timeout,
+            retries=retries,
+            time_limit=time_limit,
+            progress=progress,
+            callback=callback,
+        )
+        self._book.configure(settings, "The study")
+        return self._run(runner)
+
+    def predict(self, x: Design | Sequence[Design], *, fidelity: Fidelity = None, output: str | None = None) -> Prediction:
+        """The surrogate's mean and standard deviation at a design or a list of them, in your units.
+
+        By default, of the objective at the top fidelity. The deviation leaves out any noise.
+        """
+        self._book.sync()
+        designs = [x] if isinstance(x, Mapping) else list(x)
+        mean, std = self._planner().predict(designs, self._settings.level(fidelity), output)
+        return Prediction(float(mean[0]), float(std[0])) if isinstance(x, Mapping) else Prediction(mean, std)
+
+    def to_dataframe(self) -> pandas.DataFrame:
+        """One row for each trial. Needs the `pandas` extra."""
+        header, rows = trial_table(self._settings, self.trials)
+        return require("pandas", "pandas").DataFrame(rows, columns=header)
+
+    def __repr__(self) -> str:
+        ledger = self._book.ledger
+        best = self._shown_best()
+        return f"<Study: {len(ledger.trials)} trials, cost {ledger.spent:g}, best {'none' if best is None else f'{best:.6g}'}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._book.store.uid:
+            raise TypeError("A stored study is not pickled. Pass its path, and call Study.load.")
+        return {**vars(self), "_cached_planner": None}
+
+    def _open(self, settings: Settings | None, storage: Path | None, device: Any) -> None:
+        self._device = device
+        self._cached_planner: Planner | None = None
+        if device is not None:
+            from mfbo.study.planner import usable_device
+
+            usable_device(device)
+        if settings is not None and settings.space.rules:
+            _ = settings.space.anchor  # refuses rules that nothing can keep
+        if storage is None:
+            self._book = Book(Store())
+        else:
+            from mfbo.study.sqlite_store import SqliteStore, StorageError
+
+            if settings is not None:
+                resume.check_storable(settings)
+            store = SqliteStore(storage, create=settings is not None)
+            try:
+                self._book = Book(store)
+            except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+                raise StorageError(f"{store.path} is damaged: {error!r}") from error
+            if settings is None and self._book.is_blank:
+                raise StorageError(f"{store.path} is empty: it holds no study.")
+        if settings is not None:
+            self._book.configure(settings, str(storage))
+
+    @property
+    def _settings(self) -> Settings:
+        return self._book.ledger.settings
+
+    def _planner(self) -> Planner:
+        from mfbo.study.planner import Planner
+
+        if self._cached_planner is None or self._cached_planner.ledger is not self._book.ledger:
+            self._cached_planner = Planner(self._book.ledger, self._device)
+        return self._cached_planner
+
+    def _run(self, runner: Runner) -> Result:
+        stopped = runner.run(self)
+        return summarize(self, self.best, stopped or self.stop_reason)
+
+    def _added(self, x: Design, fidelity: Fidelity) -> Trial:
+        settings = self._settings
+        return Trial(id=0, x=settings.space.clean(x), fidelity=settings.fidelities[settings.level(fidelity)], _added=True)
+
+    def _ask(
+        self,
+        n: int,
+        level: int | None,
+        owner: str | None = None,
+        thinking: Callable[[], AbstractContextManager[Any]] = nullcontext,
+    ) -> list[Trial]:
+        book = self._book
+        with book.lock:
+            trials = self._ask_starts(n, level, owner)
+            while len(trials) < n and not self._target_reached():
+                search, count = book.search, len(book.ledger.trials)
+                if book.ledger.left() < book.ledger.least_top_cost() and level is None:
+                    break
+                # Other processes go on while the method thinks. If one adds a trial, think again.
+                with thinking():
+                    plan = self._planner().plan(search["state"], n - len(trials), level)
+                with book.changing():
+                    if book.search["epoch"] == search["epoch"] and len(book.ledger.trials) == count:
+                        ended = plan.exhausted if level is None and not book.ledger.pending else None
+                        note = {**search, "state": plan.state, "exhausted": ended}
+                        drafts = [self._draft(*design, owner) for design in plan.designs]
+                        trials += book.append(drafts, {"search": note})
+                        break
+        return [replace(trial, x=dict(trial.x)) for trial in trials]
+
+    def _ask_starts(self, n: int, level: int | None, owner: str | None) -> list[Trial]:
+        book = self._book
+        book.sync()
+        top = len(self._settings.fidelities) - 1
+        if level not in (None, top) or not book.ledger.unstarted() or self._target_reached():
+            return []
+        with book.changing():
+            room = min(n, book.ledger.left() / book.ledger.costs()[-1])
+            designs = book.ledger.unstarted()[: max(int(room), 0)]
+            return book.append([self._draft(x, top, None, owner) for x in designs])
+
+    def _draft(self, x: dict[str, Any], level: int, tag: Any, owner: str | None) -> Trial:
+        fidelity = self._settings.fidelities[level]
+        cost = self._book.ledger.expected_cost(x, fidelity)
+        return Trial(id=0, x=x, fidelity=fidelity, cost=cost, _tag=tag, _owner=owner)
+
+    def _is_noisy(self) -> bool:
+        book, noisy = self._book, self._settings.noisy
+        return bool(book.ledger.disagreeing or book.search["state"].get("noisy")) if noisy is None else noisy
+
+    def _update_choice(self) -> None:
+        """Under noise, store the run that the surrogate thinks best, unless that is up to date."""
+        book = self._book
+        with book.lock:
+            done = book.ledger.done
+            if self._is_noisy() and book.ledger.best and (book.choice or {}).get("done") != done:
+                choice = {"done": done, "id": self._planner().best_under_noise()}
+                with book.changing():
+                    book.store.write([], {"choice": choice})
+
+    def _stored_best(self) -> Trial | None:
+        book = self._book
+        if book.ledger.best and book.choice and self._is_noisy():
+            return book.ledger.trials[book.choice["id"]]
+        return book.ledger.best
+
+    def _shown_best(self) -> float | None:
+        best = self._stored_best()
+        return best and best.value
+
+    def _target_reached(self) -> bool:
+        target, sign = self._settings.target, self._settings.goal.sign
+
+        def meets(trial: Trial | None) -> bool:
+            return target is not None and trial is not None and sign * (trial.value or 0) <= sign * target
+
+        return meets(self._book.ledger.best) and meets(self.best)
+
+
+def _checked_cost(cost: float | None) -> float | None:
+    if cost is not None and finite("cost", cost) < 0:
+        raise ValueError(f"cost={cost!r} must not be negative.")
+    return None if cost is None else float(cost)

@@ -1,0 +1,41 @@
+"""One run of the simulator."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from mfbo.study.settings import Fidelity
+
+TrialState = Literal["pending", "done", "failed"]
+RETRACTED = "retracted"  # the error of a trial whose result was taken back
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trial:
+    """A run as it stood when it was read: `study.trials` has the latest.
+
+    Attributes:
+        id: Counts from 0.
+        x: The design, in the user's units.
+        fidelity: A key of `fidelities`, or None without them.
+        state: `"pending"`, `"done"` or `"failed"`.
+        value: The objective, once the run is done and has given it.
+        outputs: All that the simulator returned.
+        cost: What the run took from the budget; while it is pending, what it is expected to.
+        error: Why it failed.
+    """
+
+    id: int
+    x: dict[str, Any]
+    fidelity: Fidelity
+    state: TrialState = "pending"
+    value: float | None = None
+    outputs: dict[str, Any] = field(default_factory=dict)
+    cost: float = 0.0
+    error: str | None = None
+
+    _tag: Any = field(default=None, repr=False)  # the method's own note
+    _added: bool = field(default=False, repr=False)  # came from `add`, not from `ask`
+    _void: bool = field(default=False, repr=False)  # failed through no fault of the design
+    _measured: float | None = field(default=None, repr=False, compare=False)  # one whole attempt
+    _owner: str | None = field(default=None, repr=False, compare=False)  # the `run` that has it
+    _asked_at: float = field(default=0.0, repr=False, compare=False)

@@ -1,0 +1,51 @@
+"""Checks and conversions for the plain values that users pass."""
+
+import math
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def finite(name: str, value: Any) -> float:
+    if not is_number(value) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if finite(name, value) <= 0:
+        raise ValueError(f"{name} must be positive, not {value!r}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
+
+
+def plain(value: Any) -> Any:
+    """Built-in data that JSON can hold. Arrays and tensors become numbers or lists."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return float(value) if hasattr(value, "__float__") else repr(value)
+
+
+def suggestion(word: object, known: Iterable[object]) -> str:
+    """A sentence that names the nearest known word, or else lists them."""
+    by_text = {str(other).lower(): other for other in known}
+    close = get_close_matches(str(word).lower(), by_text, n=1)
+    if close:
+        return f"Did you mean {by_text[close[0]]!r}?"
+    return f"There are: {', '.join(map(repr, by_text.values()))}."
