@@ -12,7 +12,7 @@ from botorch.models.model import Model, ModelList
 from torch import Tensor
 
 from mfbo.acquisitions.base import Criterion, Numbers, with_input_constructor
-from mfbo.acquisitions.view import OutputView
+from mfbo.acquisitions.constraints import ConstraintViews
 from mfbo.models.checks import check_choice
 
 
@@ -39,12 +39,8 @@ class VFLCB(Criterion):
         self.register_buffer("cost_ratio", self._cost_ratios(costs))
 
     def scores(self, X: Tensor) -> Tensor:
-        return self.view.top_mean(X) + self.kappa * self._doubt(X, self.view)
-
-    def _doubt(self, X: Tensor, view: OutputView) -> Tensor:
-        """CR(l) * sigma(x, l) of one output, less what pending points will remove: `... x q`."""
-        ratio = self.cost_ratio[self.view.levels.index(X)]
-        return ratio * view.carried_sigma(X) * self._log_influence(X, view).exp()
+        sigma = self.view.carried_sigma(X) * self._log_influence(X).exp()
+        return self.view.top_mean(X) + self.kappa * self.cost_ratio[self.view.levels.index(X)] * sigma
 
 
 @with_input_constructor
@@ -99,30 +95,19 @@ class VFCLCB(VFLCB):
             fidelity_feature=fidelity_feature,
         )
         self.model, self.criterion = model, criterion
-        self.penalty = penalty * _spread(self.view)
-        views = [
-            OutputView(g, maximize=True, transform=None, fidelity_feature=fidelity_feature)
-            for g in constraints
-        ]
-        self.constraints = torch.nn.ModuleList(views)
-        self.register_buffer("spreads", self.cost_ratio.new_tensor([_spread(v) for v in views]))
-
-    def worst_constraint(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """g at `... x q x (d+1)` points, and which constraint it is: each `... x q`."""
-        top = self.view.levels.at_top(X)
-        means = torch.stack([view.mean(top) for view in self.constraints], dim=-1)
-        worst, index = (means / self.spreads).max(-1)
-        return worst, index
+        self.penalty = penalty * self.view.spread()
+        self.constraints = ConstraintViews(constraints, fidelity_feature) if constraints else None
 
     def scores(self, X: Tensor) -> Tensor:
-        if not self.constraints:
+        constraints = self.constraints
+        if constraints is None:
             return super().scores(X)
-        worst, index = self.worst_constraint(X)
+        worst, index = (constraints.top_means(X) / constraints.spreads).max(-1, keepdim=True)
         if self.criterion == "objective":
-            return super().scores(X) - self.penalty * worst.clamp_min(0)
-        doubts = torch.stack([self._doubt(X, view) for view in self.constraints], dim=-1)
-        return (doubts / self.spreads).gather(-1, index.unsqueeze(-1)).squeeze(-1) - worst.abs()
-
-
-def _spread(view: OutputView) -> float:
-    return float(view.site_values.std(correction=0)) or float(view.site_values.abs().max()) or 1.0
+            return super().scores(X) - self.penalty * worst.squeeze(-1).clamp_min(0)
+        sigmas = constraints.carried_sigmas(X) / constraints.spreads
+        if self.X_pending is not None or X.shape[-2] > 1:
+            influences = [self._log_influence(X, view) for view in constraints.views]
+            sigmas = sigmas * torch.stack(influences, dim=-1).exp()
+        ratio = self.cost_ratio[self.view.levels.index(X)]
+        return ratio * sigmas.gather(-1, index).squeeze(-1) - worst.squeeze(-1).abs()

@@ -47,7 +47,7 @@ class OutputView(torch.nn.Module):
         if isinstance(self.gp, HierarchicalKriging):
             levels, sites = self.gp._levels, self.gp.train_inputs[0]
             centre, span = input_range_of(self.gp)
-            slopes = self.gp._solved().slopes().abs()
+            slopes = self.gp._solved().slopes.abs()
         else:
             sites = _training_inputs(self.gp)
             levels = Levels.of(sites, fidelity_feature)
@@ -72,11 +72,19 @@ class OutputView(torch.nn.Module):
         start = torch.full_like(self.fidelities, -torch.inf)
         return start.scatter_reduce(0, self.site_level, self.site_values, "amax")
 
+    def spread(self) -> float:
+        """The size of the values at the sites, which is never 0."""
+        return float(self.site_values.std(correction=0)) or float(self.site_values.abs().max()) or 1.0
+
+    def shares_inputs_with(self, other: "OutputView") -> bool:
+        plain = not any(hasattr(view.model, "input_transform") for view in (self, other))
+        return plain and self.feature == other.feature and torch.equal(self.fidelities, other.fidelities)
+
     def mean(self, X: Tensor) -> Tensor:
         """At `... x q x (d+1)` points: `... x q`."""
         if not self.fast:
             return self.mean_and_sigma(X)[0]
-        return self.weight * self.model._solved().mean(*self.model._query(X)) + self.offset
+        return self.weight * self.model._solved().predictor.mean(*self.model._query(X)) + self.offset
 
     def mean_and_sigma(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Each `... x q`, at each point's own level."""

@@ -143,15 +143,18 @@ class _Round:
         if name == "constraint":
             return best
         # The levels tie where the whole box looks infeasible, and the dearer wins a near tie.
-        lost = bool(models.constraints) and criterion.worst_constraint(self._at_top(best.x))[0] > 1e-4
+        lost = bool(models.constraints) and self._scaled_constraints(best.x).max() > 1e-4
         spread = float(models.objective.train_targets.std(correction=0))
         return dearest if lost or dearest.score >= best.score - 1e-4 * spread else best
 
     def _in_doubt(self, edge: Found, doubt: float) -> bool:
-        X = self._at_top(edge.x)
-        worst = int(self.criteria["constraint"].worst_constraint(X)[1])
-        mean, variance = self.models.constraints[worst].moments(X)
+        worst = int(self._scaled_constraints(edge.x).argmax())
+        mean, variance = self.models.constraints[worst].moments(self._at_top(edge.x))
         return bool(mean.abs() < doubt * variance.sqrt())
+
+    def _scaled_constraints(self, x: Tensor) -> Tensor:
+        views = self.criteria["constraint"].constraints
+        return views.top_means(self._at_top(x)) / views.spreads
 
     def _at_top(self, x: Tensor) -> Tensor:
         return self.models.inputs(x.unsqueeze(0), self.history.top)

@@ -28,7 +28,7 @@ class _Infill(KrigingMethod):
         criterion = self.criterion(models, maximize=False, X_pending=models.unsettled(draft))
         terms: list[Any] = [criterion]
         if models.constraints and criterion._log:
-            terms.append(models.log_feasibility)
+            terms.append(models.views.log_feasibility)
         found = search.best(as_score(*terms), levels, initial=near_best(draft, history.top))
         if found:
             draft.add(found.x, found.level)

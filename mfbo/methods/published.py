@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -10,7 +11,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
 from torch import Tensor
 
-from mfbo.acquisitions.tails import log_cdf
+from mfbo.acquisitions.constraints import ConstraintViews
 from mfbo.methods.design import affordable_counts, propose_design
 from mfbo.methods.draft import Draft
 from mfbo.methods.history import History, Status
@@ -53,13 +54,9 @@ class Models:
         known = torch.isin(level, level.new_tensor(self.levels))
         return self.inputs(X[known], level[known]) if known.any() else None
 
-    def log_feasibility(self, X: Tensor) -> Tensor:
-        """ln P(every g <= 0 at the top level) at `batch x 1 x (features + 1)` points: `batch`."""
-        top, total = self.objective._levels.at_top(X), torch.zeros_like(X[..., 0, 0])
-        for model in self.constraints:
-            mean, variance = model.moments(top)
-            total = total + log_cdf(-mean * variance.rsqrt()).squeeze(-1)
-        return total
+    @cached_property
+    def views(self) -> ConstraintViews:
+        return ConstraintViews(self.constraints)
 
     def _fit(self, output: int, method: "KrigingMethod", warm: Any) -> HierarchicalKriging:
         history = self.history

@@ -27,7 +27,7 @@ class OutputModel:
     index: Tensor  # for each of the history's levels, the model's nearest at or below it
 
     def mean(self, features: Tensor, level: Tensor) -> Tensor:
-        return self.solution.mean(features, self.index[level])
+        return self.solution.predictor.mean(features, self.index[level])
 
 
 def fit_output(

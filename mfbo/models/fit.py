@@ -12,9 +12,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mfbo.models.algebra import Process, Rows, carry_weights, solve
+from mfbo.models.algebra import Rows, solve
 from mfbo.models.kernels import KERNEL_NAMES
 from mfbo.models.likelihood import BETA, LEAST_VARIANCE, NOISE, VARIANCE, Carried, LevelLikelihood
+from mfbo.models.process import Process, carry_weights
 from mfbo.models.scoring import descend
 from mfbo.models.trend import regressors, usable_trend
 
@@ -149,11 +150,11 @@ def _level_likelihood(
         below = replace(below, noise=below.noise + hyper.noise()[below.level])
         lower = solve(hyper.process(centre, settings.trend, level), below, settings.nugget)
         if settings.form == "published":
-            lower_mean = lower.mean(own.x, own.level - 1)
+            lower_mean = lower.predictor.mean(own.x, own.level - 1)
             trend = usable_trend(settings.trend, lower_mean, own.y, own.level == level)
         else:
             mean, covariance = lower.joint(own.x, own.level - 1)
-            nugget = lower.nugget * lower.process.prior_variance(own.level - 1)
+            nugget = lower.nugget * lower.process.prior_variances()[own.level - 1]
             carried = Carried((mean - mean.mean()) / scale, (covariance + nugget.diag()) / scale**2)
     offset, columns = regressors(trend, lower_mean, sample_mean)
 

@@ -19,12 +19,13 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from mfbo.models import checks
-from mfbo.models.algebra import Rows, Solution, map_tensors, solve
+from mfbo.models.algebra import Rows, Solution, solve
 from mfbo.models.factor import join
 from mfbo.models.fit import FitSettings, Hyperparameters, fit_levels, initial_hyperparameters
 from mfbo.models.kernels import KERNEL_NAMES
 from mfbo.models.levels import Levels
 from mfbo.models.noise import LevelNoise, Prediction, repeat_scatter
+from mfbo.models.predictor import map_tensors
 from mfbo.models.trend import PUBLISHED_TRENDS
 
 _FIT_OPTIONS = ("restarts", "iterations", "max_points", "first_level")
@@ -120,7 +121,7 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
         The fast path: bare tensors, no branch on a value, and safe under `torch.func`.
         """
-        return self._solved().moments(*self._query(X))
+        return self._solved().predictor.moments(*self._query(X))
 
     def posterior(
         self,
@@ -150,7 +151,7 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         process = hyper.process(self._centre, self._settings.trend)
         with torch.no_grad():
             solution = self._solve()
-        nugget = torch.diag_embed(solution.nugget * process.prior_variance(level))
+        nugget = torch.diag_embed(solution.nugget * process.prior_variances()[level])
         known = rows.noise if torch.equal(X, self.train_inputs[0]) else 0.0
         covariance = process.covariance(x, level) + nugget
         return Prediction.of(solution.trend_mean(x, level), covariance, hyper.noise()[level] + known)

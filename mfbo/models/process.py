@@ -1,0 +1,56 @@
+"""The prior over all levels.
+
+Level j adds an independent process with kernel k_j. With C[l, j] the weight of process j in
+level l, the covariance between (x, l) and (x', l') is the sum over j of C[l, j] C[l', j] k_j.
+In the carried form C[l, j] is the product of beta from level j + 1 to l, and each level has a
+constant trend. In the published form C is the identity, and the level below enters by the trend.
+
+Notation: L levels, n training rows, q query points, d inputs, p trend columns.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfbo.models.kernels import KERNELS, squared_distances
+
+
+def carry_weights(beta: Tensor) -> Tensor:
+    """The `L x L` matrix C of the carried form, from the `L - 1` factors between levels."""
+    identity = torch.eye(len(beta) + 1, dtype=beta.dtype, device=beta.device)
+    rows = [identity[0]]
+    for level, factor in enumerate(beta, start=1):
+        rows.append(factor * rows[-1] + identity[level])
+    return torch.stack(rows)
+
+
+@dataclass(frozen=True)
+class Process:
+    """In the units of the data."""
+
+    kernels: tuple[str, ...]
+    lengthscale: Tensor  # L x d
+    variance: Tensor  # L
+    weights: Tensor  # L x L, the matrix C
+    centre: Tensor  # d; distances lose fewer digits near the origin
+    trend: str  # of the levels above the lowest
+
+    def correlation(self, j: int, a: Tensor, b: Tensor) -> Tensor:
+        """Of process j, between `... x q x d` and `... x n x d` points: `... x q x n`."""
+        scale = self.lengthscale[j]
+        s = squared_distances((a - self.centre) / scale, (b - self.centre) / scale)
+        return KERNELS[self.kernels[j]].correlation(s)
+
+    def prior_variances(self) -> Tensor:
+        """Of each level: `L`."""
+        return self.weights.square() @ self.variance
+
+    def covariance(self, x: Tensor, level: Tensor) -> Tensor:
+        """Among `... x q x d` points at `... x q` levels: `... x q x q`."""
+        weights = self.weights[level].unsqueeze(-1).unbind(-2)
+        terms = [
+            self.correlation(j, x, x) * (self.variance[j] * weight * weight.mT)
+            for j, weight in enumerate(weights)
+        ]
+        return sum(terms[1:], terms[0])
