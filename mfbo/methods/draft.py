@@ -1,9 +1,10 @@
 """The proposals of one call, which count as pending and as spent while the rest are chosen."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from mfbo.methods.domain import SAME_POINT
 from mfbo.methods.history import History, Status
@@ -16,7 +17,10 @@ class Draft:
         self.history, self.n = history, n
         self.proposals: list[Proposal] = []
         self.left = history.budget_left
-        self.generator = history.generator()
+
+    @cached_property
+    def generator(self) -> Generator:
+        return self.history.generator()
 
     def open(self) -> bool:
         """Whether another proposal is wanted, and can be paid for."""
@@ -78,4 +82,4 @@ class Draft:
             if (x := self.farthest(level)) is not None:
                 self.add(x, level, tag)
                 return
-        raise Exhausted("every design that the space allows has been run")
+        raise Exhausted

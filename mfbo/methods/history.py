@@ -63,6 +63,7 @@ class History:
         self.proposed = 0
         self.tags: list[Any] = []
         self.pending: set[int] = set()
+        self.failed: set[int] = set()
         self.scratch: dict[str, Any] = {}  # caches, which must never change a proposal
         self._buffers = {
             "X": torch.empty(0, domain.dim, dtype=torch.float64, device=device),
@@ -87,7 +88,8 @@ class History:
         self.tags.extend([None] * (max(rows) + 1 - len(self)))
         for index, row in rows.items():
             self.tags[index] = row.tag
-            (self.pending.add if row.status == Status.PENDING else self.pending.discard)(index)
+            for status, members in [(Status.PENDING, self.pending), (Status.FAILED, self.failed)]:
+                (members.add if row.status == status else members.discard)(index)
         index_tensor = torch.tensor(list(rows), device=self.device)
         for name, column in zip(self._buffers, zip(*rows.values(), strict=True), strict=False):
             buffer = self._buffers[name]

@@ -20,6 +20,9 @@ class Proposal(NamedTuple):
 class Exhausted(Exception):
     """The method has nothing left to propose. The message says why."""
 
+    def __init__(self, reason: str = "every design that the space allows has been run") -> None:
+        super().__init__(reason)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):

@@ -28,8 +28,8 @@ from mfbo.optim.population import PopulationSearch
 class Models:
     """The objective's model, then each constraint's. Their last input is the history's level."""
 
-    def __init__(self, history: History, method: "KrigingMethod", state: State) -> None:
-        self.history = history
+    def __init__(self, history: History, method: "KrigingMethod", state: State, *, refit: bool = True) -> None:
+        self.history, self._refit = history, refit
         saved = state.get("models") or [None] * history.Y.shape[1]
         self.members = [self._fit(output, method, warm) for output, warm in enumerate(saved)]
         state["models"] = [
@@ -75,8 +75,8 @@ class Models:
         if warm and len(warm["log_variance"]) == len(model.fidelities):
             like = model.state_dict()
             model.load_state_dict({name: like[name].new_tensor(warm[name]) for name in like})
-        # With few points the likelihood has many peaks, and a restart costs little.
-        fit_gpytorch_mll(model.mll(), optimizer_kwargs={"restarts": 4 if len(X) < 60 else 2})
+        if self._refit:  # with few points the likelihood has many peaks, and a restart costs little
+            fit_gpytorch_mll(model.mll(), optimizer_kwargs={"restarts": 4 if len(X) < 60 else 2})
         return model
 
 

@@ -1,8 +1,8 @@
 """Turns trials into a history and proposals into designs. The only part of a study that needs torch."""
 
+import json
 import math
 import warnings
-from copy import deepcopy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -79,7 +79,8 @@ class Planner:
 
     def _propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
         try:
-            return self.method.propose(history, deepcopy(state), n)
+            # A copy, in the very form that a resumed study would read from its file.
+            return self.method.propose(history, json.loads(json.dumps(state)), n)
         except (RuntimeError, ArithmeticError, ValueError) as error:
             warnings.warn(
                 f"{self.method.name!r} failed ({type(error).__name__}: {error}). "

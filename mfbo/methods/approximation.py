@@ -1,0 +1,87 @@
+"""One step of the multipoint approximation method: fit the runs in a region, and solve on the fit."""
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from mfbo.methods.history import History
+from mfbo.models.multipoint import Multipoint
+
+_MARGIN = 1e-7  # aim this far inside each limit
+
+
+class Approximation:
+    """Of the objective, and of each constraint as a ratio G <= 1, from the given finished rows."""
+
+    def __init__(self, history: History, rows: list[int]) -> None:
+        self.history, X, Y = history, history.X[rows], history.Y[rows]
+        self._offsets = X.new_tensor(history.domain.offsets)
+        limits = X.new_tensor(history.limits).view(-1, 2)
+        self._bound, upper = limits[:, 0], limits[:, 1].bool()
+        spread = Y.amax(0) - Y.amin(0)
+        spread = spread.where(spread > 0, 1.0)
+        # A lower limit on a positive quantity is limit / value. The rest are 1 + g / scale.
+        self._inverted = ~upper & (self._bound > 0) & (Y[:, 1:] < self._bound).all(0)
+        self._scale = self._bound.abs().where(self._bound != 0, spread[1:])
+        self._shift = torch.where(Y[:, 0].min() > 0, 0.0, spread[0] - Y[:, 0].min())
+        self._spread = float(spread[0])
+
+        values = self.normalized(Y).T
+        closeness = values[1:].clamp_min(0) ** torch.where(values[1:] <= 1, 4, -4)
+        weights = (values[0].min() / values[0]) ** 1.5 * torch.cat([torch.ones_like(values[:1]), closeness])
+        weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num(1.0).clamp_min(1e-8)
+        self.model = Multipoint(X + self._offsets, values, weights)
+
+    def normalized(self, Y: Tensor) -> Tensor:
+        """From `n x (1 + m)` history outputs to the positive objective and the ratios."""
+        g = Y[:, 1:]
+        inverted = self._bound / (self._bound - g).maximum(1e-6 * self._bound)
+        return torch.cat([Y[:, :1] + self._shift, inverted.where(self._inverted, 1 + g / self._scale)], dim=-1)
+
+    def error(self, row: int) -> float:
+        """The largest relative error of a constraint's model at a row; with none, the objective's."""
+        history = self.history
+        actual = self.normalized(history.Y[row : row + 1])[0]
+        miss = (self.model(history.X[row : row + 1] + self._offsets)[:, 0] - actual).abs()
+        if not history.limits:
+            return float(miss[0] / actual[0].abs().clamp_min(self._spread))
+        return float((miss / actual.abs().clamp_min(1))[1:].max())
+
+    def solve(self, low: Tensor, high: Tensor, start: Tensor) -> Tensor:
+        """The approximate problem's `d` solution in a box, by SQP; else its least violation."""
+        domain, last = self.history.domain, {}
+
+        def at(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if r.tobytes() not in last:  # SLSQP asks for each piece separately
+                last.clear()
+                values, jacobian = self.model.with_jacobian(low.lerp(high, low.new_tensor(r)) + self._offsets)
+                last[r.tobytes()] = values.cpu().numpy(), (jacobian * (high - low)).cpu().numpy()
+            return last[r.tobytes()]
+
+        def excess(r: np.ndarray) -> np.ndarray:
+            return np.maximum(at(r)[0][1:] - (1 - _MARGIN), 0)
+
+        first = ((start - low) / (high - low)).clamp(0, 1).cpu().numpy()
+        level, size = at(first)[0][0], float(np.abs(at(first)[1][0]).sum()) or 1.0
+        side = float((high - low).max())  # ratios change in proportion to it
+        rules, limits = [], []
+        if slack := domain.slack:
+            rules = [{"type": "ineq", "fun": lambda r: -slack(low.lerp(high, low.new_tensor(r))).cpu().numpy()}]
+        if self.history.limits:
+            limits = [
+                {
+                    "type": "ineq",
+                    "fun": lambda r: (1 - _MARGIN - at(r)[0][1:]) / side,
+                    "jac": lambda r: -at(r)[1][1:] / side,
+                }
+            ]
+        options = {"jac": True, "method": "SLSQP", "bounds": [(0, 1)] * len(first), "options": {"ftol": 1e-10, "maxiter": 60}}
+        r = minimize(lambda r: ((at(r)[0][0] - level) / size, at(r)[1][0] / size), first, constraints=rules + limits, **options).x
+        if not np.isfinite(r).all() or excess(r).max(initial=0) > 10 * _MARGIN:
+            unit = float(excess(first) @ excess(first)) or 1.0
+            r = minimize(
+                lambda r: (excess(r) @ excess(r) / unit, 2 * excess(r) @ at(r)[1][1:] / unit), first, constraints=rules, **options
+            ).x
+        x = low.lerp(high, low.new_tensor(r if np.isfinite(r).all() else first).clamp(0, 1))
+        return domain.pull_inside(x.unsqueeze(0), start)[0]
