@@ -37,6 +37,8 @@ def propose_design(draft: Draft, counts: Sequence[int]) -> None:
     """Bring each level up to its count of runs, the cheapest level first."""
     history = draft.history
     for level, count in enumerate(counts):
+        if not count:
+            continue
         have = int((draft.points(Status.PENDING, Status.DONE)[1] == level).sum())
         failed = int(((history.status == Status.FAILED) & (history.level == level)).sum())
         # Failures are made up for only until a model can be fitted: it then steers clear of them.

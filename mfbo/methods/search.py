@@ -63,6 +63,13 @@ class Search:
             return found
         return self._run(score, levels, box, initial, bar_tried=True)
 
+    def among(self, score: Score, level: int, X: Tensor) -> Found | None:
+        """The best of `n x d` designs that may be run at a level."""
+        if not len(X):
+            return None
+        value, index = self._guarded(score, [level], bar_tried=True)(X.unsqueeze(0))[0].max(0)
+        return Found(X[index], level, float(value)) if value > _BARRED else None
+
     def _run(
         self,
         score: Score,
@@ -72,29 +79,15 @@ class Search:
         *,
         bar_tried: bool,
     ) -> list[Found]:
-        domain, generator, failures = self.domain, self.draft.generator, self.failures
-        level_column = self.history.level.new_tensor(levels).unsqueeze(-1)
-        tried = [self.draft.tried(level) for level in levels] if bar_tried else []
+        domain, generator = self.domain, self.draft.generator
+        guarded = self._guarded(score, levels, bar_tried=bar_tried)
 
         def designs(U: Tensor) -> Tensor:
             return domain.snap(U if box is None else box[0].lerp(box[1], U))
 
-        def guarded(X: Tensor) -> Tensor:
-            features, level = domain.features(X), level_column.expand(X.shape[:-1])
-            value = score(features, level)
-            if not (domain.slack or failures or tried):
-                return value
-            violation = domain.violation(X)
-            if failures:
-                violation = violation + failures.risk(features, level)
-            if tried:
-                violation = violation + torch.stack(list(map(_repeated, X.detach(), tried)))
-            return value.where(violation == 0, _BARRED * (1 + violation))
-
         X = domain.everything(self.history.device) if box is None else None
         if X is not None:
-            with torch.no_grad():
-                values, index = guarded(X.expand(len(levels), -1, -1)).max(-1)
+            values, index = guarded(X.expand(len(levels), -1, -1)).max(-1)
             X = X[index]
         else:
             if domain.slack is not None:
@@ -114,6 +107,26 @@ class Search:
             X = designs(U)
         results = zip(X, levels, values.tolist(), strict=True)
         return [Found(x, level, value) for x, level, value in results if value > _BARRED]
+
+    def _guarded(self, score: Score, levels: Sequence[int], *, bar_tried: bool) -> Callable[[Tensor], Tensor]:
+        """From `levels x n x d` designs to their scores, with the barred ones below all others."""
+        domain, failures = self.domain, self.failures
+        level_column = self.history.level.new_tensor(levels).unsqueeze(-1)
+        tried = [self.draft.tried(level) for level in levels] if bar_tried else []
+
+        def guarded(X: Tensor) -> Tensor:
+            features, level = domain.features(X), level_column.expand(X.shape[:-1])
+            value = score(features, level)
+            if not (domain.slack or failures or tried):
+                return value
+            violation = domain.violation(X)
+            if failures:
+                violation = violation + failures.risk(features, level)
+            if tried:
+                violation = violation + torch.stack(list(map(_repeated, X.detach(), tried)))
+            return value.where(violation == 0, _BARRED * (1 + violation))
+
+        return guarded
 
 
 def _repeated(X: Tensor, tried: Tensor) -> Tensor:

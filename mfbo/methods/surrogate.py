@@ -1,6 +1,7 @@
-"""The default surrogate of one output: carried hierarchical Kriging over the levels that gave it.
+"""The default surrogate: for each output, carried hierarchical Kriging of its warped values.
 
-It works on the algebra directly, since building a module would take a tenth of a suggestion.
+It serves `"auto"`, `predict` and the choice of the best run under noise. It works on the algebra
+directly, since building a torch module would take a tenth of a suggestion's time.
 """
 
 from __future__ import annotations
@@ -9,38 +10,154 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
+from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
 from mfbo.methods.history import History
 from mfbo.models.algebra import Rows, Solution, solve
 from mfbo.models.fit import FitSettings, Hyperparameters, fit_levels, initial_hyperparameters
-from mfbo.models.kernels import KERNEL_NAMES
+from mfbo.models.kernels import KERNEL_NAMES, squared_distances
+from mfbo.models.warp import Warp, choose_warp, linear_warp
 
 _NUGGET = 1e-10
+_MOST_ROWS = 1000  # at one level; beyond it, the best runs and an even sample of the rest
+_MOST_FITTED = 200
+# The whole fit, with restarts, is repeated when a level has grown by a third. In between, a few
+# steps from the last fit do, and a large level waits until it has grown by a twentieth.
+_REFIT_ALL, _REFIT = 1.33, 1.05
 
 
 @dataclass(frozen=True)
 class OutputModel:
+    """Points are `... x q x features`, and levels are the history's. Values are warped."""
+
     solution: Solution
     hyper: Hyperparameters
-    levels: list[int]  # the history's levels that the model has
+    warp: Warp
+    shifts: Tensor  # added to each of the model's levels before the warp, to line it up with the top
+    levels: list[int]  # those that gave this output
     index: Tensor  # for each of the history's levels, the model's nearest at or below it
+    memory: dict[str, Any]  # plain data, from which the next fit starts
 
     def mean(self, features: Tensor, level: Tensor) -> Tensor:
         return self.solution.predictor.mean(features, self.index[level])
 
+    def moments(self, features: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+        return self.solution.predictor.moments(features, self.index[level])
+
+    def unwarped(self, features: Tensor, level: int) -> tuple[Tensor, Tensor]:
+        """The `n` means and deviations at `n x features` points, in the output's own units."""
+        mean, variance = self.moments(features, self.index.new_full(features.shape[:1], level))
+        nodes, weights = (mean.new_tensor(part) for part in hermegauss(9))
+        values = self.warp.inverse(mean.unsqueeze(-1) + variance.sqrt().unsqueeze(-1) * nodes)
+        mean = values @ weights / weights.sum()
+        variance = (values - mean.unsqueeze(-1)).square() @ weights / weights.sum()
+        return mean - self.shifts[self.index[level]], variance.sqrt()
+
+    def believing(self, features: Tensor, level: Tensor) -> OutputModel:
+        """As if these `n x features` points had returned their predicted values."""
+        own = self.index[level]
+        rows = Rows(features, own, self.mean(features, level), self.hyper.noise()[own])
+        return replace(self, solution=self.solution.extend(rows))
+
 
 def fit_output(
-    history: History, rows: Tensor, y: Tensor, *, noisy: bool | None, kernels: tuple[str, ...] = KERNEL_NAMES
+    history: History,
+    rows: Tensor,
+    y: Tensor,
+    memory: dict[str, Any] | None = None,
+    *,
+    noisy: bool | None,
+    kernels: tuple[str, ...] = KERNEL_NAMES,
+    warped: bool = True,
 ) -> OutputModel:
-    levels, level = history.level[rows].unique(return_inverse=True)
-    x = history.domain.features(history.X[rows])
-    data = Rows(x, level, y[rows], torch.zeros_like(y[rows]))
-    settings = FitSettings("carried", "constant", kernels, noisy, _NUGGET, restarts=2)
+    """Model the `n` values `y` on the rows of the `n` mask."""
+    all_levels, all_counts = history.level[rows].unique(return_counts=True)
+    levels, counts = all_levels.tolist(), all_counts.tolist()
+    if max(counts) > _MOST_ROWS:
+        rows = _thinned(history, rows, y)
+    x, y = history.domain.features(history.X[rows]), y[rows]
+    data = Rows(x, torch.searchsorted(all_levels, history.level[rows]), y, torch.zeros_like(y))
+    settings = FitSettings("carried", "constant", kernels, noisy, _NUGGET, max_points=_MOST_FITTED)
     centre, span = torch.full_like(x[0], 0.5), torch.ones_like(x[0])
-    hyper = initial_hyperparameters(data, span, len(levels), settings)
-    fit_levels(hyper, data, centre, span, settings)
-    solution = solve(hyper.process(centre, "constant"), replace(data, noise=hyper.noise()[level]), _NUGGET)
+
+    fresh = not memory or memory["levels"] != levels
+    memory = dict(memory) if memory and not fresh else {"levels": levels, "searched": [0] * len(levels)}
+    search_from = _first_grown(counts, memory["searched"], _REFIT_ALL)
+    warp = linear_warp(y) if fresh else Warp(*memory["warp"])
+    hyper = None if fresh else _restored(memory["hyper"], x)
+    shifts = y.new_tensor(memory.get("shifts", [0.0] * len(levels)))
+    values = warp(y + shifts[data.level])
+    # A bent warp would squeeze values far below its anchor, which are the ones that matter.
+    if warped and (search_from < len(levels) or (warp.bent and values.min() < -0.5)):
+        offsets = _offsets(data, len(levels))
+        aligned = replace(data, y=y + offsets[data.level])
+        chosen = _rewarped(aligned, hyper, counts)
+        if chosen.bent or warp.bent:
+            hyper = hyper and _rescaled(hyper, values, chosen(aligned.y))
+            warp, shifts, values, search_from = chosen, offsets, chosen(aligned.y), 0
+    data = replace(data, y=values)
+    hyper = hyper or initial_hyperparameters(data, span, len(levels), settings)
+
+    tune_from = _first_grown(counts, memory.get("tuned", memory["searched"]), _REFIT)
+    if (first := min(tune_from, search_from)) < len(levels):
+        whole = search_from < len(levels)
+        effort = {"restarts": 3, "iterations": 12} if whole else {"restarts": 1, "iterations": 2}
+        first = search_from if whole else first
+        fit_levels(hyper, data, centre, span, replace(settings, first_level=first, **effort))
+        memory["tuned"] = memory.get("tuned", counts)[:first] + counts[first:]
+        memory["searched"] = memory["searched"][:search_from] + counts[search_from:]
+    memory.update(warp=list(warp), shifts=shifts.tolist(), hyper=[getattr(hyper, f.name).tolist() for f in fields(hyper)])
+
+    data = replace(data, noise=hyper.noise()[data.level])
+    solution = solve(hyper.process(centre, "constant"), data, _NUGGET)
     everyone = torch.arange(history.top + 1, device=x.device)
-    index = (torch.searchsorted(levels, everyone, right=True) - 1).clamp_min(0)
-    return OutputModel(solution, hyper, levels.tolist(), index)
+    index = (torch.searchsorted(all_levels, everyone, right=True) - 1).clamp_min(0)
+    return OutputModel(solution, hyper, warp, shifts, levels, index, memory)
+
+
+def _first_grown(counts: list[int], before: list[int], factor: float) -> int:
+    grown = (k for k, (now, then) in enumerate(zip(counts, before, strict=True)) if now >= factor * then)
+    return next(grown, len(counts))
+
+
+def _offsets(data: Rows, levels: int) -> Tensor:
+    """What each level lacks to match the top: the median gap between neighbouring runs."""
+    offsets = data.y.new_zeros(levels)
+    for level in range(levels - 2, -1, -1):
+        lower, upper = data[data.level == level], data[data.level == level + 1]
+        nearest = squared_distances(upper.x, lower.x).argmin(-1)
+        offsets[level] = offsets[level + 1] + (upper.y - lower.y[nearest]).median()
+    return offsets
+
+
+def _rewarped(data: Rows, hyper: Hyperparameters | None, counts: list[int]) -> Warp:
+    """Judged on the top level once it has ten runs, and till then on the level with the most."""
+    level = len(counts) - 1 if counts[-1] >= 10 else counts.index(max(counts))
+    own = data[data.level == level]
+    own = own[:: len(own.y) // 100 + 1]
+    usual = torch.full_like(own.x[0], 0.4 * own.x.shape[-1] ** 0.5)
+    lengthscale = usual if hyper is None else hyper.log_lengthscale[level].exp()
+    return choose_warp(own.x, own.y, lengthscale, float(data.y.min()))
+
+
+def _rescaled(hyper: Hyperparameters, old: Tensor, new: Tensor) -> Hyperparameters:
+    shift = (new.var(correction=0) / old.var(correction=0)).log().nan_to_num(0, 0, 0)
+    return replace(hyper, log_variance=hyper.log_variance + shift, log_noise=hyper.log_noise + shift)
+
+
+def _restored(values: list[Any], like: Tensor) -> Hyperparameters:
+    kinds = [like.dtype] * 4 + [torch.long, torch.bool]
+    pairs = zip(values, kinds, strict=True)
+    return Hyperparameters(*(torch.tensor(value, dtype=kind, device=like.device) for value, kind in pairs))
+
+
+def _thinned(history: History, rows: Tensor, y: Tensor) -> Tensor:
+    kept = torch.zeros_like(rows)
+    for level in range(history.top + 1):
+        own = (rows & (history.level == level)).nonzero().squeeze(-1)
+        ranked = own[y[own].argsort(stable=True)]
+        rest = ranked[_MOST_ROWS // 2 :]
+        kept[ranked[: _MOST_ROWS // 2]] = True
+        kept[rest[:: max(1, -(-2 * len(rest) // _MOST_ROWS))]] = True
+    return kept

@@ -21,6 +21,8 @@ from mfbo.models.trend import regressors, usable_trend
 
 # theta = 1 / (2 lengthscale^2) runs from 1e3 down to 1e-4 on the unit cube.
 _LOG_LENGTHSCALES = (-0.5 * math.log(2e3), -0.5 * math.log(2e-4))
+import os, json
+K = {"cheap": 4, "power": 1.5, "row": 1.5, "stall": 3e-3, "deep": 0.3, "decay": 0.4, "first": 0.4, "lead": 0.4, "help": 0.3, "spread": 2, "gen": 2, "pol": 5, "scout": 4.0, "warp": 1, "doubt": 4.0, "smooth": 0.5, "dsd": 0.5, "dw": 2.4, "bsd": 0.7, "mix": 1.0, "len": 0.4, "lsd": 1.0, **json.loads(os.environ.get("K", "{}"))}
 _NOISE_EVIDENCE = 3.0  # nats by which noise must explain the data better before it is believed
 
 
@@ -110,9 +112,10 @@ def fit_levels(
         tail = torch.stack([hyper.log_variance[level], beta, hyper.log_noise[level]])
         present = torch.cat([hyper.log_lengthscale[level], tail]) - units
 
-        params, kernel, noisy = _best_of_restarts(likelihood, present, settings)
+        variants = _variants(hyper, level, settings)
+        params, kernel, noisy = _best_of_restarts(likelihood, present, variants, settings)
         if settings.form == "published" and len(likelihood.y) <= likelihood.columns.shape[-1]:
-            params = likelihood.prior_mean  # the trend alone fits, so the data says nothing
+            params = likelihood.prior_mean[0]  # the trend alone fits, so the data says nothing
         params = params + units
         hyper.log_lengthscale[level] = params[:VARIANCE]
         hyper.log_variance[level], hyper.log_noise[level] = params[VARIANCE], params[NOISE]
@@ -123,8 +126,8 @@ def fit_levels(
 
 def _prior_mean(span: Tensor, level: int) -> Tensor:
     # Distances grow as the root of the dimension; a discrepancy is smoother and smaller.
-    length = math.log(0.4 * math.sqrt(len(span))) + (0.5 if level else 0.0)
-    variance = 2 * math.log(0.5) if level else 0.0
+    length = math.log(K['len'] * math.sqrt(len(span))) + (K['smooth'] if level else 0.0)
+    variance = 2 * math.log(K['dsd']) if level else 0.0
     return span.new_tensor([length] * len(span) + [variance, 1.0, 2 * math.log(0.1)])
 
 
@@ -161,10 +164,16 @@ def _level_likelihood(
     precision = span.new_zeros(len(span) + 3)
     precision[NOISE] = 1 / 4.0**2
     if settings.form == "carried":
-        precision[:VARIANCE] = 1.0
+        precision[:VARIANCE] = K['lsd']**-2
     if carried is not None:
-        precision[VARIANCE] = 1 / 2.4**2
-        precision[BETA] = (0.7 * (scale / scales[level - 1]).clamp_min(1)) ** -2
+        precision[VARIANCE] = 1 / K['dw']**2
+        precision[BETA] = (K['bsd'] * (scale / scales[level - 1]).clamp_min(1)) ** -2
+    means, precisions, costs = [_prior_mean(span, level)], [precision], [0.0]
+    if carried is not None:
+        # The other possibility: this level has nothing to do with the one below.
+        alone, pinned = _prior_mean(span, 0), precision.clone()
+        alone[BETA], pinned[BETA] = 0.0, 100 * precision[BETA]
+        means, precisions, costs = [*means, alone], [precision, pinned], [0.0, K['mix']]
     return LevelLikelihood(
         x=(own.x - centre) / span,
         y=(own.y - offset) / scale,
@@ -174,18 +183,25 @@ def _level_likelihood(
         nugget=settings.nugget,
         restricted=settings.form == "carried",
         closed_form=carried is None and not own.noise.any(),
-        prior_mean=_prior_mean(span, level),
-        prior_precision=precision,
+        prior_mean=torch.stack(means),
+        prior_precision=torch.stack(precisions),
+        prior_cost=span.new_tensor(costs),
     )
 
 
+def _variants(hyper: Hyperparameters, level: int, settings: FitSettings) -> list[tuple[int, bool]]:
+    """The pairs of kernel index and noise switch to try. A fit from one start keeps its own."""
+    if settings.restarts == 1:
+        return [(int(hyper.kernel_index[level]), bool(hyper.has_noise[level]))]
+    switches = [False, True] if settings.noisy is None else [settings.noisy]
+    return [(KERNEL_NAMES.index(name), noisy) for name in settings.kernels for noisy in switches]
+
+
 def _best_of_restarts(
-    likelihood: LevelLikelihood, present: Tensor, settings: FitSettings
+    likelihood: LevelLikelihood, present: Tensor, variants: list[tuple[int, bool]], settings: FitSettings
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The best `k` hyperparameters, with their kernel index and noise switch."""
     starts = _starts(likelihood, present, settings.restarts)
-    switches = [False, True] if settings.noisy is None else [settings.noisy]
-    variants = [(KERNEL_NAMES.index(k), noisy) for k in settings.kernels for noisy in switches]
     table = torch.tensor(sorted(variants), device=present.device)
     kernel, noisy = table.repeat_interleave(len(starts), dim=0).unbind(-1)
     noisy, starts = noisy.bool(), starts.repeat(len(variants), 1)
@@ -207,7 +223,7 @@ def _best_of_restarts(
 
 def _starts(likelihood: LevelLikelihood, present: Tensor, restarts: int) -> Tensor:
     """The present values, then the prior's centre with shorter, longer and mixed length scales."""
-    fresh = likelihood.prior_mean.repeat(restarts - 1, 1)
+    fresh = likelihood.prior_mean[0].repeat(restarts - 1, 1)
     generator = torch.Generator(present.device).manual_seed(0)
     lengths = fresh[:, :VARIANCE]
     lengths[:1] -= 1.4

@@ -48,8 +48,9 @@ class LevelLikelihood:
     nugget: float
     restricted: bool  # whether the trend's coefficients are integrated out (REML) or plugged in
     closed_form: bool  # whether K is a multiple of the process variance wherever noise is off
-    prior_mean: Tensor  # k
-    prior_precision: Tensor  # k
+    prior_mean: Tensor  # c x k, for a mixture of c priors, of which the likeliest counts
+    prior_precision: Tensor  # c x k
+    prior_cost: Tensor  # c, in nats
 
     def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation:
         """Evaluate `r x k` vectors, given each one's kernel index (sorted) and noise switch."""
@@ -121,11 +122,13 @@ class LevelLikelihood:
             information[:, BETA, BETA] += (projected @ self.carried.mean).square().sum(-1)
         gradient = torch.cat([d_length, torch.stack([d_variance, d_beta, d_noise], -1)], -1)
 
-        precision = self.prior_precision.repeat(len(params), 1)
-        precision[:, NOISE] *= noisy
-        offset = params - self.prior_mean
-        value = value + 0.5 * (precision * offset.square()).sum(-1)
-        gradient = gradient + precision * offset
+        precisions = self.prior_precision.repeat(len(params), 1, 1)
+        precisions[..., NOISE] *= noisy.unsqueeze(-1)
+        offsets = params.unsqueeze(-2) - self.prior_mean
+        cost, which = (0.5 * (precisions * offsets.square()).sum(-1) + self.prior_cost).min(-1)
+        chosen = torch.arange(len(params), device=params.device), which
+        precision = precisions[chosen]
+        value, gradient = value + cost, gradient + precision * offsets[chosen]
         if self.restricted and self.carried is None:
             inverse_variance = (-params[:, VARIANCE]).exp()
             value = value + 0.5 * pseudo * (params[:, VARIANCE] + inverse_variance)

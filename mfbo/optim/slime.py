@@ -35,14 +35,18 @@ def _partners(X: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
     return X.gather(-2, first), X.gather(-2, second)
 
 
-def _redraw(X: Tensor, bounds: Tensor, chance: float, draws: Tensor) -> Tensor:
-    """Replace a share of the agents by uniform points, and clip the rest to the box."""
-    fresh = bounds[0].lerp(bounds[1], draws[0])
-    return fresh.where(draws[1, ..., :1] < chance, X).clamp(bounds[0], bounds[1])
+@dataclass(frozen=True, kw_only=True)
+class _Slime(PopulationSearch):
+    redraw: float  # the share of the agents that start afresh in each generation
+    diagonal: bool = False  # redraw on the box's diagonal, as the SMA authors' code does
+
+    def _redrawn(self, X: Tensor, bounds: Tensor, draws: Tensor) -> Tensor:
+        fresh = bounds[0].lerp(bounds[1], draws[0, ..., :1] if self.diagonal else draws[0])
+        return fresh.where(draws[1, ..., :1] < self.redraw, X).clamp(bounds[0], bounds[1])
 
 
 @dataclass(frozen=True, kw_only=True)
-class SMA(PopulationSearch):
+class SMA(_Slime):
     """As published. One move shrinks an agent towards the origin, which favours optima there."""
 
     redraw: float = 0.03
@@ -56,12 +60,12 @@ class SMA(PopulationSearch):
         around_best = b + math.atanh(left) * (2 * draws[1] - 1) * (W * A - B)
         shrunk = left * (2 * draws[2] - 1) * X
         X = around_best.where(draws[3] < gaps.tanh(), shrunk)
-        X = _redraw(X, bounds, self.redraw, draws[4:])
+        X = self._redrawn(X, bounds, draws[4:])
         return swarm.moved(X, function(X))
 
 
 @dataclass(frozen=True, kw_only=True)
-class ISMA(PopulationSearch):
+class ISMA(_Slime):
     """Each agent keeps the best of its move, its opposite and a Cauchy step: 3N points a step.
 
     With `as_printed`, the steps scale with the distance from the origin and p depends on the
@@ -86,7 +90,7 @@ class ISMA(PopulationSearch):
         else:
             around_best, shrunk = b + stride * W * (2 * b - A - B), b + shrink * (X - b)
             p = (gaps / (gaps.sort(-2).values[..., N // 2, None, :] + _TINY)).tanh()
-        X = _redraw(around_best.where(draws[2] < p, shrunk), bounds, self.redraw, draws[4:])
+        X = self._redrawn(around_best.where(draws[2] < p, shrunk), bounds, draws[4:])
 
         opposite = X.amin(-2, keepdim=True) + X.amax(-2, keepdim=True) - X
         cauchy = b + (b if self.as_printed else (X - b).abs()) * (math.pi * (draws[3] - 0.5)).tan()

@@ -13,9 +13,12 @@ from mfbo.methods.domain import Domain
 from mfbo.methods.draft import Draft
 from mfbo.methods.history import History, Row, Status
 from mfbo.methods.protocol import Exhausted, Proposal, State
+from mfbo.methods.surrogate import OutputModel, fit_output
+from mfbo.study.goal import number
 from mfbo.study.ledger import Ledger
 from mfbo.study.space import Space
 from mfbo.study.trial import Trial
+from mfbo.study.values import suggestion
 from mfbo.study.variables import Choice, Real
 
 _ENUMERATED = 4096  # a discrete space up to this size is scored whole
@@ -51,6 +54,7 @@ class Planner:
             noisy=settings.noisy,
             device=usable_device(device),
         )
+        self._models: dict[str, tuple[list[bool], OutputModel]] = {}
         ledger.unseen = set(range(len(ledger.trials)))
 
     def history(self) -> History:
@@ -76,6 +80,42 @@ class Planner:
             if why := self.space.objection(self.space.numbers(x)):
                 raise RuntimeError(f"{self.method.name!r} proposed {x}, but {why}.")
         return Plan(designs, state)
+
+    def predict(self, designs: list[Any], level: int, output: str | None) -> tuple[Any, Any]:
+        """The means and deviations of any numeric output, as arrays in the user's units."""
+        name = output or self.ledger.settings.goal.name
+        points = [self.space.encode(self.space.numbers(x)) for x in designs]
+        model = self.model_of(name)
+        if level < model.levels[0] or level > model.levels[-1]:
+            where = self.ledger.settings.fidelities[level]
+            raise ValueError(f"Nothing can be predicted at {where!r}: no run there has given {name!r}.")
+        X = self._history.X.new_tensor(points).view(-1, len(self.space))
+        mean, std = model.unwarped(self._history.domain.features(X), level)
+        sign = self.ledger.settings.goal.sign if name == self.ledger.settings.goal.name else 1
+        return sign * mean.cpu().numpy(), std.cpu().numpy()
+
+    def model_of(self, name: str) -> OutputModel:
+        """The surrogate of one output, refitted whenever a result has come or gone."""
+        history, goal, trials = self.history(), self.ledger.settings.goal, self.ledger.trials
+        sign = goal.sign if name == goal.name else 1
+        y = history.Y.new_tensor([sign * number(trial.outputs, name) for trial in trials])
+        rows = (history.status == Status.DONE) & ~y.isnan()
+        if not rows.any():
+            known = {key for trial in trials if trial.state == "done" for key in trial.outputs}
+            raise ValueError(f"No run has given {name!r} yet. {suggestion(name, sorted(known)) if known else ''}".strip())
+        key = rows.tolist()
+        if self._models.get(name, (None,))[0] != key:
+            with torch.no_grad():
+                self._models[name] = key, fit_output(history, rows, y, noisy=history.noisy)
+        return self._models[name][1]
+
+    def best_under_noise(self) -> int:
+        """The id of the feasible top run whose surrogate mean is best."""
+        history = self.history()
+        complete = ~history.Y.isnan().any(-1)
+        rows = (history.feasible() & complete & (history.level == history.top)).nonzero().squeeze(-1)
+        model = self.model_of(self.ledger.settings.goal.name)
+        return int(rows[model.mean(history.domain.features(history.X[rows]), history.level[rows]).argmin()])
 
     def _propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
         try:

@@ -8,6 +8,8 @@ from typing import Any
 
 
 def is_number(value: object) -> bool:
+    if type(value) is float:  # the usual case, and the abstract check is slow
+        return True
     return isinstance(value, Real) and not isinstance(value, bool)
 
 

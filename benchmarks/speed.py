@@ -1,0 +1,137 @@
+"""mfbo's speed as ratios to BoTorch's in the same run: one thread, 6 inputs, 30 + 120 points."""
+
+import argparse
+import statistics
+import time
+import warnings
+
+import suite  # noqa: F401  (first: it pins the threads)
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskMultiFidelityGP
+from botorch.optim import optimize_acqf_mixed
+from botorch.test_functions import AugmentedHartmann
+from suite.botorch_loops import SEARCH, fitted, gibbon_suggestion, unit_box
+from suite.cache import table, write_section
+
+from mfbo.acquisitions import LogVFEEI
+from mfbo.models import HierarchicalKriging
+from mfbo.optim import optimize_acqf_population
+
+DIM, COSTS = 6, [0.1, 1.0]
+LEVELS = [{DIM: 0.0}, {DIM: 1.0}]
+
+
+def data(seed, device, top=30, cheap=120):
+    X = torch.rand(top + cheap, DIM + 1, generator=torch.Generator().manual_seed(seed)).double()
+    X[:, -1] = torch.arange(top + cheap) < top
+    return X.to(device), AugmentedHartmann(negate=True)(X).unsqueeze(-1).to(device)
+
+
+def timed(function, device):
+    """Seconds and the result. On a CPU this is CPU time, which other processes disturb less."""
+
+    def now():
+        if device.type == "cpu":
+            return time.process_time()
+        torch.accelerator.synchronize(device)
+        return time.perf_counter()
+
+    start = now()
+    result = function()
+    return now() - start, result
+
+
+def kriging(X, Y):
+    model = HierarchicalKriging(X, Y, bounds=unit_box(DIM + 1, X.device))
+    fit_gpytorch_mll(model.mll())
+    return model
+
+
+def ratio_rows(seconds, peer, unit, name):
+    medians = {label: statistics.median(times) for label, times in seconds.items()}
+    return [
+        [label, f"{median * unit:.3g} {name}", f"{medians[peer] / median:.1f}"]
+        for label, median in medians.items()
+    ]
+
+
+def prediction(device):
+    X, Y = data(0, device)
+    ours, theirs = kriging(X, Y), fitted(SingleTaskMultiFidelityGP(X, Y, data_fidelities=[DIM]))
+    population = data(1, device, 100, 100)[0].unsqueeze(1)
+
+    def through_posterior(model):
+        posterior = model.posterior(population)
+        return posterior.mean, posterior.variance
+
+    calls = {
+        "`SingleTaskMultiFidelityGP.posterior`": lambda: through_posterior(theirs),
+        "`HierarchicalKriging.posterior`": lambda: through_posterior(ours),
+        "`HierarchicalKriging.moments`": lambda: ours.moments(population),
+    }
+    seconds = {label: [] for label in calls}
+    with torch.no_grad():
+        for _ in range(15):  # interleaved, so that a slow spell hits all alike
+            for label, call in calls.items():
+                seconds[label].append(timed(lambda c=call: [c() for _ in range(20)], device)[0] / 20)
+    rows = ratio_rows(seconds, next(iter(calls)), 1e3, "ms")
+    return table(["mean and variance of 200 points", "median", "times faster"], rows)
+
+
+def suggestion(device):
+    def ours(X, Y):
+        acquisition = LogVFEEI(kriging(X, Y), costs=COSTS)
+        optimize_acqf_population(acquisition, unit_box(DIM + 1, device), fixed_features_list=LEVELS)
+
+    calls = {
+        "`SingleTaskMultiFidelityGP`, GIBBON": lambda X, Y: gibbon_suggestion(X, Y, COSTS),
+        "`HierarchicalKriging`, `LogVFEEI`, ISMA": ours,
+    }
+    seconds = {label: [] for label in calls}
+    for seed in range(7):
+        torch.manual_seed(seed)
+        for label, call in calls.items():
+            seconds[label].append(timed(lambda c=call, s=seed: c(*data(s, device)), device)[0])
+    rows = ratio_rows(seconds, next(iter(calls)), 1, "s")
+    return table(["one suggestion: a cold fit and a search", "median of 7", "times faster"], rows)
+
+
+def search(device):
+    bounds, peer = unit_box(DIM + 1, device), "`optimize_acqf_mixed`"
+    options = {"fixed_features_list": LEVELS}
+    calls = {
+        peer: lambda acq: optimize_acqf_mixed(acq, bounds, **options, **SEARCH),
+        "ISMA, the default": lambda acq: optimize_acqf_population(acq, bounds, **options),
+        "PSO": lambda acq: optimize_acqf_population(acq, bounds, optimizer="pso", **options),
+    }
+    seconds, values = {label: [] for label in calls}, {label: [] for label in calls}
+    for seed in range(100, 120):
+        torch.manual_seed(seed)
+        acquisition = LogVFEEI(kriging(*data(seed, device)), costs=COSTS)
+        for label, call in calls.items():
+            spent, (_, value) = timed(lambda c=call, a=acquisition: c(a), device)
+            seconds[label].append(spent)
+            values[label].append(float(value.exp()))
+    rows = ratio_rows(seconds, peer, 1, "s")
+    for row, found in zip(rows, values.values(), strict=True):
+        ratios = [ours / theirs for ours, theirs in zip(found, values[peer], strict=True)]
+        row += [f"{statistics.geometric_mean(found):.4f}", sum(r >= 1 - 1e-6 for r in ratios)]
+    header = ["search on 20 fitted models", "median", "times faster", "mean VFEEI found"]
+    return table([*header, "at least BoTorch's, within 1e-6"], rows)
+
+
+PARTS = {"prediction": prediction, "suggestion": suggestion, "search": search}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", type=torch.device)
+    parser.add_argument("--only", choices=PARTS)
+    parser.add_argument("--write", action="store_true", help="also update docs/speed.md")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in [arguments.only] if arguments.only else PARTS:
+        text = PARTS[name](arguments.device)
+        print(text, end="\n\n", flush=True)
+        if arguments.write:
+            write_section("speed.md", name, text)

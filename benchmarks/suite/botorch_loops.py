@@ -1,0 +1,94 @@
+"""BoTorch alone, set up as its tutorials advise."""
+
+import itertools
+from functools import partial
+
+import numpy as np
+import torch
+from botorch.acquisition import PosteriorMean
+from botorch.acquisition.analytic import LogConstrainedExpectedImprovement, LogExpectedImprovement
+from botorch.acquisition.analytic import LogProbabilityOfFeasibility as LogFeasibility
+from botorch.acquisition.cost_aware import InverseCostWeightedUtility
+from botorch.acquisition.logei import qLogNoisyExpectedImprovement
+from botorch.acquisition.max_value_entropy_search import qMultiFidelityLowerBoundMaxValueEntropy
+from botorch.acquisition.utils import project_to_target_fidelity
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP, SingleTaskMultiFidelityGP
+from botorch.models.cost import AffineFidelityCostModel
+from botorch.optim import optimize_acqf, optimize_acqf_mixed
+from botorch.utils.sampling import draw_sobol_samples
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+SEARCH = {"q": 1, "num_restarts": 10, "raw_samples": 512}
+
+
+def unit_box(dim, device=None):
+    return torch.tensor([[0.0] * dim, [1.0] * dim], dtype=torch.float64, device=device)
+
+
+def fitted(model):
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def botorch_log_ei(meter):
+    """The top fidelity alone, from 2d + 2 Sobol points."""
+    torch.manual_seed(meter.seed)
+    task, bounds = meter.task, unit_box(meter.task.dim)
+    X = draw_sobol_samples(bounds, 2 * task.dim + 2, 1, seed=meter.seed).squeeze(1)
+    Y = -torch.tensor(np.array([meter(x) for x in X]))
+    limits = dict.fromkeys(range(1, 1 + task.constraints), (0.0, None))
+    meter.in_design = False
+    while True:
+        model, feasible = fitted(SingleTaskGP(X, Y)), (Y[:, 1:] >= 0).all(1)
+        if task.noise:
+            acquisition = qLogNoisyExpectedImprovement(model, X)
+        elif not limits:
+            acquisition = LogExpectedImprovement(model, Y.max())
+        elif feasible.any():
+            acquisition = LogConstrainedExpectedImprovement(model, Y[feasible, 0].max(), 0, limits)
+        else:
+            acquisition = LogFeasibility(model, limits)
+        x, _ = optimize_acqf(acquisition, bounds, **SEARCH)
+        X, Y = torch.cat([X, x]), torch.cat([Y, -torch.tensor(meter(x))[None]])
+
+
+def gibbon_suggestion(X, Y, costs, *, exploit=False):
+    """One fit and search. The last column of X runs from 0 to 1, in step with the cost."""
+    dim = X.shape[1] - 1
+    bounds = unit_box(dim + 1, X.device)
+    model = fitted(SingleTaskMultiFidelityGP(X, Y, data_fidelities=[dim]))
+    if exploit:
+        return optimize_acqf(PosteriorMean(model), bounds, fixed_features={dim: 1.0}, **SEARCH)[0]
+    price = AffineFidelityCostModel({dim: costs[-1] - costs[0]}, fixed_cost=costs[0])
+    acquisition = qMultiFidelityLowerBoundMaxValueEntropy(
+        model,
+        candidate_set=torch.rand(1000, dim + 1).to(X),
+        cost_aware_utility=InverseCostWeightedUtility(price),
+        project=partial(project_to_target_fidelity, target_fidelities={dim: 1.0}, d=dim + 1),
+    )
+    levels = [{dim: value} for value in fidelity_values(costs)]
+    return optimize_acqf_mixed(acquisition, bounds, fixed_features_list=levels, **SEARCH)[0]
+
+
+def fidelity_values(costs):
+    return [(cost - costs[0]) / (costs[-1] - costs[0]) for cost in costs]
+
+
+def botorch_gibbon(meter):
+    """GIBBON seldom picks the top level, so every fifth step runs the mean's optimum there."""
+    torch.manual_seed(meter.seed)
+    task = meter.task
+    values = torch.tensor(fidelity_values(task.costs), dtype=torch.float64)
+    counts = [5 * task.dim] + [3] * (len(values) - 1)
+    X = draw_sobol_samples(unit_box(task.dim + 1), sum(counts), 1, seed=meter.seed).squeeze(1)
+    X[:, -1] = values.repeat_interleave(torch.tensor(counts))
+
+    def run(x):
+        return -torch.tensor(meter(x[:-1], int((values - x[-1]).abs().argmin())))[None]
+
+    Y = torch.cat([run(x) for x in X])
+    meter.in_design = False
+    for step in itertools.count(1):
+        x = gibbon_suggestion(X, Y, task.costs, exploit=step % 5 == 0)
+        X, Y = torch.cat([X, x]), torch.cat([Y, run(x[0])])

@@ -1,0 +1,106 @@
+"""What the default surrogate expects of the top level, and what a run at each level would teach."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mfbo.acquisitions.tails import log_cdf, log_improvement
+from mfbo.methods.history import History
+from mfbo.methods.surrogate import OutputModel
+
+
+class Outlook:
+    """From the objective's model, then each constraint's. Points are `... x features`."""
+
+    def __init__(self, history: History, models: list[OutputModel], believed: Tensor | None = None) -> None:
+        self.history, self.models, self.believed = history, models, believed
+        self.objective, *self.constraints = models
+        self.limits = [float(model.warp(history.Y.new_zeros(()))) for model in self.constraints]
+        self.noise = self.objective.hyper.noise()[-1]
+
+    def believing(self, X: Tensor, level: Tensor) -> "Outlook":
+        """With `n x d` pending designs taken as known, at the top too, so that the next differs."""
+        features, top = self.history.domain.features(X), torch.full_like(level, self.history.top)
+        both = torch.cat([features, features[level != top]]), torch.cat([top, level[level != top]])
+        return Outlook(self.history, [model.believing(*both) for model in self.models], features)
+
+    @cached_property
+    def incumbent(self) -> Tensor | None:
+        """The warped value to beat: the best feasible top run's, or a pending design's if better."""
+        history = self.history
+        runs = history.X[history.feasible() & (history.level == history.top)]
+        features = history.domain.features(runs)
+        if self.believed is not None:
+            likely = self.log_feasibility(self.believed) > -0.7
+            features = torch.cat([features, self.believed[likely]])
+        return self.objective.mean(features, self._top(features)).min() if len(features) else None
+
+    def cheap_incumbent(self) -> Tensor | None:
+        """Before any top run: the best predicted value among the cheap runs that were feasible."""
+        features = self.history.domain.features(self.history.X[self.history.feasible()])
+        return self.objective.mean(features, self._top(features)).min() if len(features) else None
+
+    def depth(self) -> float:
+        """How far the good values lie below the usual ones, in the top level's warped units."""
+        solution = self.objective.solution
+        values = self.objective.mean(solution.rows.x[:200], self._top(solution.rows.x[:200]))
+        return max(float(values.quantile(0.75) - values.min()), 1e-12)
+
+    def cheap_share(self) -> float:
+        """Of the top level's variation over a third of each input, the share from the cheapest."""
+        process = self.objective.solution.process
+        if self.objective.levels[0] != 0:
+            return 0.0
+        variation = process.variance * -(-0.5 * (0.3 / process.lengthscale).square().sum(-1)).expm1()
+        parts = process.weights[-1].square() * variation
+        return float(parts[0] / parts.sum())
+
+    def log_feasibility(self, features: Tensor) -> Tensor:
+        total = torch.zeros_like(features[..., 0])
+        for model, limit in zip(self.constraints, self.limits, strict=True):
+            mean, variance = model.moments(features, self._top(features))
+            total = total + log_cdf((limit - mean) * variance.rsqrt())
+        return total
+
+    def log_gain(self, features: Tensor, level: Tensor, best: Tensor | None, *, doubt: float = 1.0) -> Tensor:
+        """ln of the expected improvement on `best` at `level`, times the chance to be feasible."""
+        if best is None:
+            return self.log_feasibility(features)
+        mean, variance = self.objective.moments(features, level)
+        gain = log_improvement(best - mean, doubt * variance.sqrt())
+        if self.noise > 0:  # another run teaches little where noise outweighs doubt (Huang et al. 2006)
+            share = variance / (variance + self.noise)
+            gain = gain + (share / (1 + (1 - share).sqrt())).log()
+        return gain + self.log_feasibility(features) if self.constraints else gain
+
+    def safe_merit(self, features: Tensor, level: Tensor) -> Tensor:
+        """Minus the top-level mean, among designs whose constraints hold by two deviations."""
+        merit = -self.objective.mean(features, level)
+        for model, limit in zip(self.constraints, self.limits, strict=True):
+            mean, variance = model.moments(features, level)
+            merit = merit - 1e2 * (mean + 2 * variance.sqrt() - limit).clamp_min(0)
+        return merit
+
+    def lessons(self, x: Tensor) -> list[float]:
+        """For each level, the share of the top level's doubt at a `d` design that a run removes.
+
+        The objective and each constraint count by how unsure their verdict on the design is.
+        """
+        history = self.history
+        features = history.domain.features(x).expand(history.top + 1, -1)
+        shares, doubts = [], []
+        for model, threshold in zip(self.models, [self.incumbent, *self.limits], strict=True):
+            mean, covariance = model.solution.joint(features, model.index)
+            variance = covariance.diagonal()
+            # Below the nugget's own floor, a level's variance is rounding that no run removes.
+            floor = 10 * model.solution.nugget * model.solution.process.prior_variances()
+            share = covariance[-1].square() / (variance[-1] * (variance + (model.hyper.noise() + floor)[model.index]))
+            gives = share.new_tensor([level in model.levels for level in range(history.top + 1)])
+            shares.append(share.clamp_max(1) * gives)
+            z = torch.inf if threshold is None else (mean[-1] - threshold).abs() * variance[-1].rsqrt()
+            doubts.append(log_cdf(-z * torch.ones_like(mean[-1])))
+        return (torch.stack(doubts).nan_to_num(0.0).softmax(0) @ torch.stack(shares)).tolist()
+
+    def _top(self, features: Tensor) -> Tensor:
+        return torch.full_like(features[..., 0], self.history.top, dtype=torch.long)

@@ -1,0 +1,58 @@
+"""Monotone maps that make outputs of very different sizes look like one Gaussian process."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfbo.models.kernels import KERNELS, squared_distances
+
+_KNEES = (1.0, 0.2, 0.02)  # in distances from the extreme value to the median
+_EVIDENCE = 4.0  # nats by which a warp must beat none
+
+
+class Warp(NamedTuple):
+    """asinh((y - anchor) / knee), linear near `anchor` and logarithmic far from it; or just linear."""
+
+    anchor: float
+    knee: float
+    bent: bool
+
+    def __call__(self, y: Tensor) -> Tensor:
+        z = (y - self.anchor) / self.knee
+        return z.asinh() if self.bent else z
+
+    def inverse(self, z: Tensor) -> Tensor:
+        return self.anchor + self.knee * (z.sinh() if self.bent else z)
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        z = (y - self.anchor) / self.knee
+        return -(self.knee * torch.hypot(z * self.bent, torch.ones_like(z))).log()
+
+
+def linear_warp(y: Tensor) -> Warp:
+    return Warp(float(y.mean()), float(y.std(correction=0)) or float(y.abs().max()) or 1.0, False)
+
+
+def choose_warp(x: Tensor, y: Tensor, lengthscale: Tensor, least: float) -> Warp:
+    """The likeliest warp of `n` values at `n x d` points, anchored at `least`, the lowest value known.
+
+    Each is tried under a few multiples of the `d` length scales and both kernels, which needs no fit.
+    """
+    plain, reach = linear_warp(y), float(y.median()) - least
+    if len(y) < 10 or not reach > 1e-12 * plain.knee:
+        return plain
+    warps = [plain, *(Warp(least, knee * reach, True) for knee in _KNEES)]
+    s = squared_distances(x / lengthscale, x / lengthscale) * x.new_tensor([4, 1, 0.25]).view(3, 1, 1)
+    R = torch.cat([kernel.correlation(s) for kernel in KERNELS.values()])
+    R = R.repeat(2, 1, 1)
+    R.diagonal(dim1=-2, dim2=-1).add_(x.new_tensor([1e-9, 1e-2]).repeat_interleave(len(R) // 2).unsqueeze(-1))
+    lower, failed = torch.linalg.cholesky_ex(R)
+    columns = torch.stack([torch.ones_like(y), *(warp(y) for warp in warps)], dim=-1)
+    ones, white = torch.linalg.solve_triangular(lower, columns, upper=False).split([1, len(warps)], -1)
+    misfit = (white - ones @ (ones.mT @ white) / (ones.mT @ ones)).square().sum(-2)
+    log_det = lower.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+    cost = (0.5 * len(y) * misfit.log() + log_det).masked_fill(failed.unsqueeze(-1) > 0, torch.inf)
+    cost = cost.nan_to_num(torch.inf).amin(0) - torch.stack([warp.log_slope(y).sum() for warp in warps])
+    cost[0] -= _EVIDENCE
+    return warps[int(cost.argmin())]
