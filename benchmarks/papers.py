@@ -23,7 +23,9 @@ def timed(job):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="every problem, baseline and cost ratio")
+    parser.add_argument(
+        "--full", action="store_true", help="every problem, baseline and cost ratio"
+    )
     parser.add_argument("--only", default="", help="a pattern for the keys in results/papers.jsonl")
     parser.add_argument("--again", action="store_true", help="forget those results first")
     arguments = parser.parse_args()

@@ -74,7 +74,9 @@ def prediction(device):
     with torch.no_grad():
         for _ in range(15):  # interleaved, so that a slow spell hits all alike
             for label, call in calls.items():
-                seconds[label].append(timed(lambda c=call: [c() for _ in range(20)], device)[0] / 20)
+                seconds[label].append(
+                    timed(lambda c=call: [c() for _ in range(20)], device)[0] / 20
+                )
     rows = ratio_rows(seconds, next(iter(calls)), 1e3, "ms")
     return table(["mean and variance of 200 points", "median", "times faster"], rows)
 

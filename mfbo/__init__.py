@@ -10,7 +10,17 @@ from mfbo.study.study import Study
 from mfbo.study.trial import Trial
 from mfbo.study.variables import Choice, Integer, Real
 
-__all__ = ["Choice", "Integer", "Real", "Result", "Study", "Trial", "TrialContext", "maximize", "minimize"]
+__all__ = [
+    "Choice",
+    "Integer",
+    "Real",
+    "Result",
+    "Study",
+    "Trial",
+    "TrialContext",
+    "maximize",
+    "minimize",
+]
 
 
 def __getattr__(name: str) -> ModuleType:

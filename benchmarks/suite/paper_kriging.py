@@ -78,7 +78,9 @@ def predicted_minimum(study):
     history, method = planner.history(), planner.method
     models = Models(history, method, dict(study._book.search["state"]), refit=False)
     with torch.no_grad():
-        return -predicted_optimum(models, Search(Draft(history, 1), method.population_search())).score
+        return -predicted_optimum(
+            models, Search(Draft(history, 1), method.population_search())
+        ).score
 
 
 def vfeei_run(case, name, seed, **options):
@@ -91,7 +93,10 @@ def vfeei_run(case, name, seed, **options):
         if costs["real"] is None and study.best.value <= problem.optimum + TOLERANCE:
             costs["real"] = added
         (trial,) = study.ask()
-        if costs["predicted"] is None and abs(predicted_minimum(study) - problem.optimum) <= TOLERANCE:
+        if (
+            costs["predicted"] is None
+            and abs(predicted_minimum(study) - problem.optimum) <= TOLERANCE
+        ):
             costs["predicted"] = added
         study.tell(trial, problem(trial.x, trial.fidelity))
     return {**costs, "design": design}
@@ -113,20 +118,31 @@ def search_run(name, search, *, shifted):
 def clcb_run(name, method, ratio, batch, seed):
     problem, (target, limit) = problems.get(name), CLCB_TARGETS[name]
     options = {"batch": batch} if batch > 1 else {}
-    study = after_design(problem, methods.catalog.method_class(method), seed, ratio=ratio, **options)
+    study = after_design(
+        problem, methods.catalog.method_class(method), seed, ratio=ratio, **options
+    )
     design, rounds = study.cost, 0
     while study.cost - design < limit and not (study.best and study.best.value <= target):
         rounds += 1
         for trial in study.ask(10**4 if batch > 1 else 1):
             study.tell(trial, problem(trial.x, trial.fidelity))
-    return {"cost": study.cost - design, "design": design, "rounds": rounds, "value": study.best and study.best.value}
+    return {
+        "cost": study.cost - design,
+        "design": design,
+        "rounds": rounds,
+        "value": study.best and study.best.value,
+    }
 
 
 def kso_run(name, method, seed):
     problem = problems.get(name)
     chosen = methods.KSOHIS(raw_values=True) if method == "kso-his" else method
     budget = KSO_RANGES[name][0]
-    return {"value": mfbo.minimize(problem, **problem.arguments, budget=budget, method=chosen, seed=seed, progress=False).value}
+    return {
+        "value": mfbo.minimize(
+            problem, **problem.arguments, budget=budget, method=chosen, seed=seed, progress=False
+        ).value
+    }
 
 
 def jobs(seed, *, full):
@@ -139,7 +155,9 @@ def jobs(seed, *, full):
         for search in SEARCHES:
             found[f"search/{name}/{search}"] = partial(search_run, name, search, shifted=False)
             if SEARCH_MEANS[name] == (0, 0):
-                found[f"search/{name} shifted/{search}"] = partial(search_run, name, search, shifted=True)
+                found[f"search/{name} shifted/{search}"] = partial(
+                    search_run, name, search, shifted=True
+                )
     for name in CLCB_TARGETS:
         variants = [("vf-clcb", 4, 1)] if few or name not in CLCB_SLOW else []
         if full or name in CLCB_BATCHED:
@@ -147,7 +165,9 @@ def jobs(seed, *, full):
         if full:
             variants += [("vf-clcb", 10, 1), ("vf-clcb", 25, 1), ("vf-lcb", 4, 1)]
         for method, ratio, batch in variants:
-            found[f"clcb/{name}/{method}/{ratio}/{batch}"] = partial(clcb_run, name, method, ratio, batch, seed)
+            found[f"clcb/{name}/{method}/{ratio}/{batch}"] = partial(
+                clcb_run, name, method, ratio, batch, seed
+            )
     for name, (budget, _, _) in KSO_RANGES.items():
         for method in ["kso-his", "ego"] if full or budget == 60 else ["kso-his"]:
             if few or name not in KSO_SLOW:

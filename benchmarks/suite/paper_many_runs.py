@@ -19,13 +19,23 @@ MFB_MEANS = {  # (inputs, method) -> the paper's means on F1 to F10
 }
 MFB_DEFAULT = [(1, 10), (5, 10), (9, 10), (1, 30)]
 QUEUE_BUDGETS = {"tandem_queues": 40, "fab": 150}  # the paper gives only the factory's
-ASIM_RESULTS = {"welded_beam": (1.724852, 565), "spring": (0.01266654, 5141), "g10": (7049.2627, 19522)}
-MAM_RESULTS = {"welded_beam": (1.725563, 122), "spring": (0.01268243, 7871), "g10": (7056.466, 19095)}
+ASIM_RESULTS = {
+    "welded_beam": (1.724852, 565),
+    "spring": (0.01266654, 5141),
+    "g10": (7049.2627, 19522),
+}
+MAM_RESULTS = {
+    "welded_beam": (1.725563, 122),
+    "spring": (0.01268243, 7871),
+    "g10": (7056.466, 19095),
+}
 
 
 def solve(problem, method, budget, seed):
     chosen = methods.MRSO(detection=method) if method in ("bfgs", "ga", "meda") else method
-    return mfbo.minimize(problem, **problem.arguments, budget=budget, method=chosen, seed=seed, progress=False)
+    return mfbo.minimize(
+        problem, **problem.arguments, budget=budget, method=chosen, seed=seed, progress=False
+    )
 
 
 def mfb_run(name, method, seed):
@@ -40,7 +50,10 @@ def queue_run(name, method, seed, *, full_horizon=False):
     x = torch.tensor(list(result.x.values()), dtype=torch.float64)
     if name == "fab":
         return {"value": result.value, "true": float(problems.get("fab_exponential").evaluate(x))}
-    return {"value": result.value, "true": float(problem.evaluate(x.expand(8, -1), seed=seed).mean())}
+    return {
+        "value": result.value,
+        "true": float(problem.evaluate(x.expand(8, -1), seed=seed).mean()),
+    }
 
 
 def asim_run(name, method, seed):
@@ -64,7 +77,9 @@ def jobs(seed, *, full):
         for name in QUEUE_BUDGETS:
             found[f"queue/{name}/{method}"] = partial(queue_run, name, method, seed)
         if full and seed < 3:
-            found[f"queue/fab in full/{method}"] = partial(queue_run, "fab", method, seed, full_horizon=True)
+            found[f"queue/fab in full/{method}"] = partial(
+                queue_run, "fab", method, seed, full_horizon=True
+            )
     for name in ASIM_RESULTS:
         for method in ("asim", "mam") if full or name == "welded_beam" else ("asim",):
             found[f"asim/{name}/{method}"] = partial(asim_run, name, method, seed)

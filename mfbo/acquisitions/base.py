@@ -38,7 +38,10 @@ class Criterion(AnalyticAcquisitionFunction):
         super().__init__(model, posterior_transform)
         self.maximize = maximize
         self.view = OutputView(
-            model, maximize=maximize, transform=posterior_transform, fidelity_feature=fidelity_feature
+            model,
+            maximize=maximize,
+            transform=posterior_transform,
+            fidelity_feature=fidelity_feature,
         )
         self.register_buffer("X_pending", None, persistent=False)
         self.set_X_pending(X_pending)

@@ -40,7 +40,9 @@ class VFLCB(Criterion):
 
     def scores(self, X: Tensor) -> Tensor:
         sigma = self.view.carried_sigma(X) * self._log_influence(X).exp()
-        return self.view.top_mean(X) + self.kappa * self.cost_ratio[self.view.levels.index(X)] * sigma
+        return (
+            self.view.top_mean(X) + self.kappa * self.cost_ratio[self.view.levels.index(X)] * sigma
+        )
 
 
 @with_input_constructor

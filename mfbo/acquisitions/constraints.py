@@ -19,9 +19,14 @@ class ConstraintViews(torch.nn.Module):
 
     def __init__(self, models: Sequence[Model], fidelity_feature: int | None = -1) -> None:
         super().__init__()
-        views = [OutputView(g, maximize=True, transform=None, fidelity_feature=fidelity_feature) for g in models]
+        views = [
+            OutputView(g, maximize=True, transform=None, fidelity_feature=fidelity_feature)
+            for g in models
+        ]
         self.views = torch.nn.ModuleList(views)
-        self.register_buffer("spreads", views[0].sites.new_tensor([view.spread() for view in views]))
+        self.register_buffer(
+            "spreads", views[0].sites.new_tensor([view.spread() for view in views])
+        )
         self.register_buffer("reaches", None)
         self.first, self.batch = views[0], None
         if all(view.fast and view.shares_inputs_with(self.first) for view in views):

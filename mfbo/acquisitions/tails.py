@@ -46,5 +46,7 @@ def _log_moment(u: Tensor, power: int) -> Tensor:
     spacing = 0.4 * (peak * peak + m).rsqrt()
     nodes = torch.arange(-60, 21, dtype=u.dtype, device=u.device)
     v = peak.log().unsqueeze(-1) + spacing.unsqueeze(-1) * nodes
-    terms = m * v - 0.5 * (v.exp() - u.unsqueeze(-1)).square()
-    return terms.logsumexp(-1) + spacing.log() - _LOG_ROOT_TWO_PI
+    # In the lower tail -u^2 / 2 stays outside the sum, where it would round the terms together.
+    t, below = v.exp(), u.where(fixed < 0, 0.0)
+    terms = m * v - 0.5 * (t - (u - below).unsqueeze(-1)).square() + t * below.unsqueeze(-1)
+    return terms.logsumexp(-1) - 0.5 * below * below + spacing.log() - _LOG_ROOT_TWO_PI

@@ -74,17 +74,25 @@ class OutputView(torch.nn.Module):
 
     def spread(self) -> float:
         """The size of the values at the sites, which is never 0."""
-        return float(self.site_values.std(correction=0)) or float(self.site_values.abs().max()) or 1.0
+        return (
+            float(self.site_values.std(correction=0)) or float(self.site_values.abs().max()) or 1.0
+        )
 
     def shares_inputs_with(self, other: "OutputView") -> bool:
         plain = not any(hasattr(view.model, "input_transform") for view in (self, other))
-        return plain and self.feature == other.feature and torch.equal(self.fidelities, other.fidelities)
+        return (
+            plain
+            and self.feature == other.feature
+            and torch.equal(self.fidelities, other.fidelities)
+        )
 
     def mean(self, X: Tensor) -> Tensor:
         """At `... x q x (d+1)` points: `... x q`."""
         if not self.fast:
             return self.mean_and_sigma(X)[0]
-        return self.weight * self.model._solved().predictor.mean(*self.model._query(X)) + self.offset
+        return (
+            self.weight * self.model._solved().predictor.mean(*self.model._query(X)) + self.offset
+        )
 
     def mean_and_sigma(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Each `... x q`, at each point's own level."""
@@ -93,7 +101,9 @@ class OutputView(torch.nn.Module):
         else:
             posterior = self.model.posterior(X.unsqueeze(-2), posterior_transform=self.transform)
             mean, variance = posterior.mean[..., 0, 0], posterior.variance[..., 0, 0]
-        return self.weight * mean + self.offset, abs(self.weight) * variance.clamp_min(1e-300).sqrt()
+        return self.weight * mean + self.offset, abs(self.weight) * variance.clamp_min(
+            1e-300
+        ).sqrt()
 
     def top_mean(self, X: Tensor) -> Tensor:
         return self.mean(self.levels.at_top(X))

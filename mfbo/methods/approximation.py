@@ -29,7 +29,9 @@ class Approximation:
 
         values = self.normalized(Y).T
         closeness = values[1:].clamp_min(0) ** torch.where(values[1:] <= 1, 4, -4)
-        weights = (values[0].min() / values[0]) ** 1.5 * torch.cat([torch.ones_like(values[:1]), closeness])
+        weights = (values[0].min() / values[0]) ** 1.5 * torch.cat(
+            [torch.ones_like(values[:1]), closeness]
+        )
         weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num(1.0).clamp_min(1e-8)
         self.model = Multipoint(X + self._offsets, values, weights)
 
@@ -37,7 +39,9 @@ class Approximation:
         """From `n x (1 + m)` history outputs to the positive objective and the ratios."""
         g = Y[:, 1:]
         inverted = self._bound / (self._bound - g).maximum(1e-6 * self._bound)
-        return torch.cat([Y[:, :1] + self._shift, inverted.where(self._inverted, 1 + g / self._scale)], dim=-1)
+        return torch.cat(
+            [Y[:, :1] + self._shift, inverted.where(self._inverted, 1 + g / self._scale)], dim=-1
+        )
 
     def error(self, row: int) -> float:
         """The largest relative error of a constraint's model at a row; with none, the objective's."""
@@ -55,7 +59,9 @@ class Approximation:
         def at(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if r.tobytes() not in last:  # SLSQP asks for each piece separately
                 last.clear()
-                values, jacobian = self.model.with_jacobian(low.lerp(high, low.new_tensor(r)) + self._offsets)
+                values, jacobian = self.model.with_jacobian(
+                    low.lerp(high, low.new_tensor(r)) + self._offsets
+                )
                 last[r.tobytes()] = values.cpu().numpy(), (jacobian * (high - low)).cpu().numpy()
             return last[r.tobytes()]
 
@@ -67,7 +73,12 @@ class Approximation:
         side = float((high - low).max())  # ratios change in proportion to it
         rules, limits = [], []
         if slack := domain.slack:
-            rules = [{"type": "ineq", "fun": lambda r: -slack(low.lerp(high, low.new_tensor(r))).cpu().numpy()}]
+            rules = [
+                {
+                    "type": "ineq",
+                    "fun": lambda r: -slack(low.lerp(high, low.new_tensor(r))).cpu().numpy(),
+                }
+            ]
         if self.history.limits:
             limits = [
                 {
@@ -76,12 +87,25 @@ class Approximation:
                     "jac": lambda r: -at(r)[1][1:] / side,
                 }
             ]
-        options = {"jac": True, "method": "SLSQP", "bounds": [(0, 1)] * len(first), "options": {"ftol": 1e-10, "maxiter": 60}}
-        r = minimize(lambda r: ((at(r)[0][0] - level) / size, at(r)[1][0] / size), first, constraints=rules + limits, **options).x
+        options = {
+            "jac": True,
+            "method": "SLSQP",
+            "bounds": [(0, 1)] * len(first),
+            "options": {"ftol": 1e-10, "maxiter": 60},
+        }
+        r = minimize(
+            lambda r: ((at(r)[0][0] - level) / size, at(r)[1][0] / size),
+            first,
+            constraints=rules + limits,
+            **options,
+        ).x
         if not np.isfinite(r).all() or excess(r).max(initial=0) > 10 * _MARGIN:
             unit = float(excess(first) @ excess(first)) or 1.0
             r = minimize(
-                lambda r: (excess(r) @ excess(r) / unit, 2 * excess(r) @ at(r)[1][1:] / unit), first, constraints=rules, **options
+                lambda r: (excess(r) @ excess(r) / unit, 2 * excess(r) @ at(r)[1][1:] / unit),
+                first,
+                constraints=rules,
+                **options,
             ).x
         x = low.lerp(high, low.new_tensor(r if np.isfinite(r).all() else first).clamp(0, 1))
         return domain.pull_inside(x.unsqueeze(0), start)[0]

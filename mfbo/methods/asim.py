@@ -83,13 +83,17 @@ class ASIM(MAM):
             self._scatter(draft, swarm)
             return
         # A particle whose runs all failed joins the leader.
-        X, own_best = (history.X[[leader if r is None else r for r in rows]] for rows in (results, own))
+        X, own_best = (
+            history.X[[leader if r is None else r for r in rows]] for rows in (results, own)
+        )
         trailing = X.new_tensor([row != leader for row in own])
         now = Swarm(X, trailing, X.new_tensor(swarm["velocity"]), own_best, trailing)
         velocity = PSO().velocity(now, draft.generator)
         starts = _put_back(X + velocity, 0.1 * uniform(draft.generator, *X.shape))
         starts = history.domain.pull_inside(starts, history.X[leader])
-        swarm.update(runs=[new_run(start, side) for start in starts], best=own, velocity=velocity.tolist())
+        swarm.update(
+            runs=[new_run(start, side) for start in starts], best=own, velocity=velocity.tolist()
+        )
         swarm["generation"] += 1
 
 

@@ -28,14 +28,23 @@ class Auto(Method):
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
         draft = Draft(history, n)
         propose_design(draft, _first_design(history))
-        search = Search(draft, ISMA(population=16, generations=K["gen"]), raw_samples=192, num_polished=3, polish_iterations=K["pol"], tolerance=1e-3)
+        search = Search(
+            draft,
+            ISMA(population=16, generations=K["gen"]),
+            raw_samples=192,
+            num_polished=3,
+            polish_iterations=K["pol"],
+            tolerance=1e-3,
+        )
         known = None
         while draft.open():
             before = len(draft.proposals)
             if all(history.has(output).any() for output in range(history.Y.shape[1])):
                 known = known or _fit(history, state)
                 X, level = draft.points(Status.PENDING)
-                _Step(draft, known, known.believing(X, level) if len(X) else known, search, state).take()
+                _Step(
+                    draft, known, known.believing(X, level) if len(X) else known, search, state
+                ).take()
             if len(draft.proposals) == before:
                 try:
                     draft.fill_space(draft.levels()[-1:] if known else draft.levels())
@@ -58,7 +67,14 @@ def _first_design(history: History) -> list[int]:
 def _fit(history: History, state: State) -> Outlook:
     memories = state.get("models") or [None] * history.Y.shape[1]
     models = [
-        fit_output(history, history.has(output), history.Y[:, output], memory, noisy=history.noisy, warped=K["warp"])
+        fit_output(
+            history,
+            history.has(output),
+            history.Y[:, output],
+            memory,
+            noisy=history.noisy,
+            warped=K["warp"],
+        )
         for output, memory in enumerate(memories)
     ]
     state["models"] = [model.memory for model in models]
@@ -66,14 +82,24 @@ def _fit(history: History, state: State) -> Outlook:
 
 
 class _Step:
-    def __init__(self, draft: Draft, known: Outlook, outlook: Outlook, search: Search, state: State) -> None:
-        self.draft, self.known, self.outlook, self.search, self.state = draft, known, outlook, search, state
+    def __init__(
+        self, draft: Draft, known: Outlook, outlook: Outlook, search: Search, state: State
+    ) -> None:
+        self.draft, self.known, self.outlook, self.search, self.state = (
+            draft,
+            known,
+            outlook,
+            search,
+            state,
+        )
         self.history, self.top = draft.history, draft.history.top
 
     def take(self) -> None:
         draft, history, state, top = self.draft, self.history, self.state, self.top
         levels, dim = draft.levels(), history.domain.dim
-        self.counts = draft.points(Status.PENDING, Status.DONE)[1].bincount(minlength=top + 1).tolist()
+        self.counts = (
+            draft.points(Status.PENDING, Status.DONE)[1].bincount(minlength=top + 1).tolist()
+        )
         free = top in levels and not draft.last_top_run()
         if free and self.outlook.incumbent is not None and self._look_around():
             return
@@ -81,9 +107,14 @@ class _Step:
         found = self._search(lambda f, k: self.outlook.log_gain(f, k, best))
         if found is None:
             return
-        stalled = best is not None and found.score < math.log(state.get("patience", 1.0) * K["stall"] * self.outlook.depth())
+        stalled = best is not None and found.score < math.log(
+            state.get("patience", 1.0) * K["stall"] * self.outlook.depth()
+        )
         if stalled and free and self.counts[-1] >= 2:
-            state.update(scouts=self._cheap_runs(K["scout"], 10 * dim), patience=state.get("patience", 1.0) * K["decay"])
+            state.update(
+                scouts=self._cheap_runs(K["scout"], 10 * dim),
+                patience=state.get("patience", 1.0) * K["decay"],
+            )
             self._look_around()
             return
         level = self._level(found, levels, stalled)
@@ -106,7 +137,13 @@ class _Step:
                 scout.venture(K["doubt"])
             ended = len(draft.proposals) == before or draft.proposals[-1].level == top
             state["scouts"] = None if ended else state["scouts"] - 1
-        elif top and not helpful and self.counts[-1] >= 2 and state.get("spread", 2) < min(history.domain.dim + K["spread"], 12) and history.fixed_level is None:
+        elif (
+            top
+            and not helpful
+            and self.counts[-1] >= 2
+            and state.get("spread", 2) < min(history.domain.dim + K["spread"], 12)
+            and history.fixed_level is None
+        ):
             scout.venture(100.0)
             state["spread"] = state.get("spread", 2) + 1
         return len(draft.proposals) > before
@@ -114,7 +151,12 @@ class _Step:
     def _search(self, score) -> Found | None:
         nearby = [near_best(self.draft, level, 32) for level in {0, self.top}]
         initial = [points for points in nearby if points is not None]
-        return self.search.best(score, [self.top], initial=torch.cat(initial) if initial else None, repeats=bool(self.history.noisy))
+        return self.search.best(
+            score,
+            [self.top],
+            initial=torch.cat(initial) if initial else None,
+            repeats=bool(self.history.noisy),
+        )
 
     def _level(self, found: Found, levels: list[int], stalled: bool) -> int:
         history, in_a_row = self.history, self.state.get("in_a_row", 0)
@@ -122,7 +164,9 @@ class _Step:
         if len(usable) == 1:
             return usable[0]
         dim = history.domain.dim
-        if not self.counts[-1] and (stalled or in_a_row >= self._cheap_runs(K["lead"] * dim, 10 * dim)):
+        if not self.counts[-1] and (
+            stalled or in_a_row >= self._cheap_runs(K["lead"] * dim, 10 * dim)
+        ):
             return next((k for k in usable if not self.counts[k]), self.top)
         for level in usable[:-1]:
             if self.counts[level] < 2:

@@ -45,7 +45,11 @@ class VFCLCB(KrigingMethod):
 
     def population_search(self) -> PopulationSearch:
         # The optimum sits on the penalty's kinks, where a gradient polish cannot finish the job.
-        return PSO(population=40, generations=80) if self.optimizer == "pso" else super().population_search()
+        return (
+            PSO(population=40, generations=80)
+            if self.optimizer == "pso"
+            else super().population_search()
+        )
 
     def choose(self, draft: Draft, models: Models, search: Search, state: State) -> None:
         workers = self.batch or int(draft.n) - len(draft.proposals)
@@ -76,7 +80,9 @@ class VFCLCB(KrigingMethod):
             return
         improved = best is not None and (state["best"] is None or best < state["best"])
         wrong = [
-            ((history.Y[row, 1:] > 0) != history.allowed.new_tensor(tag))[~history.Y[row, 1:].isnan()].any()
+            ((history.Y[row, 1:] > 0) != history.allowed.new_tensor(tag))[
+                ~history.Y[row, 1:].isnan()
+            ].any()
             for row in range(state["first_row"], len(history))
             if isinstance(tag := history.tags[row], list) and history.status[row] == Status.DONE
         ]
@@ -105,7 +111,9 @@ class _Round:
         """An edge point if the edge there is in doubt, and an objective point unless it is close."""
         edge = self._best("constraint") if self.models.constraints else None
         target = self._best("objective")
-        if edge and (self.history.best_row(self.history.top) is None or self._in_doubt(edge, doubt)):
+        if edge and (
+            self.history.best_row(self.history.top) is None or self._in_doubt(edge, doubt)
+        ):
             self._add(edge)
             if target and target.level == edge.level:
                 radius = 1e-3 if edge.level == self.history.top else 1e-4
@@ -130,7 +138,8 @@ class _Round:
         levels = [
             level
             for level in self.plan.levels()
-            if only in (None, level) and all(level in m.fidelities for m in [models.objective, *informative])
+            if only in (None, level)
+            and all(level in m.fidelities for m in [models.objective, *informative])
         ]
         if not levels:
             return None

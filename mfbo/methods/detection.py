@@ -40,7 +40,9 @@ def by_ga(function: Objective, dim: int, generator: Generator) -> Tensor:
         share = share * (crosses < 0.9)
         X = torch.cat([mothers.lerp(fathers, share), fathers.lerp(mothers, share)], dim=1)
         mutates = uniform(generator, *X.shape) < 1 / dim
-        X = torch.cat([elite, (X + 0.2 * mutates * normal(generator, *X.shape))[:, 1:]], dim=1).clamp(0, 1)
+        X = torch.cat(
+            [elite, (X + 0.2 * mutates * normal(generator, *X.shape))[:, 1:]], dim=1
+        ).clamp(0, 1)
         values = scored(X)
     return pick(X, values.argmin(-1, keepdim=True)).squeeze(1)
 
@@ -60,7 +62,9 @@ def by_meda(function: Objective, dim: int, generator: Generator) -> Tensor:
         local = X[leaders].repeat(5, 1) + 1e-4 * normal(generator, 5 * len(leaders), dim)
         children = torch.cat([mean + deviation * steps, local]).clamp(0, 1)
         # Each individual gives way to the best of the children whose nearest it is.
-        rivals = distances(children, X).argmin(-1) == torch.arange(_SIZE, device=X.device).unsqueeze(-1)
+        rivals = distances(children, X).argmin(-1) == torch.arange(
+            _SIZE, device=X.device
+        ).unsqueeze(-1)
         best, child = function(children).where(rivals, torch.inf).min(-1)
         X, values = children[child].where((best < values).unsqueeze(-1), X), values.minimum(best)
     return X
@@ -86,10 +90,14 @@ def cluster(X: Tensor) -> Tensor:
     dim, gaps = X.shape[-1], distances(X, X)
     on_host, labellings = gaps.cpu().numpy(), []
     for step in range(1, 41):
-        count, labels = connected_components(on_host <= 0.005 * step * math.sqrt(dim), directed=False)
+        count, labels = connected_components(
+            on_host <= 0.005 * step * math.sqrt(dim), directed=False
+        )
         labellings.append((count, torch.as_tensor(labels, dtype=torch.long, device=X.device)))
     usable = [labels for count, labels in labellings if 2 <= count <= max(5 * dim, 20) / 2]
-    return max(usable, key=lambda labels: silhouette(gaps.square(), labels), default=labellings[0][1])
+    return max(
+        usable, key=lambda labels: silhouette(gaps.square(), labels), default=labellings[0][1]
+    )
 
 
 def silhouette(gaps: Tensor, labels: Tensor) -> float:

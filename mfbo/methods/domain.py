@@ -16,7 +16,9 @@ SAME_POINT = 1e-6  # closer than this on the cube is the same design
 @dataclass(frozen=True, kw_only=True)
 class Domain:
     dim: int
-    offsets: tuple[float, ...]  # u + offset is positive, and in proportion to the value if it can be
+    offsets: tuple[
+        float, ...
+    ]  # u + offset is positive, and in proportion to the value if it can be
     discrete: tuple[int, ...] = ()
     categories: Mapping[int, int] = field(default_factory=dict)  # column -> its number of choices
     snap: Callable[[Tensor], Tensor] = lambda U: U  # `... x d` to the nearest designs that exist
@@ -68,7 +70,9 @@ class Domain:
         """Move `n x d` points towards the `d` point `inside`, until they keep the rules."""
         if self.slack is None:
             return U
-        shares = torch.cat([1 - 0.5 ** U.new_tensor(range(40, 1, -2)), 0.5 ** U.new_tensor(range(1, 12))])
+        shares = torch.cat(
+            [1 - 0.5 ** U.new_tensor(range(40, 1, -2)), 0.5 ** U.new_tensor(range(1, 12))]
+        )
         shares = torch.cat([U.new_ones(1), shares, U.new_zeros(1)])
         path = self.snap(inside.lerp(U.unsqueeze(-2), shares.unsqueeze(-1)))
         first = (self.violation(path) > 0).to(U).argmin(-1)

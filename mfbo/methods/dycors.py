@@ -36,7 +36,9 @@ class DYCORS(Method):
 
     def __post_init__(self) -> None:
         self._require("candidates", self.candidates >= 1, "1 or more")
-        self._require("least_step", 0 < self.least_step < self.step, f"between 0 and step={self.step}")
+        self._require(
+            "least_step", 0 < self.least_step < self.step, f"between 0 and step={self.step}"
+        )
 
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
         draft = Draft(history, n)
@@ -61,13 +63,19 @@ class Descent:
         self.history, self.domain = draft.history, draft.history.domain
         self.design_size = 2 * (self.domain.dim + 1)
 
-    def advance(self, *, runs_left: float, most: float = math.inf, starts: Tensor | None = None) -> int:
+    def advance(
+        self, *, runs_left: float, most: float = math.inf, starts: Tensor | None = None
+    ) -> int:
         """Propose up to `most` points and return how many. `starts` go first in the first design."""
         draft, state, before = self.draft, self.state, len(self.draft.proposals)
         if not state:
             self._restart(0, runs_left, starts)
         self._judge_results()
-        while (made := len(draft.proposals) - before) < most and draft.open() and self.level in draft.levels():
+        while (
+            (made := len(draft.proposals) - before) < most
+            and draft.open()
+            and self.level in draft.levels()
+        ):
             if state["step"] < self.options.least_step:
                 self._restart(len(self.history) + len(draft.proposals), runs_left - made, None)
             if state["design"]:
@@ -80,7 +88,9 @@ class Descent:
 
     def _restart(self, first: int, runs_left: float, starts: Tensor | None) -> None:
         history = self.history
-        have = int(((history.level[first:] == self.level) & (history.status[first:] <= Status.DONE)).sum())
+        have = int(
+            ((history.level[first:] == self.level) & (history.status[first:] <= Status.DONE)).sum()
+        )
         design = [] if starts is None else starts[: 2 * self.design_size].tolist()
         if (missing := self.design_size - have - len(design)) > 0:
             design += spread_points(self.domain, self.draft.generator, missing).tolist()
@@ -96,7 +106,9 @@ class Descent:
             value, best = float(history.Y[row, 0]), state["best"]
             success = value < best - 1e-3 * abs(best)
             state["best"] = value if value < best else best
-            state["streak"] = max(state["streak"], 0) + 1 if success else min(state["streak"], 0) - 1
+            state["streak"] = (
+                max(state["streak"], 0) + 1 if success else min(state["streak"], 0) - 1
+            )
             if state["streak"] in (3, -max(5, self.domain.dim)):
                 state["step"] = min(state["step"] * (2 if success else 0.5), self.options.step)
                 state["streak"] = 0
@@ -105,7 +117,9 @@ class Descent:
         """Propose a point, or return False if a result is needed first."""
         history, draft, state = self.history, self.draft, self.state
         own = history.level[state["first"] :] == self.level
-        rows = state["first"] + (own & ~history.Y[state["first"] :, 0].isnan()).nonzero().squeeze(-1)
+        rows = state["first"] + (own & ~history.Y[state["first"] :, 0].isnan()).nonzero().squeeze(
+            -1
+        )
         rbf, centres = self._surrogate(rows), rows[history.allowed[rows]]
         if rbf is None and (history.pending or draft.proposals):
             return False
@@ -137,7 +151,10 @@ class Descent:
             count = count if spans_space(history.X[rows[:count]]) else len(rows)
             if not spans_space(history.X[rows[:count]]):
                 return None
-            rbf, known = CubicRBF(history.X[rows[:count]], history.Y[rows[:count], 0]), wanted[:count]
+            rbf, known = (
+                CubicRBF(history.X[rows[:count]], history.Y[rows[:count], 0]),
+                wanted[:count],
+            )
         for row in wanted[len(known) :]:
             rbf.add(history.X[row], history.Y[row, 0])
         history.scratch[key] = (rbf if len(wanted) >= self.design_size else None, wanted)
@@ -156,7 +173,9 @@ class Descent:
         row, column = moves.nonzero().unbind(-1)
         low, high = ndtr(-centre / state["step"]), ndtr((1 - centre) / state["step"])
         shares = low[column].lerp(high[column], uniform(generator, len(row)))
-        X = centre.repeat(count, 1).index_put_((row, column), state["step"] * ndtri(shares), accumulate=True)
+        X = centre.repeat(count, 1).index_put_(
+            (row, column), state["step"] * ndtri(shares), accumulate=True
+        )
         return self.domain.snap(X.clamp_(0, 1))
 
     def _select(self, rbf: CubicRBF, X: Tensor) -> Tensor | None:
@@ -175,7 +194,9 @@ class Descent:
         barred |= distance < _TOO_CLOSE
         if self.domain.discrete:  # an earlier run may have been here
             barred |= self.draft.clearance(X, self.level) == 0
-        merit = weight * _rescaled(rbf.from_squared_distances(X, squared)) + (1 - weight) * (1 - _rescaled(distance))
+        merit = weight * _rescaled(rbf.from_squared_distances(X, squared)) + (1 - weight) * (
+            1 - _rescaled(distance)
+        )
         return None if barred.all() else X[merit.masked_fill(barred, torch.inf).argmin()]
 
     def _points(self, rows: set[int]) -> Tensor:

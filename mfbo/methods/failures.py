@@ -36,4 +36,6 @@ def learn_failures(history: History) -> FailureModel | None:
     if not rows.any():
         return None
     labels = 1 - 2 * failed.to(history.X)
-    return FailureModel(fit_output(history, rows, labels, noisy=None, kernels=("matern52",), warped=False), fails)
+    return FailureModel(
+        fit_output(history, rows, labels, noisy=None, kernels=("matern52",), warped=False), fails
+    )

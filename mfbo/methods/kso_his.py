@@ -48,20 +48,29 @@ class KSOHIS(KrigingMethod):
         if row is None or history.top not in draft.levels():
             return
         width, centre = self._resize(history, state), history.X[row]
-        box = None if width == 1 else torch.stack([centre - width / 2, centre + width / 2]).clamp(0, 1)
+        box = (
+            None
+            if width == 1
+            else torch.stack([centre - width / 2, centre + width / 2]).clamp(0, 1)
+        )
         shared = {"maximize": False, "X_pending": models.unsettled(draft)}
         best, power = float(history.Y[row, 0]), self._power(models, state)
         # A Hessian costs d gradients, so curvature gets a smaller search.
         brief = Search(draft, PSO(population=20, generations=6), raw_samples=64, num_polished=0)
         tasks = [
-            (search, acquisitions.POMC(model, reference=0.0 if self.raw_values else None, **shared)),
+            (
+                search,
+                acquisitions.POMC(model, reference=0.0 if self.raw_values else None, **shared),
+            ),
             (search, acquisitions.LogGeneralizedEI(model, best_f=best, power=power, **shared)),
             (brief, acquisitions.Curvature(model, **shared)),
         ]
         candidates: list[Tensor] = []
         for searcher, criterion in tasks:
             initial = near_best(draft, history.top, 96 if searcher is search else 16)
-            found = searcher.best(as_score(criterion), [history.top], box=box, initial=initial, repeats=True)
+            found = searcher.best(
+                as_score(criterion), [history.top], box=box, initial=initial, repeats=True
+            )
             fresh = found is not None and draft.is_new(found.x, history.top)
             if found and fresh and all((found.x - x).norm() > SAME_POINT for x in candidates):
                 candidates.append(found.x)

@@ -17,7 +17,18 @@ LEAST_SIDE = 1e-3
 def new_run(start: Tensor, side: float) -> State:
     """`queue` holds the points to hand out, and `waiting` the rows whose results decide the next step."""
     x = start.tolist()
-    return {"x": x, "side": side, "phase": "start", "steps": 0, "move": None, "queue": [], "waiting": [], "rows": [], "fit": [], "reused": False}
+    return {
+        "x": x,
+        "side": side,
+        "phase": "start",
+        "steps": 0,
+        "move": None,
+        "queue": [],
+        "waiting": [],
+        "rows": [],
+        "fit": [],
+        "reused": False,
+    }
 
 
 def rank(history: History, row: int) -> tuple[float, float]:
@@ -29,7 +40,9 @@ def rank(history: History, row: int) -> tuple[float, float]:
     return sum(max(g, 0) / (abs(bound) or 1) for g, (bound, _) in pairs), value
 
 
-def next_side(side: float, *, error: float, internal: bool, cosine: float | None, reused: bool) -> tuple[float | None, bool]:
+def next_side(
+    side: float, *, error: float, internal: bool, cosine: float | None, reused: bool
+) -> tuple[float | None, bool]:
     """The trust region's next side, or None to stop, and whether the models serve again."""
     good, bad = error <= 0.01 * side, not error < 0.25 * side
     if side <= (LEAST_SIDE / 2 if bad else LEAST_SIDE):
@@ -83,7 +96,9 @@ class Run:
         for row, proposal in enumerate(self.draft.proposals, start=len(history)):
             if _key(proposal.x.tolist(), proposal.level) == key:
                 return row
-        return known[key] if key in known else self.draft.add(history.X.new_tensor(point), self.level)
+        return (
+            known[key] if key in known else self.draft.add(history.X.new_tensor(point), self.level)
+        )
 
     def _region(self) -> tuple[Tensor, Tensor, Tensor]:
         """The present point, and the corners of a cube around it that is slid into the box."""
@@ -129,9 +144,13 @@ class Run:
             faces = ((new < low + tolerance) & (low > 0)) | ((new > high - tolerance) & (high < 1))
             error, internal = self._approximation().error(row), not faces.any()
             if state["move"] is not None:
-                cosine = float(torch.cosine_similarity(new - x, x.new_tensor(state["move"]), dim=0, eps=1e-150))
+                cosine = float(
+                    torch.cosine_similarity(new - x, x.new_tensor(state["move"]), dim=0, eps=1e-150)
+                )
             state.update(x=new.tolist(), move=(new - x).tolist())
-        side, reuse = next_side(state["side"], error=error, internal=internal, cosine=cosine, reused=state["reused"])
+        side, reuse = next_side(
+            state["side"], error=error, internal=internal, cosine=cosine, reused=state["reused"]
+        )
         state["steps"] += 1
         if side is None or state["steps"] >= self.most_steps:
             state["phase"] = "over"

@@ -91,7 +91,9 @@ class MRSO(DYCORS):
             return history.X[:0]
         rbf = CubicRBF(X[near], y[near])
         low, high = X[near].amin(0).clamp(0, 1), X[near].amax(0).clamp(0, 1)
-        found = DETECTIONS[self.detection](lambda U: rbf(low.lerp(high, U)), domain.dim, draft.generator)
+        found = DETECTIONS[self.detection](
+            lambda U: rbf(low.lerp(high, U)), domain.dim, draft.generator
+        )
         minima = domain.pull_inside(domain.snap(low.lerp(high, found)), history.X[best])
         minima = minima[rbf(minima).argsort()]
         labels = cluster(minima).tolist()
@@ -107,7 +109,9 @@ class MRSO(DYCORS):
             if draft.is_new(x, _CHEAP):
                 state["rows"] += [draft.add(x, _CHEAP)] if affordable else []
             else:
-                same = (distances(x.unsqueeze(0), history.X)[0] <= SAME_POINT) & (history.level == _CHEAP)
+                same = (distances(x.unsqueeze(0), history.X)[0] <= SAME_POINT) & (
+                    history.level == _CHEAP
+                )
                 state["rows"] += same.nonzero().flatten().tolist()[:1]
         if not queue and self._idle(draft):
             rows = history.level.new_tensor(state["rows"])

@@ -13,7 +13,9 @@ from mfbo.methods.surrogate import OutputModel
 class Outlook:
     """From the objective's model, then each constraint's. Points are `... x features`."""
 
-    def __init__(self, history: History, models: list[OutputModel], believed: Tensor | None = None) -> None:
+    def __init__(
+        self, history: History, models: list[OutputModel], believed: Tensor | None = None
+    ) -> None:
         self.history, self.models, self.believed = history, models, believed
         self.objective, *self.constraints = models
         self.limits = [float(model.warp(history.Y.new_zeros(()))) for model in self.constraints]
@@ -52,7 +54,9 @@ class Outlook:
         process = self.objective.solution.process
         if self.objective.levels[0] != 0:
             return 0.0
-        variation = process.variance * -(-0.5 * (0.3 / process.lengthscale).square().sum(-1)).expm1()
+        variation = (
+            process.variance * -(-0.5 * (0.3 / process.lengthscale).square().sum(-1)).expm1()
+        )
         parts = process.weights[-1].square() * variation
         return float(parts[0] / parts.sum())
 
@@ -63,13 +67,17 @@ class Outlook:
             total = total + log_cdf((limit - mean) * variance.rsqrt())
         return total
 
-    def log_gain(self, features: Tensor, level: Tensor, best: Tensor | None, *, doubt: float = 1.0) -> Tensor:
+    def log_gain(
+        self, features: Tensor, level: Tensor, best: Tensor | None, *, doubt: float = 1.0
+    ) -> Tensor:
         """ln of the expected improvement on `best` at `level`, times the chance to be feasible."""
         if best is None:
             return self.log_feasibility(features)
         mean, variance = self.objective.moments(features, level)
         gain = log_improvement(best - mean, doubt * variance.sqrt())
-        if self.noise > 0:  # another run teaches little where noise outweighs doubt (Huang et al. 2006)
+        if (
+            self.noise > 0
+        ):  # another run teaches little where noise outweighs doubt (Huang et al. 2006)
             share = variance / (variance + self.noise)
             gain = gain + (share / (1 + (1 - share).sqrt())).log()
         return gain + self.log_feasibility(features) if self.constraints else gain
@@ -95,10 +103,16 @@ class Outlook:
             variance = covariance.diagonal()
             # Below the nugget's own floor, a level's variance is rounding that no run removes.
             floor = 10 * model.solution.nugget * model.solution.process.prior_variances()
-            share = covariance[-1].square() / (variance[-1] * (variance + (model.hyper.noise() + floor)[model.index]))
+            share = covariance[-1].square() / (
+                variance[-1] * (variance + (model.hyper.noise() + floor)[model.index])
+            )
             gives = share.new_tensor([level in model.levels for level in range(history.top + 1)])
             shares.append(share.clamp_max(1) * gives)
-            z = torch.inf if threshold is None else (mean[-1] - threshold).abs() * variance[-1].rsqrt()
+            z = (
+                torch.inf
+                if threshold is None
+                else (mean[-1] - threshold).abs() * variance[-1].rsqrt()
+            )
             doubts.append(log_cdf(-z * torch.ones_like(mean[-1])))
         return (torch.stack(doubts).nan_to_num(0.0).softmax(0) @ torch.stack(shares)).tolist()
 

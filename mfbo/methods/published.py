@@ -28,7 +28,9 @@ from mfbo.optim.population import PopulationSearch
 class Models:
     """The objective's model, then each constraint's. Their last input is the history's level."""
 
-    def __init__(self, history: History, method: "KrigingMethod", state: State, *, refit: bool = True) -> None:
+    def __init__(
+        self, history: History, method: "KrigingMethod", state: State, *, refit: bool = True
+    ) -> None:
         self.history, self._refit = history, refit
         saved = state.get("models") or [None] * history.Y.shape[1]
         self.members = [self._fit(output, method, warm) for output, warm in enumerate(saved)]
@@ -201,7 +203,9 @@ def predicted_optimum(models: Models, search: Search) -> Found | None:
         for model in models.constraints:
             mean, variance = model.moments(X)
             excess = (mean + variance.sqrt()).clamp_min(0)
-            value = value - 1e3 * spread * excess / model.train_targets.abs().max().clamp_min(1e-300)
+            value = value - 1e3 * spread * excess / model.train_targets.abs().max().clamp_min(
+                1e-300
+            )
         return value.squeeze(-1)
 
     sites = history.X[history.has() & history.allowed]

@@ -31,13 +31,20 @@ class Scout:
         starts = [tag["from"] for tag in tags if isinstance(tag, dict)]
         for head, deep in self._heads(cheap):
             x = history.X[head]
-            if may_descend and starts.count(head) < _PATIENCE and (found := self._descend(x, cheap)):
+            if (
+                may_descend
+                and starts.count(head) < _PATIENCE
+                and (found := self._descend(x, cheap))
+            ):
                 draft.add(found.x, cheap, {"from": head})
                 return True
             if deep:
                 draft.add(x, history.top, {"from": head})
                 return True
-        if may_descend and (x := draft.farthest(cheap, history.domain.sample(draft.generator, 8))) is not None:
+        if (
+            may_descend
+            and (x := draft.farthest(cheap, history.domain.sample(draft.generator, 8))) is not None
+        ):
             draft.add(x, cheap, {"from": None})
             return True
         return False
@@ -56,7 +63,9 @@ class Scout:
         history, choices = self.history, list(self.history.domain.categories)
         box = torch.stack([x - _RADIUS, x + _RADIUS]).clamp(0, 1)
         box[:, choices] = x[choices]
-        best = self.outlook.objective.mean(self.features(x.unsqueeze(0)), history.level.new_tensor([cheap]))
+        best = self.outlook.objective.mean(
+            self.features(x.unsqueeze(0)), history.level.new_tensor([cheap])
+        )
         return self.search.best(lambda f, k: self.outlook.log_gain(f, k, best), [cheap], box=box)
 
     def _heads(self, cheap: int) -> list[tuple[int, bool]]:
@@ -70,6 +79,8 @@ class Scout:
         rows, values = rows[order][:_CONSIDERED], values[:_CONSIDERED]
         points, reach = self.features(history.X[rows]), _RADIUS**2 * history.domain.dim
         beaten = (squared_distances(points, points) < reach).tril(-1).any(-1)
-        seen = (squared_distances(points, self.features(self.draft.tried(history.top))) < reach / 2).any(-1)
+        seen = (
+            squared_distances(points, self.features(self.draft.tried(history.top))) < reach / 2
+        ).any(-1)
         heads, deep = ~beaten & ~seen, usual - values >= K["deep"] * (usual - values[0])
         return list(zip(rows[heads].tolist(), deep[heads].tolist(), strict=True))

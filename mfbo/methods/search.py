@@ -108,7 +108,9 @@ class Search:
         results = zip(X, levels, values.tolist(), strict=True)
         return [Found(x, level, value) for x, level, value in results if value > _BARRED]
 
-    def _guarded(self, score: Score, levels: Sequence[int], *, bar_tried: bool) -> Callable[[Tensor], Tensor]:
+    def _guarded(
+        self, score: Score, levels: Sequence[int], *, bar_tried: bool
+    ) -> Callable[[Tensor], Tensor]:
         """From `levels x n x d` designs to their scores, with the barred ones below all others."""
         domain, failures = self.domain, self.failures
         level_column = self.history.level.new_tensor(levels).unsqueeze(-1)

@@ -34,7 +34,9 @@ class OutputModel:
     solution: Solution
     hyper: Hyperparameters
     warp: Warp
-    shifts: Tensor  # added to each of the model's levels before the warp, to line it up with the top
+    shifts: (
+        Tensor  # added to each of the model's levels before the warp, to line it up with the top
+    )
     levels: list[int]  # those that gave this output
     index: Tensor  # for each of the history's levels, the model's nearest at or below it
     memory: dict[str, Any]  # plain data, from which the next fit starts
@@ -82,7 +84,9 @@ def fit_output(
     centre, span = torch.full_like(x[0], 0.5), torch.ones_like(x[0])
 
     fresh = not memory or memory["levels"] != levels
-    memory = dict(memory) if memory and not fresh else {"levels": levels, "searched": [0] * len(levels)}
+    memory = (
+        dict(memory) if memory and not fresh else {"levels": levels, "searched": [0] * len(levels)}
+    )
     search_from = _first_grown(counts, memory["searched"], _REFIT_ALL)
     warp = linear_warp(y) if fresh else Warp(*memory["warp"])
     hyper = None if fresh else _restored(memory["hyper"], x)
@@ -107,7 +111,11 @@ def fit_output(
         fit_levels(hyper, data, centre, span, replace(settings, first_level=first, **effort))
         memory["tuned"] = memory.get("tuned", counts)[:first] + counts[first:]
         memory["searched"] = memory["searched"][:search_from] + counts[search_from:]
-    memory.update(warp=list(warp), shifts=shifts.tolist(), hyper=[getattr(hyper, f.name).tolist() for f in fields(hyper)])
+    memory.update(
+        warp=list(warp),
+        shifts=shifts.tolist(),
+        hyper=[getattr(hyper, f.name).tolist() for f in fields(hyper)],
+    )
 
     data = replace(data, noise=hyper.noise()[data.level])
     solution = solve(hyper.process(centre, "constant"), data, _NUGGET)
@@ -117,7 +125,9 @@ def fit_output(
 
 
 def _first_grown(counts: list[int], before: list[int], factor: float) -> int:
-    grown = (k for k, (now, then) in enumerate(zip(counts, before, strict=True)) if now >= factor * then)
+    grown = (
+        k for k, (now, then) in enumerate(zip(counts, before, strict=True)) if now >= factor * then
+    )
     return next(grown, len(counts))
 
 
@@ -143,13 +153,17 @@ def _rewarped(data: Rows, hyper: Hyperparameters | None, counts: list[int]) -> W
 
 def _rescaled(hyper: Hyperparameters, old: Tensor, new: Tensor) -> Hyperparameters:
     shift = (new.var(correction=0) / old.var(correction=0)).log().nan_to_num(0, 0, 0)
-    return replace(hyper, log_variance=hyper.log_variance + shift, log_noise=hyper.log_noise + shift)
+    return replace(
+        hyper, log_variance=hyper.log_variance + shift, log_noise=hyper.log_noise + shift
+    )
 
 
 def _restored(values: list[Any], like: Tensor) -> Hyperparameters:
     kinds = [like.dtype] * 4 + [torch.long, torch.bool]
     pairs = zip(values, kinds, strict=True)
-    return Hyperparameters(*(torch.tensor(value, dtype=kind, device=like.device) for value, kind in pairs))
+    return Hyperparameters(
+        *(torch.tensor(value, dtype=kind, device=like.device) for value, kind in pairs)
+    )
 
 
 def _thinned(history: History, rows: Tensor, y: Tensor) -> Tensor:

@@ -58,7 +58,9 @@ class Solution:
         process, old = self.process, self.rows
         block = process.covariance(new.x, new.level) + torch.diag_embed(new.noise)
         variance = process.prior_variances()[new.level]
-        factor = self.predictor.factor.extend(self._cross(new.x, new.level), block, variance, self.nugget)
+        factor = self.predictor.factor.extend(
+            self._cross(new.x, new.level), block, variance, self.nugget
+        )
         rows = Rows(
             join([old.x, new.x], dim=-2, trailing=2),
             join([old.level, new.level], dim=-1, trailing=1),
@@ -109,12 +111,20 @@ def _least_squares(factor: Factor, columns: Tensor, residual: Tensor) -> _Fit:
 def _interpolation(sites: Sites, gamma: Tensor) -> Tensor:
     """`... x m x L`: the correlations' weights in each level's mean, apart from its trend."""
     by_process = torch.cat([gamma[..., -width:, :] for width in sites.widths], dim=-2)
-    reach = [weights.expand(width, -1) for weights, width in zip(sites.weights.T, sites.widths, strict=True)]
+    reach = [
+        weights.expand(width, -1)
+        for weights, width in zip(sites.weights.T, sites.widths, strict=True)
+    ]
     return by_process * sites.scale.mT * torch.cat(reach)
 
 
 def _conditioned(
-    process: Process, rows: Rows, starts: tuple[int, ...], nugget: float, sites: Sites, factor: Factor
+    process: Process,
+    rows: Rows,
+    starts: tuple[int, ...],
+    nugget: float,
+    sites: Sites,
+    factor: Factor,
 ) -> Solution:
     own = indicators(rows.level, len(starts), rows.y.dtype)
     sample_mean = (rows.y.unsqueeze(-2) @ own) / own.sum(-2, keepdim=True)  # ... x 1 x L
@@ -126,7 +136,9 @@ def _conditioned(
     else:
         fit, means, columns, owners, slopes = _climb(process, rows, sites, factor, own, sample_mean)
     prior = process.prior_variances().unsqueeze(-1)
-    predictor = Predictor(sites, prior, means, columns, owners, factor, fit.white_columns, fit.trend_root)
+    predictor = Predictor(
+        sites, prior, means, columns, owners, factor, fit.white_columns, fit.trend_root
+    )
     return Solution(process, rows, starts, nugget, predictor, slopes, fit.gamma)
 
 
@@ -152,7 +164,9 @@ def _climb(
         coefficients = fit.coefficients[..., -width:, :]
         slopes.append(slope(trend, coefficients.squeeze(-1)))
         offset, bias = regressors(trend, lower.bias.squeeze(-1), m)
-        columns.append(Readout(pad(lower.matrix * (trend in PUBLISHED_TRENDS), (width - 1, 0)), bias))
+        columns.append(
+            Readout(pad(lower.matrix * (trend in PUBLISHED_TRENDS), (width - 1, 0)), bias)
+        )
         matrix = slopes[-1][..., None, None] * lower.matrix
         matrix = matrix + _interpolation(sites, fit.gamma)[..., j : j + 1]
         lower = Readout(matrix, offset.unsqueeze(-1) + bias @ coefficients)

@@ -39,7 +39,9 @@ def _summed(model: HierarchicalKriging, of: str) -> Callable[[Tensor], Tensor]:
             f"Derivatives need an unbatched Kriging or HierarchicalKriging, not {type(model).__name__}: "
             "GPyTorch's kernels cannot be differentiated twice under torch.func."
         )
-    predictor = model._solved().predictor  # filled here, or the cache would keep the transform's wrappers
+    predictor = (
+        model._solved().predictor
+    )  # filled here, or the cache would keep the transform's wrappers
     if of == "mean":
         return lambda points: predictor.mean(*model._query(points)).sum()
     return lambda points: predictor.moments(*model._query(points))[1].sum()

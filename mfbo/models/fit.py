@@ -22,7 +22,32 @@ from mfbo.models.trend import regressors, usable_trend
 # theta = 1 / (2 lengthscale^2) runs from 1e3 down to 1e-4 on the unit cube.
 _LOG_LENGTHSCALES = (-0.5 * math.log(2e3), -0.5 * math.log(2e-4))
 import os, json
-K = {"cheap": 4, "power": 1.5, "row": 1.5, "stall": 3e-3, "deep": 0.3, "decay": 0.4, "first": 0.4, "lead": 0.4, "help": 0.3, "spread": 2, "gen": 2, "pol": 5, "scout": 4.0, "warp": 1, "doubt": 4.0, "smooth": 0.5, "dsd": 0.5, "dw": 2.4, "bsd": 0.7, "mix": 1.0, "len": 0.4, "lsd": 1.0, **json.loads(os.environ.get("K", "{}"))}
+
+K = {
+    "cheap": 4,
+    "power": 1.5,
+    "row": 1.5,
+    "stall": 3e-3,
+    "deep": 0.3,
+    "decay": 0.4,
+    "first": 0.4,
+    "lead": 0.4,
+    "help": 0.3,
+    "spread": 2,
+    "gen": 2,
+    "pol": 5,
+    "scout": 4.0,
+    "warp": 1,
+    "doubt": 4.0,
+    "smooth": 0.5,
+    "dsd": 0.5,
+    "dw": 2.4,
+    "bsd": 0.7,
+    "mix": 1.0,
+    "len": 0.4,
+    "lsd": 1.0,
+    **json.loads(os.environ.get("K", "{}")),
+}
 _NOISE_EVIDENCE = 3.0  # nats by which noise must explain the data better before it is believed
 
 
@@ -126,8 +151,8 @@ def fit_levels(
 
 def _prior_mean(span: Tensor, level: int) -> Tensor:
     # Distances grow as the root of the dimension; a discrepancy is smoother and smaller.
-    length = math.log(K['len'] * math.sqrt(len(span))) + (K['smooth'] if level else 0.0)
-    variance = 2 * math.log(K['dsd']) if level else 0.0
+    length = math.log(K["len"] * math.sqrt(len(span))) + (K["smooth"] if level else 0.0)
+    variance = 2 * math.log(K["dsd"]) if level else 0.0
     return span.new_tensor([length] * len(span) + [variance, 1.0, 2 * math.log(0.1)])
 
 
@@ -164,16 +189,16 @@ def _level_likelihood(
     precision = span.new_zeros(len(span) + 3)
     precision[NOISE] = 1 / 4.0**2
     if settings.form == "carried":
-        precision[:VARIANCE] = K['lsd']**-2
+        precision[:VARIANCE] = K["lsd"] ** -2
     if carried is not None:
-        precision[VARIANCE] = 1 / K['dw']**2
-        precision[BETA] = (K['bsd'] * (scale / scales[level - 1]).clamp_min(1)) ** -2
+        precision[VARIANCE] = 1 / K["dw"] ** 2
+        precision[BETA] = (K["bsd"] * (scale / scales[level - 1]).clamp_min(1)) ** -2
     means, precisions, costs = [_prior_mean(span, level)], [precision], [0.0]
     if carried is not None:
         # The other possibility: this level has nothing to do with the one below.
         alone, pinned = _prior_mean(span, 0), precision.clone()
         alone[BETA], pinned[BETA] = 0.0, 100 * precision[BETA]
-        means, precisions, costs = [*means, alone], [precision, pinned], [0.0, K['mix']]
+        means, precisions, costs = [*means, alone], [precision, pinned], [0.0, K["mix"]]
     return LevelLikelihood(
         x=(own.x - centre) / span,
         y=(own.y - offset) / scale,
@@ -198,7 +223,10 @@ def _variants(hyper: Hyperparameters, level: int, settings: FitSettings) -> list
 
 
 def _best_of_restarts(
-    likelihood: LevelLikelihood, present: Tensor, variants: list[tuple[int, bool]], settings: FitSettings
+    likelihood: LevelLikelihood,
+    present: Tensor,
+    variants: list[tuple[int, bool]],
+    settings: FitSettings,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The best `k` hyperparameters, with their kernel index and noise switch."""
     starts = _starts(likelihood, present, settings.restarts)

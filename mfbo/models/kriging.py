@@ -154,7 +154,9 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         nugget = torch.diag_embed(solution.nugget * process.prior_variances()[level])
         known = rows.noise if torch.equal(X, self.train_inputs[0]) else 0.0
         covariance = process.covariance(x, level) + nugget
-        return Prediction.of(solution.trend_mean(x, level), covariance, hyper.noise()[level] + known)
+        return Prediction.of(
+            solution.trend_mean(x, level), covariance, hyper.noise()[level] + known
+        )
 
     def __call__(self, X: Tensor) -> Prediction:
         return self.forward(X) if self.training else self._predict(X)

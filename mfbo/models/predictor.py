@@ -42,7 +42,9 @@ class Sites:
             scales.append(scale[..., j : j + 1, start:])
         widths = tuple(part.shape[-1] for part in scales)
         lift, scale = torch.cat(lifts, dim=-1), torch.cat(scales, dim=-1)
-        return cls(process.kernels, widths, process.centre.unsqueeze(0), lift, scale, process.weights)
+        return cls(
+            process.kernels, widths, process.centre.unsqueeze(0), lift, scale, process.weights
+        )
 
     def correlations(self, x: Tensor) -> Tensor:
         """From `... x q x d` points to `... x q x m`."""
@@ -139,11 +141,16 @@ class Predictors:
     def _each(self, function: Callable[..., tuple], x: Tensor, level: Tensor) -> list[Tensor]:
         points, levels = x.reshape(1, -1, x.shape[-1]), level.reshape(-1, len(self.places)).T
         if len(self.stacks) == 1:
-            return [part.T.reshape(level.shape) for part in function(self.stacks[0], points, levels)]
+            return [
+                part.T.reshape(level.shape) for part in function(self.stacks[0], points, levels)
+            ]
         order = sorted(range(len(self.places)), key=self.places.__getitem__)
         by_stack = levels[order].split([len(stack.prior) for stack in self.stacks])
         results = [function(s, points, at) for s, at in zip(self.stacks, by_stack, strict=True)]
-        return [torch.cat(parts)[self.places].T.reshape(level.shape) for parts in zip(*results, strict=True)]
+        return [
+            torch.cat(parts)[self.places].T.reshape(level.shape)
+            for parts in zip(*results, strict=True)
+        ]
 
 
 def _stacked(members: list[Predictor]) -> Predictor:

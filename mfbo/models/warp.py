@@ -43,16 +43,24 @@ def choose_warp(x: Tensor, y: Tensor, lengthscale: Tensor, least: float) -> Warp
     if len(y) < 10 or not reach > 1e-12 * plain.knee:
         return plain
     warps = [plain, *(Warp(least, knee * reach, True) for knee in _KNEES)]
-    s = squared_distances(x / lengthscale, x / lengthscale) * x.new_tensor([4, 1, 0.25]).view(3, 1, 1)
+    s = squared_distances(x / lengthscale, x / lengthscale) * x.new_tensor([4, 1, 0.25]).view(
+        3, 1, 1
+    )
     R = torch.cat([kernel.correlation(s) for kernel in KERNELS.values()])
     R = R.repeat(2, 1, 1)
-    R.diagonal(dim1=-2, dim2=-1).add_(x.new_tensor([1e-9, 1e-2]).repeat_interleave(len(R) // 2).unsqueeze(-1))
+    R.diagonal(dim1=-2, dim2=-1).add_(
+        x.new_tensor([1e-9, 1e-2]).repeat_interleave(len(R) // 2).unsqueeze(-1)
+    )
     lower, failed = torch.linalg.cholesky_ex(R)
     columns = torch.stack([torch.ones_like(y), *(warp(y) for warp in warps)], dim=-1)
-    ones, white = torch.linalg.solve_triangular(lower, columns, upper=False).split([1, len(warps)], -1)
+    ones, white = torch.linalg.solve_triangular(lower, columns, upper=False).split(
+        [1, len(warps)], -1
+    )
     misfit = (white - ones @ (ones.mT @ white) / (ones.mT @ ones)).square().sum(-2)
     log_det = lower.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
     cost = (0.5 * len(y) * misfit.log() + log_det).masked_fill(failed.unsqueeze(-1) > 0, torch.inf)
-    cost = cost.nan_to_num(torch.inf).amin(0) - torch.stack([warp.log_slope(y).sum() for warp in warps])
+    cost = cost.nan_to_num(torch.inf).amin(0) - torch.stack(
+        [warp.log_slope(y).sum() for warp in warps]
+    )
     cost[0] -= _EVIDENCE
     return warps[int(cost.argmin())]

@@ -51,16 +51,20 @@ def optimize_acqf_population(
         The `q x D` points and their value, of shape `()` for `q = 1` and else `(1,)`, as from
         `optimize_acqf_mixed`.
     """
+    generator = generator_for(bounds.device, generator)
     check_bounds(bounds)
     if q < 1 or raw_samples < 1 or num_polished < 0:
-        raise ValueError(f"Need q >= 1, raw_samples >= 1 and num_polished >= 0, not {q}, {raw_samples} and {num_polished}.")
+        raise ValueError(
+            f"Need q >= 1, raw_samples >= 1 and num_polished >= 0, not {q}, {raw_samples} and {num_polished}."
+        )
     if fixed_features_list is not None and not fixed_features_list:
         raise ValueError("fixed_features_list is empty. Leave it out to fix nothing.")
     bounds, search = bounds.double(), resolve_search(optimizer)
-    generator = generator_for(bounds.device, generator)
     fixed_sets = [{**(fixed_features or {}), **fixed} for fixed in fixed_features_list or [{}]]
     region = Region(bounds, fixed_sets, inequality_constraints or [])
-    choose = partial(_choose, acq_function, bounds, region, search, generator, raw_samples, num_polished)
+    choose = partial(
+        _choose, acq_function, bounds, region, search, generator, raw_samples, num_polished
+    )
 
     # BoTorch's samplers and initializers draw from the global generator.
     devices = [] if bounds.device.type == "cpu" else [bounds.device]
@@ -70,7 +74,12 @@ def optimize_acqf_population(
             return choose(1)
         if _takes_pending(acq_function):
             return _in_turn(acq_function, choose, q)
-        X, value = choose(q)
+        try:
+            X, value = choose(q)
+        except AssertionError as error:  # from BoTorch's check of the shape
+            raise ValueError(
+                f"q={q}, but {type(acq_function).__name__} scores one point. Use its q form."
+            ) from error
         return X, value.reshape(1)
 
 
@@ -145,6 +154,8 @@ def _in_turn(
         try:
             with torch.no_grad():
                 return X, acquisition(X.unsqueeze(0))
-        except AssertionError:  # how BoTorch says that it scores one point at a time, as GIBBON does
+        except (
+            AssertionError
+        ):  # how BoTorch says that it scores one point at a time, as GIBBON does
             pass
     return X, values[-1].reshape(1)

@@ -28,7 +28,9 @@ def polish(
     for _ in range(iterations):
         free = torch.where(slope > 0, X < 1, X > 0).to(X.dtype)
         coupled = (free.unsqueeze(-1) * free.unsqueeze(-2)).maximum(identity)
-        direction = torch.linalg.solve_ex(curvature * coupled, slope * free).result.nan_to_num(0, 0, 0)
+        direction = torch.linalg.solve_ex(curvature * coupled, slope * free).result.nan_to_num(
+            0, 0, 0
+        )
         if not ((direction * slope).sum(-1) > tolerance * value.abs()).any():
             break
         tried = (X.unsqueeze(-2) + steps * direction.unsqueeze(-2)).clamp(0, 1)
@@ -57,6 +59,10 @@ def _bfgs(curvature: Tensor, moved: Tensor, change: Tensor) -> Tensor:
     moved, change = moved.unsqueeze(-1), change.unsqueeze(-1)
     expected = curvature @ moved
     modelled, seen = moved.mT @ expected, moved.mT @ change
-    change = expected.lerp(change, torch.where(seen < 0.2 * modelled, 0.8 * modelled / (modelled - seen), 1.0))
-    updated = curvature + change @ change.mT / (moved.mT @ change) - expected @ expected.mT / modelled
+    change = expected.lerp(
+        change, torch.where(seen < 0.2 * modelled, 0.8 * modelled / (modelled - seen), 1.0)
+    )
+    updated = (
+        curvature + change @ change.mT / (moved.mT @ change) - expected @ expected.mT / modelled
+    )
     return updated.where(modelled > 1e-200, curvature)

@@ -24,7 +24,9 @@ class Region:
         for box, fixed in zip(boxes, fixed_sets, strict=True):
             for column, value in fixed.items():
                 if not -columns <= column < columns:
-                    raise ValueError(f"Feature {column} is fixed, but bounds has {columns} columns.")
+                    raise ValueError(
+                        f"Feature {column} is fixed, but bounds has {columns} columns."
+                    )
                 box[:, column] = value
         self.matrix, self.rhs = _dense(inequalities, bounds)
         if inequalities:

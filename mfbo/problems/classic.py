@@ -12,7 +12,9 @@ ISMA_VFEEI = "Guan, Zhi and Wang (2025)"
 KSO_HIS = "the KSO-HIS paper"
 
 
-def hartmann(x: Tensor, widths: Sequence[Sequence[float]], peaks: Sequence[Sequence[int]]) -> Tensor:
+def hartmann(
+    x: Tensor, widths: Sequence[Sequence[float]], peaks: Sequence[Sequence[int]]
+) -> Tensor:
     gaps = x.unsqueeze(-2) - 1e-4 * x.new_tensor(peaks)
     return -(-(x.new_tensor(widths) * gaps**2).sum(-1)).exp() @ x.new_tensor([1, 1.2, 3, 3.2])
 

@@ -8,7 +8,9 @@ from torch import Tensor
 from mfbo.problems.problem import Formula
 
 
-def pointwise(simulate: Callable[[np.ndarray, int, np.random.Generator], Sequence[float]]) -> Formula:
+def pointwise(
+    simulate: Callable[[np.ndarray, int, np.random.Generator], Sequence[float]],
+) -> Formula:
     def formula(x: Tensor, level: int, rng: np.random.Generator) -> Sequence[Tensor]:
         designs = x.detach().reshape(-1, x.shape[-1]).cpu().numpy()
         outputs = x.new_tensor([simulate(design, level, rng) for design in designs])

@@ -51,7 +51,9 @@ class Problem:
             "constraints": {name: f"<= {limit!r}" for name, limit in limits.items()},
         }
 
-    def evaluate(self, X: Tensor, fidelity: str | None = None, *, seed: int | None = None) -> Tensor:
+    def evaluate(
+        self, X: Tensor, fidelity: str | None = None, *, seed: int | None = None
+    ) -> Tensor:
         """At `... x d` points, `... x (1 + m)`: the objective, then each g, feasible if <= 0."""
         outputs = self.formula(X, self._level(fidelity), np.random.default_rng(seed))
         return torch.stack(list(outputs), dim=-1) - X.new_tensor([0.0, *self.limits.values()])
@@ -66,7 +68,9 @@ class Problem:
         outputs = [value, *(self.ratios(point) if self.ratios else rest)]
         return dict(zip([self.objective, *self.limits], map(float, outputs), strict=True))
 
-    def to_botorch(self, *, negate: bool = False, noise_std: float | None = None) -> BaseTestProblem:
+    def to_botorch(
+        self, *, negate: bool = False, noise_std: float | None = None
+    ) -> BaseTestProblem:
         """As a BoTorch test function. With fidelities, a last column holds the level: 0, 1, ..."""
         from mfbo.problems.adapter import adapt
 

@@ -74,12 +74,22 @@ class Book:
 
     def find(self, trial: Trial | int) -> Trial:
         index, trials = trial.id if isinstance(trial, Trial) else trial, self.ledger.trials
-        if not isinstance(index, Integral) or isinstance(index, bool) or not 0 <= index < len(trials):
-            known = f"The ids run from 0 to {len(trials) - 1}." if trials else "None has been asked for."
+        if (
+            not isinstance(index, Integral)
+            or isinstance(index, bool)
+            or not 0 <= index < len(trials)
+        ):
+            known = (
+                f"The ids run from 0 to {len(trials) - 1}."
+                if trials
+                else "None has been asked for."
+            )
             raise ValueError(f"This study has no trial {index!r}. {known}")
         found = trials[index]
         if isinstance(trial, Trial) and (trial.x, trial.fidelity) != (found.x, found.fidelity):
-            raise ValueError(f"Trial {index} of this study is {found.x}, not {trial.x}. Is it from another?")
+            raise ValueError(
+                f"Trial {index} of this study is {found.x}, not {trial.x}. Is it from another?"
+            )
         return found
 
     def append(self, drafts: list[Trial], notes: dict[str, Any] | None = None) -> list[Trial]:
@@ -90,7 +100,13 @@ class Book:
         return trials
 
     def finish(
-        self, trial: Trial | int, outputs: dict[str, Any], error: str | None, cost: float | None, *, void: bool = False
+        self,
+        trial: Trial | int,
+        outputs: dict[str, Any],
+        error: str | None,
+        cost: float | None,
+        *,
+        void: bool = False,
     ) -> Trial:
         """Store a pending trial's end. `cost` is what it really cost, if that is known."""
         with self.changing():
@@ -112,7 +128,11 @@ class Book:
         value = number(outputs, self.ledger.settings.goal.name)
         known = not error and not math.isnan(value)
         return replace(
-            trial, state="failed" if error else "done", value=value if known else None, outputs=outputs, error=error
+            trial,
+            state="failed" if error else "done",
+            value=value if known else None,
+            outputs=outputs,
+            error=error,
         )
 
     def retract(self, trial: Trial | int) -> None:
@@ -121,14 +141,26 @@ class Book:
             if trial.error == RETRACTED:
                 raise ValueError(f"Trial {trial.id} has been retracted already.")
             cost = 0.0 if trial.state == "pending" else trial.cost
-            gone = replace(trial, state="failed", value=None, error=RETRACTED, cost=cost, _void=True, _owner=None)
+            gone = replace(
+                trial,
+                state="failed",
+                value=None,
+                error=RETRACTED,
+                cost=cost,
+                _void=True,
+                _owner=None,
+            )
             self.store.write([gone], self._restart(keep_state=False))
 
     def adopt(self, owner: str) -> list[Trial]:
         """Give `owner` the pending trials whose `run` has ended."""
         with self.changing():
             pending = self.ledger.pending.values()
-            gone = {o for o in {t._owner for t in pending} - {None, owner} if o and not self.store.is_alive(o)}
+            gone = {
+                o
+                for o in {t._owner for t in pending} - {None, owner}
+                if o and not self.store.is_alive(o)
+            }
             orphans = [replace(trial, _owner=owner) for trial in pending if trial._owner in gone]
             self.store.write(orphans, {})
         return orphans

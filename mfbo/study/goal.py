@@ -50,7 +50,9 @@ def _range(spec: Any) -> tuple[float, float]:
     try:
         if not isinstance(spec, str):
             low, high = spec
-            return -math.inf if low is None else float(low), math.inf if high is None else float(high)
+            return -math.inf if low is None else float(low), math.inf if high is None else float(
+                high
+            )
         if match := re.fullmatch(r"\s*(<=|≤|>=|≥)(.+)", spec):
             bound = float(match[2])
             return (-math.inf, bound) if match[1] in ("<=", "≤") else (bound, math.inf)
@@ -84,14 +86,20 @@ class Goal:
         """
         if result is None:
             return {}, "the simulator returned None"
-        outputs = plain(dict(result.items())) if hasattr(result, "items") else {self.name: plain(result)}
+        outputs = (
+            plain(dict(result.items())) if hasattr(result, "items") else {self.name: plain(result)}
+        )
         if self.objective is None and UNNAMED not in outputs:
             if len(outputs) != 1:
-                raise OutputError(f"The result has the outputs {list(outputs)}. Name one with objective=.")
+                raise OutputError(
+                    f"The result has the outputs {list(outputs)}. Name one with objective=."
+                )
             outputs[UNNAMED] = next(iter(outputs.values()))
         absent = [name for name in self.needed if name not in outputs]
         if absent and (complete or absent == self.needed):
-            raise OutputError(f"The result has no output {absent[0]!r}. {suggestion(absent[0], outputs)}")
+            raise OutputError(
+                f"The result has no output {absent[0]!r}. {suggestion(absent[0], outputs)}"
+            )
         for name in self.needed:
             while isinstance(outputs.get(name), list) and len(outputs[name]) == 1:
                 outputs[name] = outputs[name][0]
@@ -113,7 +121,9 @@ class Goal:
     def violation(self, outputs: Mapping[str, Any]) -> float:
         """0 if feasible, else the sum of the excesses as shares of their limits."""
         pairs = zip(self.vector(outputs)[1:], self.limits, strict=True)
-        return sum(math.inf if math.isnan(g) else max(g, 0) / (abs(limit.bound) or 1) for g, limit in pairs)
+        return sum(
+            math.inf if math.isnan(g) else max(g, 0) / (abs(limit.bound) or 1) for g, limit in pairs
+        )
 
 
 def number(outputs: Mapping[str, Any], name: str) -> float:

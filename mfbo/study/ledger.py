@@ -36,8 +36,12 @@ class Ledger:
         self._count(trial, 1)
         self.unseen.add(trial.id)
         if trial.fidelity == self.settings.top and trial.state != "pending":
-            values = {t.value for t in self.runs_of(trial.x) if t.fidelity == trial.fidelity} - {None}
-            (self.disagreeing.add if len(values) > 1 else self.disagreeing.discard)(self._key(trial.x))
+            values = {t.value for t in self.runs_of(trial.x) if t.fidelity == trial.fidelity} - {
+                None
+            }
+            (self.disagreeing.add if len(values) > 1 else self.disagreeing.discard)(
+                self._key(trial.x)
+            )
         dethroned = self.leader is not None and self.leader.id == trial.id
         if dethroned:
             self.leader, self._leader_rank = None, (math.inf, math.inf)
@@ -54,7 +58,11 @@ class Ledger:
     def unstarted(self) -> list[dict]:
         """The start designs that have no top run yet."""
         top, distinct = self.settings.top, {self._key(x): x for x in self.settings.start}
-        return [x for x in distinct.values() if all(t.fidelity != top or t.error == RETRACTED for t in self.runs_of(x))]
+        return [
+            x
+            for x in distinct.values()
+            if all(t.fidelity != top or t.error == RETRACTED for t in self.runs_of(x))
+        ]
 
     def rank(self, trial: Trial) -> tuple[float, float] | None:
         """The violation and signed value of a run that could be the result."""
@@ -82,7 +90,9 @@ class Ledger:
         below = [
             trial
             for trial in self.runs_of(x)
-            if trial.state == "done" and not trial._added and level(trial.fidelity) < level(fidelity)
+            if trial.state == "done"
+            and not trial._added
+            and level(trial.fidelity) < level(fidelity)
         ]
         return max(below, key=lambda trial: (level(trial.fidelity), trial.id), default=None)
 
@@ -93,7 +103,10 @@ class Ledger:
         return any(
             math.dist(point, space.encode(space.numbers(other.x))) < 0.15 * math.sqrt(len(space))
             for other in self.trials
-            if other._void and other.error != RETRACTED and other.fidelity == trial.fidelity and self.allowed(other)
+            if other._void
+            and other.error != RETRACTED
+            and other.fidelity == trial.fidelity
+            and self.allowed(other)
         )
 
     def left(self) -> float:

@@ -62,9 +62,7 @@ def _optimizer(direction: str) -> Callable[..., Result]:
             callback=callback,
         )
         # Only now that every argument has passed is a file made or changed.
-        study = Study.__new__(Study)
-        study._open(settings, storage, device)
-        return study._run(runner)
+        return Study._of(settings, storage, device)._run(runner)
 
     optimize.__name__ = optimize.__qualname__ = direction
     optimize.__doc__ = f"""Find the design that {direction}s `simulate(x, fidelity)`, within `budget`.

@@ -36,9 +36,10 @@ class Plan(NamedTuple):
 
 def usable_device(device: Any) -> torch.device:
     try:
-        return torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
+        torch.zeros(1, dtype=torch.float64, device=device or "cpu")
     except (RuntimeError, AssertionError, TypeError) as error:
         raise ValueError(f"device={device!r} cannot be used for float64 here: {error}") from None
+    return torch.device(device or "cpu")
 
 
 class Planner:
@@ -88,7 +89,9 @@ class Planner:
         model = self.model_of(name)
         if level < model.levels[0] or level > model.levels[-1]:
             where = self.ledger.settings.fidelities[level]
-            raise ValueError(f"Nothing can be predicted at {where!r}: no run there has given {name!r}.")
+            raise ValueError(
+                f"Nothing can be predicted at {where!r}: no run there has given {name!r}."
+            )
         X = self._history.X.new_tensor(points).view(-1, len(self.space))
         mean, std = model.unwarped(self._history.domain.features(X), level)
         sign = self.ledger.settings.goal.sign if name == self.ledger.settings.goal.name else 1
@@ -102,7 +105,9 @@ class Planner:
         rows = (history.status == Status.DONE) & ~y.isnan()
         if not rows.any():
             known = {key for trial in trials if trial.state == "done" for key in trial.outputs}
-            raise ValueError(f"No run has given {name!r} yet. {suggestion(name, sorted(known)) if known else ''}".strip())
+            raise ValueError(
+                f"No run has given {name!r} yet. {suggestion(name, sorted(known)) if known else ''}".strip()
+            )
         key = rows.tolist()
         if self._models.get(name, (None,))[0] != key:
             with torch.no_grad():
@@ -113,9 +118,13 @@ class Planner:
         """The id of the feasible top run whose surrogate mean is best."""
         history = self.history()
         complete = ~history.Y.isnan().any(-1)
-        rows = (history.feasible() & complete & (history.level == history.top)).nonzero().squeeze(-1)
+        rows = (
+            (history.feasible() & complete & (history.level == history.top)).nonzero().squeeze(-1)
+        )
         model = self.model_of(self.ledger.settings.goal.name)
-        return int(rows[model.mean(history.domain.features(history.X[rows]), history.level[rows]).argmin()])
+        return int(
+            rows[model.mean(history.domain.features(history.X[rows]), history.level[rows]).argmin()]
+        )
 
     def _propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
         try:

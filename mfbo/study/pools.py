@@ -48,7 +48,9 @@ class BorrowedPool(Pool):
         if hasattr(executor, "get_executor"):  # a Dask client, which would merge equal calls
             executor = executor.get_executor(pure=False)
         if not isinstance(executor, Executor):
-            raise TypeError(f"executor={executor!r} must be a concurrent.futures.Executor or a Dask Client.")
+            raise TypeError(
+                f"executor={executor!r} must be a concurrent.futures.Executor or a Dask Client."
+            )
         self._executor = executor
 
     def submit(self, job: Job) -> Future[Outcome]:

@@ -22,7 +22,9 @@ class Progress:
         if self._bar is None:
             return
         note = f"{ledger.done} runs, " + ("no best yet" if best is None else f"best {best:.6g}")
-        self._bar.set_postfix_str(note + (f", waiting for {waiting}" if waiting else ""), refresh=False)
+        self._bar.set_postfix_str(
+            note + (f", waiting for {waiting}" if waiting else ""), refresh=False
+        )
         self._bar.total = self._bar.total and max(self._bar.total, ledger.spent)
         self._bar.n = ledger.spent
         self._bar.update(0)

@@ -42,6 +42,11 @@ class Result:
         """One row for each trial. Needs the `pandas` extra."""
         return self.study.to_dataframe()
 
+    def _repr_html_(self) -> str:
+        from mfbo.study.summary import summary_html
+
+        return summary_html(self)
+
 
 def summarize(study: Study, best: Trial | None, stop_reason: str | None) -> Result:
     ledger, goal = study._book.ledger, study._settings.goal

@@ -22,11 +22,15 @@ def check_storable(settings: Settings) -> None:
                 )
 
 
-def check_resumable(where: str, stored: Settings, wanted: Settings, trials: Sequence[Trial]) -> None:
+def check_resumable(
+    where: str, stored: Settings, wanted: Settings, trials: Sequence[Trial]
+) -> None:
     """Refuse a change under which the stored runs would mean something else."""
 
     def refuse(difference: str) -> ValueError:
-        return ValueError(f"{where} holds another study: {difference}. Use a new file for a new study.")
+        return ValueError(
+            f"{where} holds another study: {difference}. Use a new file for a new study."
+        )
 
     old, new = stored.space.variables, wanted.space.variables
     if set(old) != set(new):
@@ -40,7 +44,9 @@ def check_resumable(where: str, stored: Settings, wanted: Settings, trials: Sequ
         raise refuse(f"its direction is {stored.goal.direction!r}, not {wanted.goal.direction!r}")
     for trial in trials:
         if trial.fidelity not in wanted.fidelities:
-            raise refuse(f"it has runs at the fidelity {trial.fidelity!r}, which is not among {wanted.fidelities}")
+            raise refuse(
+                f"it has runs at the fidelity {trial.fidelity!r}, which is not among {wanted.fidelities}"
+            )
     if trials and (stored.prices is None) != (wanted.prices is None):
         raise refuse(f"its costs are {'prices' if stored.prices else 'measured seconds'}")
 

@@ -37,14 +37,18 @@ class Rule:
 
     def __init__(self, text: str, variables: Mapping[str, Variable]) -> None:
         if not isinstance(text, str) or len(text) > _LONGEST:
-            raise ValueError(f"A rule is a text of up to {_LONGEST} characters, such as 'a * b <= 16'.")
+            raise ValueError(
+                f"A rule is a text of up to {_LONGEST} characters, such as 'a * b <= 16'."
+            )
         self.text, self.names = text, set[str]()
         self._variables, self._quoted = variables, list[str]()
         source = re.sub(r"""`([^`]*)`|"[^"]*"|'[^']*'|[\^≤≥]""", self._respell, text.strip())
         try:
             self._slack = self._condition(ast.parse(source, mode="eval").body)
         except (SyntaxError, RecursionError, MemoryError, OverflowError):
-            raise self._refusal("is not a comparison of arithmetic, such as 'a * b <= 16'.") from None
+            raise self._refusal(
+                "is not a comparison of arithmetic, such as 'a * b <= 16'."
+            ) from None
         if not self.names:
             raise self._refusal("names no variable.")
 
@@ -81,11 +85,19 @@ class Rule:
         elif not isinstance(sign, ast.Lt | ast.LtE | ast.Eq | ast.NotEq):
             raise SyntaxError
         equality = isinstance(sign, ast.Eq | ast.NotEq)
-        a, b = (equality and self._choice_test(left, right)) or (self._term(left), self._term(right))
+        a, b = (equality and self._choice_test(left, right)) or (
+            self._term(left),
+            self._term(right),
+        )
         names = [self._name(n) for side in (left, right) for n in ast.walk(side)]
-        real = any(n in self._variables and not isinstance(self._variables[n], Integer | Choice) for n in names)
+        real = any(
+            n in self._variables and not isinstance(self._variables[n], Integer | Choice)
+            for n in names
+        )
         if real and isinstance(sign, ast.Eq):
-            raise self._refusal("equates real numbers, which no search can hit. Solve it for one variable.")
+            raise self._refusal(
+                "equates real numbers, which no search can hit. Solve it for one variable."
+            )
 
         def slack(numbers: Mapping[str, Any], xp: Any) -> Any:
             low, high = a(numbers, xp), b(numbers, xp)
@@ -115,7 +127,11 @@ class Rule:
         if not isinstance(node, ast.Name):
             return ""
         quoted = re.fullmatch(r"__quoted(\d+)", node.id)
-        return self._quoted[int(quoted[1])] if quoted and int(quoted[1]) < len(self._quoted) else node.id
+        return (
+            self._quoted[int(quoted[1])]
+            if quoted and int(quoted[1]) < len(self._quoted)
+            else node.id
+        )
 
     def _term(self, node: ast.expr) -> Term:
         match node:
@@ -132,25 +148,34 @@ class Rule:
             case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _OF_ONE:
                 inner = self._term(argument)
                 return lambda numbers, xp: getattr(xp, name)(inner(numbers, xp))
-            case ast.Call(func=ast.Name(id=name), args=[_, *_] as args, keywords=[]) if name in _OF_MANY:
+            case ast.Call(func=ast.Name(id=name), args=[_, *_] as args, keywords=[]) if (
+                name in _OF_MANY
+            ):
                 return _fold(_OF_MANY[name], [self._term(argument) for argument in args])
         functions = ", ".join([*_OF_ONE, *_OF_MANY])
-        raise self._refusal(f"holds {ast.unparse(node)}, which is not arithmetic. Its functions may be {functions}.")
+        raise self._refusal(
+            f"holds {ast.unparse(node)}, which is not arithmetic. Its functions may be {functions}."
+        )
 
     def _variable(self, name: str) -> Term:
         variable = self._variables.get(name)
         if variable is None:
             if name == "pi":
                 return _constant(math.pi)
-            raise self._refusal(f"names {name!r}, which is no variable. {suggestion(name, self._variables)}")
+            raise self._refusal(
+                f"names {name!r}, which is no variable. {suggestion(name, self._variables)}"
+            )
         self.names.add(name)
         if not isinstance(variable, Choice):
             return lambda numbers, _: numbers[name]
         options = variable.options
         if not all(map(is_number, options)):
-            raise self._refusal(f"computes with the choice {name!r}. Compare it: {name} == {options[0]!r}.")
+            raise self._refusal(
+                f"computes with the choice {name!r}. Compare it: {name} == {options[0]!r}."
+            )
         return lambda numbers, _: sum(
-            ((numbers[name] == index) + numbers[" zero"]) * option for index, option in enumerate(options)
+            ((numbers[name] == index) + numbers[" zero"]) * option
+            for index, option in enumerate(options)
         )
 
 

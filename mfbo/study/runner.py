@@ -64,8 +64,12 @@ class Runner:
         self.wants_context = _check_call("simulate", simulate, names)
         if callback is not None:
             _check_call("callback", callback, ["study", "trial"], optional=None)
-        limits = timeout if isinstance(timeout, Mapping) else dict.fromkeys(settings.fidelities, timeout)
-        self.timeouts = {settings.level(k): positive("timeout", v) for k, v in limits.items() if v is not None}
+        limits = (
+            timeout if isinstance(timeout, Mapping) else dict.fromkeys(settings.fidelities, timeout)
+        )
+        self.timeouts = {
+            settings.level(k): positive("timeout", v) for k, v in limits.items() if v is not None
+        }
         self.simulate, self.callback, self.shown = Portable(simulate), callback, progress
         # A command's leftover processes end with its worker, so each of its runs gets a new one.
         isolated = getattr(simulate, "_isolated", False)
@@ -97,7 +101,10 @@ class Runner:
             finally:
                 self._wind_down()
         if self.stop == INTERRUPTED:
-            warnings.warn(f"Interrupted. The result holds the {study._book.ledger.done} runs that finished.", stacklevel=4)
+            warnings.warn(
+                f"Interrupted. The result holds the {study._book.ledger.done} runs that finished.",
+                stacklevel=4,
+            )
         return self.stop
 
     def _loop(self) -> None:
@@ -108,7 +115,9 @@ class Runner:
                 return
             free = self.workers - len(self.flying)
             if free and not self.study._target_reached():
-                backlog = backlog or self.study._ask(free, None, self.owner, self.signals.interruptible)
+                backlog = backlog or self.study._ask(
+                    free, None, self.owner, self.signals.interruptible
+                )
                 for trial in backlog[:free]:
                     self._launch(trial, ())
                 backlog = backlog[free:]
@@ -156,13 +165,18 @@ class Runner:
             id=trial.id,
             seed=int(np.random.SeedSequence([settings.seed, trial.id]).generate_state(1)[0] >> 1),
             slot=min(set(range(self.workers)) - busy),
-            previous=before and PreviousRun(before.id, before.fidelity, before.outputs, study._book.store.folder(before.id)),
+            previous=before
+            and PreviousRun(
+                before.id, before.fidelity, before.outputs, study._book.store.folder(before.id)
+            ),
             _folder=study._book.store.folder(trial.id),
         )
         arguments = (dict(trial.x),) if settings.top is None else (dict(trial.x), trial.fidelity)
         timeout = self.timeouts.get(settings.level(trial.fidelity))
         receipt = self._receipt(trial) if self.pool.remote else None
-        job = Job(self.simulate, arguments, context, self.wants_context, timeout, len(earlier), receipt)
+        job = Job(
+            self.simulate, arguments, context, self.wants_context, timeout, len(earlier), receipt
+        )
         if self.pool.remote:
             future = self.pool.submit(job)
         else:
@@ -187,30 +201,42 @@ class Runner:
         outputs, error, misformed = {}, last.error, False
         if error is None:
             try:
-                outputs, error = settings.goal.read(last.result, complete=trial.fidelity == settings.top)
+                outputs, error = settings.goal.read(
+                    last.result, complete=trial.fidelity == settings.top
+                )
             except OutputError as problem:
                 outputs = last.result if isinstance(last.result, dict) else {"result": last.result}
                 error, misformed = str(problem), True
         if error and may_retry and len(outcomes) <= self.retries:
             self._launch(trial, outcomes)
             return
-        measured = [o.seconds if o.charged is None and not settings.prices else o.charged for o in outcomes]
+        measured = [
+            o.seconds if o.charged is None and not settings.prices else o.charged for o in outcomes
+        ]
         known = [cost for cost in measured if cost is not None]
         lost = last.lost and not study._book.ledger.lost_near(trial)
-        trial = study._book.finish(trial.id, outputs, error, sum(known) if known else None, void=lost)
+        trial = study._book.finish(
+            trial.id, outputs, error, sum(known) if known else None, void=lost
+        )
+        if trial.fidelity == settings.top and (
+            study._book.store.uid or settings.target is not None
+        ):
+            study._update_choice()
+        if self.callback is not None and not self.stop and self.callback(study, trial) is True:
+            self.stop = "the callback asked to stop"
         if trial.error:
             self.failures.append(replace(last, error=error))
             if misformed and trial.fidelity == settings.top and study._book.ledger.leader is None:
                 raise SimulatorError(f"Trial {trial.id} cannot be used. {error}")
             if may_retry and len(self.failures) >= _HOPELESS and not study._book.ledger.done:
                 raise self._hopeless()
-        if self.callback is not None and not self.stop and self.callback(study, trial) is True:
-            self.stop = "the callback asked to stop"
 
     def _wind_down(self) -> None:
         """Store what has finished and end the rest, which stay pending for the next `run`."""
         try:
-            finished = [future for future in self.flying if future.done() and not future.cancelled()]
+            finished = [
+                future for future in self.flying if future.done() and not future.cancelled()
+            ]
             for future in self.flying:
                 future.cancel()
             self.pool.close()
@@ -229,14 +255,20 @@ class Runner:
 
     def _hopeless(self) -> SimulatorError:
         first = self.failures[0]
-        return SimulatorError(f"All {len(self.failures)} runs so far have failed. The first:\n{first.details or first.error}")
+        return SimulatorError(
+            f"All {len(self.failures)} runs so far have failed. The first:\n{first.details or first.error}"
+        )
 
 
 def _outcome(future: Future[Outcome]) -> Outcome:
     error = future.exception()
     if isinstance(error, KeyboardInterrupt):
         raise error
-    return future.result() if error is None else Outcome(error=f"the worker was lost: {error!r}", lost=True)
+    return (
+        future.result()
+        if error is None
+        else Outcome(error=f"the worker was lost: {error!r}", lost=True)
+    )
 
 
 def _check_call(role: str, function: Any, names: list[str], optional: str | None = "trial") -> bool:
@@ -251,5 +283,7 @@ def _check_call(role: str, function: Any, names: list[str], optional: str | None
     try:
         signature.bind(*names, **options)
     except TypeError as error:
-        raise TypeError(f"{role} is called as {role}({', '.join(names)}), but its parameters are {signature}: {error}.") from None
+        raise TypeError(
+            f"{role} is called as {role}({', '.join(names)}), but its parameters are {signature}: {error}."
+        ) from None
     return bool(options)

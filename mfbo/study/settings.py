@@ -48,7 +48,9 @@ class Settings:
         self.target = None if target is None else finite("target", target)
         self.budget = None if budget is None else self._affordable(positive("budget", budget))
         self.method_name, self.method_options = self._method(method)
-        self.start = [self._start(x) for x in ([start] if isinstance(start, Mapping) else start or [])]
+        self.start = [
+            self._start(x) for x in ([start] if isinstance(start, Mapping) else start or [])
+        ]
 
     @property
     def top(self) -> Fidelity:
@@ -59,7 +61,11 @@ class Settings:
         if fidelity is None:
             return len(self.fidelities) - 1
         if fidelity not in self.fidelities:
-            hint = "This study has none." if self.top is None else suggestion(fidelity, self.fidelities)
+            hint = (
+                "This study has none."
+                if self.top is None
+                else suggestion(fidelity, self.fidelities)
+            )
             raise ValueError(f"There is no fidelity {fidelity!r}. {hint}")
         return self.fidelities.index(fidelity)
 
@@ -108,7 +114,9 @@ class Settings:
         elif is_dataclass(method) and not isinstance(method, type) and hasattr(method, "propose"):
             name, options = method.name, plain(asdict(method))  # type: ignore[attr-defined]
         else:
-            raise ValueError(f"method={method!r} must be a name, or an object such as mfbo.methods.VFEEI().")
+            raise ValueError(
+                f"method={method!r} must be a name, or an object such as mfbo.methods.VFEEI()."
+            )
         kinds = {type(variable) for variable in self.space.variables.values()}
         present = {
             catalog.CONSTRAINTS: bool(self.goal.limits),
@@ -130,7 +138,9 @@ def _levels(fidelities: Any) -> tuple[list[Fidelity], list[float] | None]:
     if fidelities is None:
         return [None], [1.0]
     if not isinstance(fidelities, Mapping | list | tuple) or not fidelities:
-        raise ValueError("fidelities must map each fidelity to its cost, as in {'coarse': 1, 'fine': 20}.")
+        raise ValueError(
+            "fidelities must map each fidelity to its cost, as in {'coarse': 1, 'fine': 20}."
+        )
     keys = [key.item() if hasattr(key, "item") else key for key in fidelities]
     named = all(isinstance(key, str) or (is_number(key) and math.isfinite(key)) for key in keys)
     if not named or len(set(map(str, keys))) < len(keys):

@@ -44,14 +44,18 @@ class Space:
             raise TypeError(f"A design is a dict with the keys {list(self.variables)}, not {x!r}.")
         for name in x:
             if name not in self.variables:
-                raise ValueError(f"There is no variable {name!r}. {suggestion(name, self.variables)}")
+                raise ValueError(
+                    f"There is no variable {name!r}. {suggestion(name, self.variables)}"
+                )
         numbers = {}
         for name, variable in self.variables.items():
             if name not in x:
                 raise ValueError(f"The design {dict(x)} has no value for {name!r}.")
             value = x[name]
             try:
-                numbers[name] = variable._number(value.item() if getattr(value, "shape", None) == () else value)
+                numbers[name] = variable._number(
+                    value.item() if getattr(value, "shape", None) == () else value
+                )
             except ValueError as error:
                 raise ValueError(f"Variable {name!r}: {error}") from None
         return numbers
@@ -128,7 +132,10 @@ class Space:
     def to_plain(self) -> dict[str, Any]:
         kinds = {kind: name for name, kind in _KINDS.items()}
         return {
-            name: {"kind": kinds[type(v)], **({"options": list(v.options)} if isinstance(v, Choice) else asdict(v))}
+            name: {
+                "kind": kinds[type(v)],
+                **({"options": list(v.options)} if isinstance(v, Choice) else asdict(v)),
+            }
             for name, v in self.variables.items()
         }
 

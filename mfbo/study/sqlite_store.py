@@ -60,7 +60,9 @@ class SqliteStore(Store):
             weakref.finalize(self, _close, self._db, self._writer, os.getpid())
             if new:
                 self._create()
-            self.uid = json.loads(self._db.execute("SELECT value FROM notes WHERE key = 'uid'").fetchone()[0])
+            self.uid = json.loads(
+                self._db.execute("SELECT value FROM notes WHERE key = 'uid'").fetchone()[0]
+            )
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -75,17 +77,27 @@ class SqliteStore(Store):
                     self._db.execute("ROLLBACK")
 
     def write(self, trials: list[Trial], notes: dict[str, Any]) -> None:
-        revision = 1 + self._db.execute(
-            "SELECT max(coalesce((SELECT max(revision) FROM trials), 0), (SELECT max(revision) FROM notes))"
-        ).fetchone()[0]
+        revision = (
+            1
+            + self._db.execute(
+                "SELECT max(coalesce((SELECT max(revision) FROM trials), 0), (SELECT max(revision) FROM notes))"
+            ).fetchone()[0]
+        )
         rows = [
-            [revision, *(json.dumps(getattr(t, f)) if f in _JSON else _storable(getattr(t, f)) for f in _FIELDS)]
+            [
+                revision,
+                *(
+                    json.dumps(getattr(t, f)) if f in _JSON else _storable(getattr(t, f))
+                    for f in _FIELDS
+                ),
+            ]
             for t in trials
         ]
         marks = ", ".join("?" * (1 + len(_FIELDS)))
         self._db.executemany(f"REPLACE INTO trials (revision, {_COLUMNS}) VALUES ({marks})", rows)
         self._db.executemany(
-            "REPLACE INTO notes VALUES (?, ?, ?)", [(k, revision, json.dumps(v)) for k, v in notes.items()]
+            "REPLACE INTO notes VALUES (?, ?, ?)",
+            [(k, revision, json.dumps(v)) for k, v in notes.items()],
         )
 
     def changes(self) -> tuple[list[Trial], dict[str, Any]]:
@@ -93,8 +105,12 @@ class SqliteStore(Store):
             self._db.execute("SAVEPOINT snapshot")  # both tables as of one moment
             try:
                 since = "WHERE revision > ?", [self._revision]
-                rows = self._db.execute(f"SELECT revision, {_COLUMNS} FROM trials {since[0]}", since[1]).fetchall()
-                notes = self._db.execute(f"SELECT revision, key, value FROM notes {since[0]}", since[1]).fetchall()
+                rows = self._db.execute(
+                    f"SELECT revision, {_COLUMNS} FROM trials {since[0]}", since[1]
+                ).fetchall()
+                notes = self._db.execute(
+                    f"SELECT revision, key, value FROM notes {since[0]}", since[1]
+                ).fetchall()
             finally:
                 self._db.execute("RELEASE snapshot")
         try:
@@ -137,7 +153,11 @@ class SqliteStore(Store):
 
     def _connect(self, mode: str = "rwc") -> sqlite3.Connection:
         db = sqlite3.connect(
-            f"{self.path.as_uri()}?mode={mode}", _PATIENCE, isolation_level=None, check_same_thread=False, uri=True
+            f"{self.path.as_uri()}?mode={mode}",
+            _PATIENCE,
+            isolation_level=None,
+            check_same_thread=False,
+            uri=True,
         )
         db.execute("PRAGMA synchronous = FULL")
         db.execute("PRAGMA wal_autocheckpoint = 1")  # so that the main file alone is a whole copy
@@ -180,7 +200,9 @@ class SqliteStore(Store):
             if not self._db.execute("PRAGMA application_id").fetchone()[0]:  # else another has won
                 for statement in _SCHEMA:
                     self._db.execute(statement)
-                self._db.execute("INSERT INTO notes VALUES ('uid', 0, ?)", [json.dumps(uuid.uuid4().hex)])
+                self._db.execute(
+                    "INSERT INTO notes VALUES ('uid', 0, ?)", [json.dumps(uuid.uuid4().hex)]
+                )
                 self._db.execute(f"PRAGMA application_id = {_APPLICATION}")
                 self._db.execute(f"PRAGMA user_version = {FORMAT}")
 
@@ -206,9 +228,13 @@ class SqliteStore(Store):
         try:
             yield
         except sqlite3.OperationalError as error:
-            raise StorageError(f"{self.path} cannot be used: {error}. Nothing told before is lost.") from error
+            raise StorageError(
+                f"{self.path} cannot be used: {error}. Nothing told before is lost."
+            ) from error
         except sqlite3.DatabaseError as error:
-            raise StorageError(f"{self.path} is not an mfbo study, or is damaged: {error}.") from error
+            raise StorageError(
+                f"{self.path} is not an mfbo study, or is damaged: {error}."
+            ) from error
 
 
 def _storable(value: Any) -> Any:
@@ -217,7 +243,9 @@ def _storable(value: Any) -> Any:
 
 
 def _trial(row: tuple[Any, ...]) -> Trial:
-    fields: dict[str, Any] = {f: json.loads(v) if f in _JSON else v for f, v in zip(_FIELDS, row, strict=True)}
+    fields: dict[str, Any] = {
+        f: json.loads(v) if f in _JSON else v for f, v in zip(_FIELDS, row, strict=True)
+    }
     return Trial(**{**fields, "_added": bool(fields["_added"]), "_void": bool(fields["_void"])})
 
 

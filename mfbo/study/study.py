@@ -93,9 +93,7 @@ class Study:
     @classmethod
     def load(cls, storage: Path, *, device: Any = None) -> Study:
         """Open a stored study, with the settings that it last had."""
-        study = cls.__new__(cls)
-        study._open(None, storage, device)
-        return study
+        return cls._of(None, storage, device)
 
     @property
     def trials(self) -> list[Trial]:
@@ -148,7 +146,9 @@ class Study:
             self._update_choice()
         return told
 
-    def fail(self, trial: Trial | int, reason: str = "failed", *, cost: float | None = None) -> Trial:
+    def fail(
+        self, trial: Trial | int, reason: str = "failed", *, cost: float | None = None
+    ) -> Trial:
         """Say that a trial's design failed. It costs its price, and the search avoids its region."""
         return self._book.finish(trial, {}, str(reason) or "failed", _checked_cost(cost))
 
@@ -162,9 +162,24 @@ class Study:
         A design outside the bounds or rules informs the model, and is never the best.
         """
         draft = self._added(x, fidelity)
-        outputs, error = self._settings.goal.read(outputs, complete=draft.fidelity == self._settings.top)
+        outputs, error = self._settings.goal.read(
+            outputs, complete=draft.fidelity == self._settings.top
+        )
         with self._book.changing():
             return self._book.append([self._book.ended(draft, outputs, error)])[0]
+
+    def add_results(self, table: Any) -> list[Trial]:
+        """Record the runs of a CSV, TSV or xlsx file, or of a DataFrame, at no cost.
+
+        It has a column for each variable and output, and `fidelity`. A row with no outputs is a
+        pending run. Rows that the study knows are skipped, and one that completes a pending trial
+        tells it. Returns the trials that are new or changed; if any row is refused, none is.
+        """
+        from mfbo.study.merge import merge_runs
+        from mfbo.study.results_file import read_results
+
+        self._book.sync()
+        return merge_runs(self._book, read_results(table, self._settings))
 
     def run(
         self,
@@ -214,7 +229,9 @@ class Study:
         self._book.configure(settings, "The study")
         return self._run(runner)
 
-    def predict(self, x: Design | Sequence[Design], *, fidelity: Fidelity = None, output: str | None = None) -> Prediction:
+    def predict(
+        self, x: Design | Sequence[Design], *, fidelity: Fidelity = None, output: str | None = None
+    ) -> Prediction:
         """The surrogate's mean and standard deviation at a design or a list of them, in your units.
 
         By default, of the objective at the top fidelity. The deviation leaves out any noise.
@@ -222,7 +239,11 @@ class Study:
         self._book.sync()
         designs = [x] if isinstance(x, Mapping) else list(x)
         mean, std = self._planner().predict(designs, self._settings.level(fidelity), output)
-        return Prediction(float(mean[0]), float(std[0])) if isinstance(x, Mapping) else Prediction(mean, std)
+        return (
+            Prediction(float(mean[0]), float(std[0]))
+            if isinstance(x, Mapping)
+            else Prediction(mean, std)
+        )
 
     def to_dataframe(self) -> pandas.DataFrame:
         """One row for each trial. Needs the `pandas` extra."""
@@ -234,10 +255,22 @@ class Study:
         best = self._shown_best()
         return f"<Study: {len(ledger.trials)} trials, cost {ledger.spent:g}, best {'none' if best is None else f'{best:.6g}'}>"
 
+    def _repr_html_(self) -> str:
+        from mfbo.study.summary import summary_html
+
+        self._book.sync()
+        return summary_html(summarize(self, self._stored_best(), self.stop_reason))
+
     def __getstate__(self) -> dict[str, Any]:
         if self._book.store.uid:
             raise TypeError("A stored study is not pickled. Pass its path, and call Study.load.")
         return {**vars(self), "_cached_planner": None}
+
+    @classmethod
+    def _of(cls, settings: Settings | None, storage: Path | None, device: Any = None) -> Study:
+        study = cls.__new__(cls)
+        study._open(settings, storage, device)
+        return study
 
     def _open(self, settings: Settings | None, storage: Path | None, device: Any) -> None:
         self._device = device
@@ -282,7 +315,12 @@ class Study:
 
     def _added(self, x: Design, fidelity: Fidelity) -> Trial:
         settings = self._settings
-        return Trial(id=0, x=settings.space.clean(x), fidelity=settings.fidelities[settings.level(fidelity)], _added=True)
+        return Trial(
+            id=0,
+            x=settings.space.clean(x),
+            fidelity=settings.fidelities[settings.level(fidelity)],
+            _added=True,
+        )
 
     def _ask(
         self,
@@ -303,7 +341,9 @@ class Study:
                     plan = self._planner().plan(search["state"], n - len(trials), level)
                 with book.changing():
                     if book.search["epoch"] == search["epoch"] and len(book.ledger.trials) == count:
-                        ended = plan.exhausted if level is None and not book.ledger.pending else None
+                        ended = (
+                            plan.exhausted if level is None and not book.ledger.pending else None
+                        )
                         note = {**search, "state": plan.state, "exhausted": ended}
                         drafts = [self._draft(*design, owner) for design in plan.designs]
                         trials += book.append(drafts, {"search": note})
@@ -328,7 +368,11 @@ class Study:
 
     def _is_noisy(self) -> bool:
         book, noisy = self._book, self._settings.noisy
-        return bool(book.ledger.disagreeing or book.search["state"].get("noisy")) if noisy is None else noisy
+        return (
+            bool(book.ledger.disagreeing or book.search["state"].get("noisy"))
+            if noisy is None
+            else noisy
+        )
 
     def _update_choice(self) -> None:
         """Under noise, store the run that the surrogate thinks best, unless that is up to date."""
@@ -354,9 +398,13 @@ class Study:
         target, sign = self._settings.target, self._settings.goal.sign
 
         def meets(trial: Trial | None) -> bool:
-            return target is not None and trial is not None and sign * (trial.value or 0) <= sign * target
+            return (
+                target is not None
+                and trial is not None
+                and sign * (trial.value or 0) <= sign * target
+            )
 
-        return meets(self._book.ledger.best) and meets(self.best)
+        return meets(self._book.ledger.best) and meets(self._stored_best())
 
 
 def _checked_cost(cost: float | None) -> float | None:

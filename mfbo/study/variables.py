@@ -129,7 +129,9 @@ class Choice:
 
     def _number(self, value: Any) -> float:
         for index, option in enumerate(self.options):
-            if option is value or (isinstance(option, bool) == isinstance(value, bool) and option == value):
+            if option is value or (
+                isinstance(option, bool) == isinstance(value, bool) and option == value
+            ):
                 return index
         raise ValueError(f"It has no option {value!r}. {suggestion(value, self.options)}")
 

@@ -1,0 +1,5 @@
+"""`python -m mfbo`."""
+
+from mfbo.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""The `mfbo` command and its study files."""

@@ -1,0 +1,203 @@
+"""What each subcommand does. Each returns its exit code."""
+
+import csv
+import io
+import sys
+import time
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from mfbo.study.cells import escaped
+from mfbo.study.result import Result, summarize
+from mfbo.study.study import Study
+from mfbo.study.summary import label, shown, spending
+from mfbo.study.table import trial_table
+from mfbo.study.trial import Trial
+
+
+def demo(*, seed: int) -> int:
+    import mfbo
+
+    problem, start = mfbo.problems.get("plate"), time.perf_counter()
+    round_hole = problem(dict.fromkeys(problem.space, 0.0))["stress"]
+    print("Shaping a hole of fixed area in a steel plate under tension, for the least peak stress.")
+    print(f"Finite elements on two meshes. A round hole gives {round_hole:.1f} MPa.")
+    budget = 20 * problem.arguments["fidelities"]["fine"]
+    _show(
+        mfbo.minimize(
+            problem, **problem.arguments, budget=budget, seed=seed, progress=sys.stderr.isatty()
+        )
+    )
+    print(
+        f"Took {time.perf_counter() - start:.0f} s. In an infinite plate the best hole is an ellipse, at 150 MPa."
+    )
+    return 0
+
+
+def init(folder: Path) -> int:
+    sources = ["study.toml", "solver.py"]
+    if taken := [name for name in sources if (folder / name).exists()]:
+        raise ValueError(
+            f"{folder / taken[0]} exists already. Name another folder: mfbo init FOLDER."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in sources:
+        (folder / name).write_bytes((resources.files("mfbo.cli") / "starter" / name).read_bytes())
+    print(
+        f"Wrote {folder / 'study.toml'} and {folder / 'solver.py'}. Next: mfbo run {folder / 'study.toml'}"
+    )
+    return 0
+
+
+def run(
+    file: Path, *, workers: int | None, storage: Path | None, seed: int | None, results: Path | None
+) -> int:
+    from mfbo.cli.solver import log_tail
+    from mfbo.cli.study_file import StudyFile
+    from mfbo.study.merge import merge_runs
+    from mfbo.study.results_file import read_results
+    from mfbo.study.runner import INTERRUPTED, Runner, SimulatorError
+
+    def report_failure(study: Study, trial: Trial) -> None:
+        if trial.error:
+            folder = study._book.store.folder(trial.id)
+            reason = trial.error.removeprefix("SolverFailed: ")
+            print(
+                f"\nTrial {trial.id} failed: {reason}. See {folder}\n{log_tail(folder)}",
+                file=sys.stderr,
+            )
+
+    spec = StudyFile(file, seed=seed)
+    storage = storage or spec.storage()
+    if seed is None and "seed" not in spec.entries and storage.exists():
+        spec = StudyFile(file, seed=_stored_seed(storage))
+    if not any(key in spec.entries for key in ("budget", "target", "time_limit")):
+        raise ValueError(
+            f"{file}: nothing would end this study. Give it a budget, a target or a time_limit."
+        )
+    options: dict[str, Any] = {
+        "workers": 1,
+        "timeout": None,
+        "retries": 0,
+        "time_limit": None,
+        **spec.run_options(),
+    }
+    options.update({} if workers is None else {"workers": workers})
+    runner = Runner(
+        spec.settings,
+        spec.solver(),
+        executor=None,
+        progress=sys.stderr.isatty(),
+        callback=report_failure,
+        **options,
+    )
+    past = [] if results is None else read_results(results, spec.settings)
+    study = Study._of(spec.settings, storage)
+    merge_runs(study._book, past)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Interrupted")
+            result = study._run(runner)
+    except SimulatorError:
+        raise ValueError(
+            "Every run so far has failed, as shown above. Mend the command, then run again."
+        ) from None
+    _show(result)
+    print(f"The study is in {storage}.")
+    return 130 if result.stop_reason == INTERRUPTED else 0
+
+
+def _stored_seed(storage: Path) -> int:
+    """A study that was started with --seed goes on with it."""
+    try:
+        return Study.load(storage)._settings.seed
+    except OSError:  # if that matters, opening it for the run will say so
+        return 0
+
+
+def suggest(file: Path, *, results: Path | None, n: int, seed: int | None) -> int:
+    from mfbo.cli.study_file import StudyFile
+    from mfbo.study.merge import merge_runs
+    from mfbo.study.results_file import read_results
+
+    settings = StudyFile(file, seed=seed).settings
+    study = Study._of(settings, None)
+    merge_runs(
+        study._book, [] if results is None else read_results(results, settings), proposed=True
+    )
+    trials = study.ask(n)
+    header, rows = trial_table(settings, trials)
+    _write_csv(header[1:-3], [row[1:-3] for row in rows], None)
+    if len(trials) < n:
+        print(
+            f"Only {len(trials)} of {n}: {study.stop_reason or 'pending results are needed first, or the budget is committed'}.",
+            file=sys.stderr,
+        )
+    return 0
+
+
+def status(file: Path) -> int:
+    study = _open(file)
+    _show(summarize(study, study._stored_best(), study.stop_reason))
+    return 0
+
+
+def export(file: Path, *, output: Path | None) -> int:
+    study = _open(file, output)
+    _write_csv(*trial_table(study._settings, study.trials), output)
+    return 0
+
+
+def report(file: Path, *, output: Path) -> int:
+    from mfbo.report import write_report
+
+    write_report(_open(file, output), output)
+    print(f"Wrote {output}.")
+    return 0
+
+
+def _open(file: Path, output: Path | None = None) -> Study:
+    """From a study's own file, or from the study file that names it."""
+    storage = file
+    if file.suffix.lower() == ".toml":
+        from mfbo.cli.study_file import StudyFile
+
+        storage = StudyFile(file).storage()
+    study = Study.load(storage)
+    if output is not None and output.exists() and any(map(output.samefile, (file, storage))):
+        raise ValueError(f"{output} is the study itself. Name another file with -o.")
+    return study
+
+
+def _write_csv(header: list[str], rows: list[list[Any]], path: Path | None) -> None:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(
+        [escaped(cell) for cell in row] for row in [header, *rows]
+    )
+    text = buffer.getvalue()
+    if path is None:
+        sys.stdout.write(text)
+    else:  # Excel needs the mark to know UTF-8
+        path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", errors="replace")
+
+
+def _show(result: Result) -> None:
+    settings = result.study._settings
+    print(result.message)
+    outputs = [
+        (name, value)
+        for name, value in (result.outputs or {}).items()
+        if name in settings.goal.needed
+    ]
+    for name, value in [*(result.x or {}).items(), *outputs]:
+        print(f"  {label(settings, name)} = {shown(value)}")
+    for fidelity, done, failed, pending, _ in spending(result):
+        where = "" if settings.top is None else f" at {fidelity}"
+        print(
+            f"Runs{where}: {done} done"
+            + f", {failed} failed" * bool(failed)
+            + f", {pending} pending" * bool(pending)
+        )
+    print(f"Cost: {result.cost:g}" + (f" of {settings.budget:g}" if settings.budget else ""))

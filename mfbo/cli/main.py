@@ -1,0 +1,68 @@
+"""The command line. A user's error is one message and exit code 2."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from mfbo.cli import commands
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mfbo", description="Find the best design at the least total cost."
+    )
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, file: str | None = None) -> argparse.ArgumentParser:
+        subparser = subparsers.add_parser(name, help=purpose, description=purpose)
+        if file:
+            subparser.add_argument("file", type=Path, help=file)
+        return subparser
+
+    stored, results = "the study's .db file, or its study file", "past runs, as CSV, TSV or xlsx"
+    command("demo", "optimize a finite-element model on two meshes").add_argument(
+        "--seed", type=int, default=0
+    )
+    init = command("init", "write a study file and a solver to start from")
+    init.add_argument("folder", type=Path, nargs="?", default=Path())
+    run = command(
+        "run", "run a solver until the budget is spent; run again, it resumes", "a study file"
+    )
+    run.add_argument("--workers", type=int, metavar="N", help="runs at once")
+    run.add_argument(
+        "--storage", type=Path, metavar="FILE", help="by default NAME.db beside the study file"
+    )
+    suggest = command("suggest", "print the next designs to run, as CSV", "a study file")
+    suggest.add_argument("-n", type=int, default=1, help="how many")
+    for subparser in (run, suggest):
+        subparser.add_argument("--results", type=Path, metavar="FILE", help=results)
+        subparser.add_argument("--seed", type=int, metavar="N")
+    command("status", "show the best design so far, and what was spent", stored)
+    command("export", "print all trials as CSV", stored).add_argument(
+        "-o", "--output", type=Path, metavar="OUT"
+    )
+    report = command("report", "write one self-contained HTML page", stored)
+    report.add_argument("-o", "--output", type=Path, default=Path("report.html"), metavar="OUT")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = vars(_parser().parse_args(argv))
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors="replace")  # whatever the locale
+    try:
+        code = getattr(commands, arguments.pop("command"))(**arguments)
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (ValueError, OSError, ImportError) as error:
+        named = isinstance(error, OSError) and error.filename
+        print(f"mfbo: {f'{error.filename}: {error.strerror}' if named else error}", file=sys.stderr)  # type: ignore[union-attr]
+        return 2
+    except KeyboardInterrupt:
+        return 130

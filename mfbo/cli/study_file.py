@@ -1,0 +1,187 @@
+"""Read a study file: TOML that describes the problem, and how to start its solver."""
+
+import dataclasses
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from mfbo.cli.solver import Solver, Template
+from mfbo.methods.catalog import CATALOG, method_class
+from mfbo.study.settings import Settings
+from mfbo.study.sheets import decode, read_bytes
+from mfbo.study.values import suggestion
+from mfbo.study.variables import Choice, Integer, Real
+
+MOST_BYTES, MOST_VARIABLES = 1_000_000, 500
+_STUDY_KEYS = ("budget", "constraints", "rules", "start", "noisy", "target", "seed")
+_RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
+_KEYS = (
+    *_STUDY_KEYS,
+    *_RUN_KEYS,
+    "minimize",
+    "maximize",
+    "space",
+    "fidelities",
+    "method",
+    "command",
+    "templates",
+    "output",
+    "storage",
+)
+
+
+class StudyFile:
+    def __init__(self, path: Path, *, seed: int | None = None) -> None:
+        self.path, self.folder = path, path.resolve().parent
+        try:
+            text = decode(read_bytes(path, MOST_BYTES)).replace("\r\n", "\n").replace("\r", "\n")
+            self.entries = entries = tomllib.loads(text)
+            _check_keys(entries, _KEYS, "")
+            self.settings = self._settings({**entries, **({} if seed is None else {"seed": seed})})
+        except (ValueError, TypeError, RecursionError) as error:
+            hint = (
+                " A Windows path needs 'single quotes'."
+                if "scape" in str(error) or "hex" in str(error)
+                else ""
+            )
+            raise ValueError(f"{path}: {error}{hint}") from None
+
+    def storage(self) -> Path:
+        return self.folder / self._text("storage", f"{self.path.stem}.db")
+
+    def run_options(self) -> dict[str, Any]:
+        options = {key: self.entries[key] for key in _RUN_KEYS if key in self.entries}
+        if isinstance(options.get("timeout"), dict):
+            options["timeout"] = self._by_fidelity("timeout", options["timeout"])
+        return options
+
+    def solver(self) -> Solver:
+        """Every program, file and placeholder is checked here, before any run."""
+        try:
+            if "command" not in self.entries:
+                raise ValueError(
+                    'There is no command, such as command = ["python", "solver.py", "{x}"].'
+                )
+            given, keys = self.entries["command"], self.settings.fidelities
+            commands = (
+                self._by_fidelity("command", given)
+                if isinstance(given, dict)
+                else dict.fromkeys(keys, given)
+            )
+            if missing := [key for key in keys if key not in commands]:
+                raise ValueError(f"[command] has no entry for the fidelity {missing[0]!r}.")
+            sources = self.entries.get("templates", {})
+            if not isinstance(sources, dict) or not all(
+                isinstance(s, str) for s in sources.values()
+            ):
+                raise ValueError(
+                    '[templates] maps each file to write to its template: "job.inp" = "job.template".'
+                )
+            templates = [
+                Template.read(name, self.folder / source) for name, source in sources.items()
+            ]
+            return Solver(
+                self.settings, self.folder, commands, templates, self._text("output", "") or None
+            )
+        except (ValueError, OSError) as error:
+            raise ValueError(f"{self.path}: {error}") from None
+
+    def _text(self, key: str, default: str) -> str:
+        if not isinstance(value := self.entries.get(key, default), str):
+            raise ValueError(f"{key} must be a file's name in quotes, not {value!r}.")
+        return value
+
+    def _by_fidelity(self, key: str, table: dict[str, Any]) -> dict[Any, Any]:
+        known = {str(fidelity): fidelity for fidelity in self.settings.fidelities}
+        _check_keys(table, known, f" in [{key}]")
+        return {known[name]: value for name, value in table.items()}
+
+    def _settings(self, entries: dict[str, Any]) -> Settings:
+        directions = [key for key in ("minimize", "maximize") if key in entries]
+        space = entries.get("space")
+        for section in ("space", "fidelities", "constraints"):
+            table = entries.get(section)
+            for key, value in table.items() if isinstance(table, dict) else ():
+                misplaced = key in _KEYS and (
+                    section != "space" or not isinstance(value, dict) and not _is_pair(value)
+                )
+                if misplaced and (
+                    section != "constraints"
+                    or not (_is_pair(value) or str(value).strip()[:1] in "<>≤≥")
+                ):
+                    raise ValueError(
+                        f"{key} stands under [{section}]. Move it above the first [section]."
+                    )
+        if len(directions) != 1:
+            raise ValueError(
+                'Name the objective once, as in minimize = "mass" or maximize = "lift".'
+            )
+        if not isinstance(space, dict) or not 0 < len(space) <= MOST_VARIABLES:
+            raise ValueError(
+                f"[space] must list from 1 to {MOST_VARIABLES} variables, as in thickness = [1.0, 5.0]."
+            )
+        return Settings(
+            {name: _variable(name, spec) for name, spec in space.items()},
+            fidelities=entries.get("fidelities"),
+            objective=entries[directions[0]],
+            direction=directions[0],
+            method=_method(entries.get("method", "auto")),
+            **{key: entries[key] for key in _STUDY_KEYS if key in entries},
+        )
+
+
+def _is_pair(value: Any) -> bool:
+    return (
+        isinstance(value, list)
+        and len(value) == 2
+        and all(isinstance(v, int | float) for v in value)
+    )
+
+
+def _check_keys(table: dict[str, Any], known: Collection[str], where: str) -> None:
+    for key in table:
+        if key not in known:
+            raise ValueError(f"The key {key!r}{where} is not known. {suggestion(key, known)}")
+
+
+def _variable(name: str, spec: Any) -> Any:
+    if not isinstance(spec, dict):
+        if not _is_pair(spec):
+            raise ValueError(
+                f"Variable {name!r} must be [low, high], {{ low = .., high = .. }} or {{ choices = [..] }}, not {spec!r}."
+            )
+        return spec
+    _check_keys(
+        spec,
+        ("low", "high", "log", "integer", "step", "unit", "choices"),
+        f" of the variable {name!r}",
+    )
+    options = dict(spec)
+    try:
+        if "choices" in options:
+            if len(options) > 1:
+                raise ValueError("With choices it takes nothing else.")
+            return Choice(options["choices"])
+        if not all(isinstance(options.get(flag, False), bool) for flag in ("log", "integer")):
+            raise ValueError("log and integer must be true or false, without quotes.")
+        kind = Integer if options.pop("integer", False) else Real
+        if "low" not in options or "high" not in options or ("step" in options and kind is Real):
+            raise ValueError("It needs low and high, and integer = true if it has a step.")
+        return kind(**options)
+    except ValueError as error:
+        raise ValueError(f"Variable {name!r}: {error}") from None
+
+
+def _method(spec: Any) -> Any:
+    if not isinstance(spec, dict):
+        return spec
+    options = dict(spec)
+    name = options.pop("name", "auto")
+    if not isinstance(name, str) or name not in CATALOG:
+        return name
+    kind = method_class(name)
+    _check_keys(
+        options, [field.name for field in dataclasses.fields(kind)], f" of the method {name!r}"
+    )
+    return kind(**options)

@@ -1,0 +1,112 @@
+"""What a cell of a user's table means, and how to write one so that it stays text."""
+
+import json
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from mfbo.study.sheets import Unsaved
+from mfbo.study.values import is_number, suggestion
+
+_FAILED = re.compile(
+    r"[+-]?(nan|inf|infinity|∞|1\.#\w+)|#[\w/]+[!?]?|n/?a|fail(ed|ure)?|error|crash(ed)?|timeout"
+)
+_SPELLINGS = {
+    ".": re.compile(r"[+-]?(([1-9]\d{0,2}([, ']\d{3})+|\d+)(\.\d*)?|\.\d+)([ed][+-]?\d+)?"),
+    ",": re.compile(r"[+-]?(([1-9]\d{0,2}([. ']\d{3})+|\d+)(,\d*)?|,\d+)([ed][+-]?\d+)?"),
+}
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_LOOKALIKES = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\u200b": None}
+)
+
+
+def folded(cell: Any) -> str:
+    """Text for comparing: without letter case, stray spaces or look-alike characters."""
+    text = unicodedata.normalize("NFKC", "" if cell is None else unescaped(str(cell)))
+    return " ".join(text.translate(_LOOKALIKES).split()).casefold()
+
+
+def escaped(value: Any) -> str:
+    """A CSV cell. An apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(value, list | dict):
+        value = json.dumps(value)
+    if isinstance(value, str):
+        return f"'{value}" if _FORMULA.match(value.lstrip(" ")) else value
+    text = "" if value is None else repr(value)
+    return (
+        f"{text}0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
+    )  # not 1234 with a separator
+
+
+def unescaped(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text[1:].lstrip(" ")) else text
+
+
+def is_failure(cell: Any) -> bool:
+    return not math.isfinite(cell) if is_number(cell) else bool(_FAILED.fullmatch(folded(cell)))
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The number that a text is, under each decimal mark that allows it."""
+    text, readings = folded(cell).removeprefix("'"), {}
+    for mark, spelling in _SPELLINGS.items():
+        if spelling.fullmatch(text):
+            readings[mark] = float(
+                re.sub(rf"[^\d{mark}ed+-]", "", text).replace(",", ".").replace("d", "e")
+            )
+    return readings
+
+
+class Numbers:
+    """Reads the numbers of one table. 1,234 is settled by the table's other cells, or refused."""
+
+    def __init__(self, cells: Iterable[Any], delimiter: str | None) -> None:
+        readings = (_readings(cell) for cell in cells if isinstance(cell, str))
+        marks = {next(iter(found)) for found in readings if len(found) == 1}
+        self._mark = next(iter(marks)) if len(marks) == 1 else None
+        self._point_is_safe = not marks and delimiter == ","
+
+    def __call__(self, cell: Any) -> float:
+        if isinstance(cell, Unsaved):
+            raise ValueError(
+                f"the formula {cell} has no saved value. Open the workbook and save it again"
+            )
+        if is_number(cell):
+            return float(cell)
+        readings = _readings(cell) if isinstance(cell, str) else {}
+        if not readings:
+            raise ValueError(
+                "it is empty" if not folded(cell) else f"{str(cell)!r} is not a number"
+            )
+        mark = self._mark or ("." if self._point_is_safe and "," not in cell else None)
+        if len(set(readings.values())) > 1 and mark is None:
+            raise ValueError(
+                f"{cell!r} may be {readings['.']:g} or {readings[',']:g}. Write it without a thousands separator, or with one more decimal"
+            )
+        return readings.get(mark or "", next(iter(readings.values())))
+
+    def option(self, cell: Any, options: Sequence[Any]) -> Any:
+        """The option that a cell names: exactly, or else apart from case and spaces, or by value."""
+        text = "" if cell is None else unescaped(str(cell))
+        tests = [
+            lambda option: text == ("" if option is None else str(option)),
+            lambda option: folded(text) == folded(str(option)),
+            lambda option: (
+                is_number(option) and (is_number(cell) or _readings(text)) and self(cell) == option
+            ),
+            lambda option: (
+                is_number(cell) and isinstance(option, str) and _readings(option).get(".") == cell
+            ),
+        ]
+        for test in tests:
+            matches = [option for option in options if test(option)]
+            if len(matches) > 1:
+                raise ValueError(f"{text!r} may be any of {matches}")
+            if matches:
+                return matches[0]
+        raise ValueError(
+            f"{'it is empty' if not folded(cell) else f'{text!r} is not known'}. {suggestion(text, options)[:-1]}"
+        )

@@ -1,0 +1,162 @@
+import numpy as np
+import pytest
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP
+from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
+
+from mfbo.models import HierarchicalKriging, Kriging
+from mfbo.models.likelihood import Carried, LevelLikelihood
+from mfbo.models.warp import choose_warp
+from tests.support.data import (
+    design,
+    fit,
+    fixed_model,
+    forrester,
+    forrester_rows,
+    queries,
+    rand,
+    tensor,
+    wavy,
+)
+from tests.support.dense import kernel
+
+
+@pytest.mark.parametrize("kernel_index", [0, 1])
+@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize("kind", ["published", "lowest", "upper"])
+def test_the_likelihoods_gradient_is_that_of_finite_differences(kernel_index, noisy, kind):
+    x, root = rand(12, 2), rand(12, 3, seed=1)
+    likelihood = LevelLikelihood(
+        x=x,
+        y=(5 * x).sin().sum(-1),
+        columns=torch.ones(12, 1).double(),
+        known_noise=torch.zeros(12).double(),
+        carried=Carried(x[:, 0] - 0.5, 0.1 * root @ root.T) if kind == "upper" else None,
+        nugget=1e-10,
+        restricted=kind != "published",
+        closed_form=kind != "upper",
+        prior_mean=tensor([[-1, -1, 0, 1, -4]]),
+        prior_precision=tensor([[1, 1, 0.2 * (kind == "upper"), 2, 0.1]]),
+        prior_cost=tensor([0]),
+    )
+    steps = 1e-6 * torch.eye(5).double()
+    params = tensor([-1.4, -1.1, -0.3, 0.8, -3.0]) + torch.cat([0 * steps[:1], steps, -steps])
+    result = likelihood(params, torch.full((11,), kernel_index), torch.full((11,), noisy))
+    differences = (result.value[1:6] - result.value[6:]) / 2e-6
+    torch.testing.assert_close(result.gradient[0], differences, rtol=1e-5, atol=1e-6)
+
+
+def test_the_published_fit_finds_the_maximum_that_scipy_finds():
+    x = rand(25, 2)
+    y = (9 * x[:, 0]).sin() + (5 * x[:, 1] - 2).abs()
+
+    def concentrated(log_lengthscale):
+        R = kernel("gaussian", x.numpy(), x.numpy(), np.exp(log_lengthscale)) + 1e-10 * np.eye(25)
+        weights = np.linalg.solve(R, np.ones(25))
+        residual = y.numpy() - weights @ y.numpy() / weights.sum()
+        variance = residual @ np.linalg.solve(R, residual) / 25
+        return 12.5 * np.log(variance) + 0.5 * np.linalg.slogdet(R)[1], variance
+
+    best = min(
+        minimize(lambda p: concentrated(p)[0], [s, s], method="Nelder-Mead").fun for s in (-2, -1)
+    )
+    model = fit(Kriging(x, y.unsqueeze(-1), form="published"))
+    value, variance = concentrated(model.log_lengthscale.detach().numpy()[0])
+
+    assert value == pytest.approx(best, abs=5e-3)  # the fit's own tolerance, in nats
+    assert model.log_variance.exp().item() == pytest.approx(variance, rel=1e-6)
+
+
+@pytest.mark.parametrize("form", ["carried", "published"])
+def test_the_cheap_level_makes_four_top_runs_enough_for_forrester(form, device):
+    X, Y = forrester_rows(torch.linspace(0, 1, 11), [0, 0.4, 0.6, 1])
+    options = {"trend": "affine"} if form == "published" else {}
+    model = fit(HierarchicalKriging(X.to(device), Y.to(device), form=form, **options))
+    grid = torch.linspace(0, 1, 101).double().to(device)
+    mean = model.moments(torch.stack([grid, 0 * grid + 1], dim=-1))[0]
+    assert (mean - forrester(grid)).square().mean().sqrt() < 0.3  # its spread is 4.5
+
+
+@pytest.mark.parametrize("noisy", [True, None])
+def test_each_levels_noise_is_learned(noisy):
+    X = design((150, 80))
+    sd = torch.where(X[:, -1:] == 0, 0.3, 0.1)
+    noise = sd * torch.randn(230, 1, generator=torch.Generator().manual_seed(0))
+    model = fit(HierarchicalKriging(X, wavy(X) + noise, noisy=noisy))
+    # A deviation estimated from 80 points is itself uncertain by about 10%.
+    torch.testing.assert_close(
+        (model.log_noise / 2).exp().detach(), tensor([0.3, 0.1]), rtol=0.3, atol=0
+    )
+    assert model.has_noise.all()
+
+
+def test_smooth_data_is_found_to_have_no_noise():
+    assert not fit(
+        HierarchicalKriging(design((40, 20)), wavy(design((40, 20))), noisy=None)
+    ).has_noise.any()
+
+
+def test_known_noise_discounts_a_wild_run():
+    X = design((30, 15))
+    Y, Yvar = wavy(X), torch.full((45, 1), 1e-6).double()
+    Y[0], Yvar[0] = Y[0] + 50, 1e4
+    mean = fit(HierarchicalKriging(X, Y, Yvar)).moments(X[:1])[0]
+    assert (mean - wavy(X)[0]).abs() < 0.5
+
+
+def test_a_warm_start_on_other_rows_takes_fewer_evaluations(monkeypatch):
+    X = design((40, 15))
+    earlier = fit(HierarchicalKriging(X[:-1], wavy(X[:-1])))
+    sizes, evaluate = [], LevelLikelihood.__call__
+    monkeypatch.setattr(
+        LevelLikelihood, "__call__", lambda s, p, *a: sizes.append(len(p)) or evaluate(s, p, *a)
+    )
+    cold = fit(HierarchicalKriging(X, wavy(X)))
+    cold_count, warm = sum(sizes), HierarchicalKriging(X, wavy(X))
+    warm.load_state_dict(earlier.state_dict())
+    fit(warm)
+
+    assert sum(sizes) - cold_count < 0.6 * cold_count
+    torch.testing.assert_close(
+        warm.moments(queries(9))[0], cold.moments(queries(9))[0], rtol=0, atol=0.02
+    )
+
+
+def test_every_route_through_botorch_reaches_the_same_fit():
+    direct, own, listed = (HierarchicalKriging(design(), wavy(design())) for _ in range(3))
+    fit(direct)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(own.likelihood, own))
+    both = ModelListGP(listed, HierarchicalKriging(design(), -wavy(design())))
+    fit_gpytorch_mll(SumMarginalLogLikelihood(both.likelihood, both))
+
+    assert direct.fitted
+    for other in (own, listed):
+        torch.testing.assert_close(other.state_dict(), direct.state_dict())
+
+
+def test_in_training_mode_gpytorchs_likelihood_is_the_normal_density():
+    model = fixed_model((20,), noisy=True, kernel="gaussian").train()
+    x, y = model.train_inputs[0][:, :2].numpy(), model.train_targets.numpy()
+    K = 0.8 * kernel("gaussian", x, x, np.array([0.2, 0.25])) + 0.01 * np.eye(20)
+    weights = np.linalg.solve(K, np.ones(20))
+    expected = multivariate_normal(np.full(20, weights @ y / weights.sum()), K).logpdf(y) / 20
+
+    value = model.mll()(model(*model.train_inputs), model.train_targets)
+    value.backward()
+
+    assert value.item() == pytest.approx(expected, rel=1e-6)
+    assert model.log_lengthscale.grad.abs().min() > 0
+
+
+def test_outputs_that_span_orders_of_magnitude_are_warped_and_others_are_not():
+    x, lengthscale = rand(30, 2), tensor([0.5, 0.5])
+    smooth = (4 * x).sin().sum(-1)
+    steep = (5 * smooth).exp()
+    warp = choose_warp(x, steep, lengthscale, float(steep.min()))
+
+    assert warp.bent
+    torch.testing.assert_close(warp.inverse(warp(steep)), steep)
+    assert not choose_warp(x, smooth, lengthscale, float(smooth.min())).bent

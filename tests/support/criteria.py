@@ -1,0 +1,24 @@
+"""Every acquisition class, built from a model and the options that all of them share."""
+
+from functools import partial
+
+from botorch.models import ModelListGP
+
+from mfbo import acquisitions as acq
+
+PRICED = ["VFEEI", "VFLCB", "VFCLCB", "VFPI", "AugmentedEI"]
+
+
+def needs(name):
+    return {"costs": [1.0, 3.0]} if name.removeprefix("Log") in PRICED else {}
+
+
+def constrained(criterion, model, constraint=None, **options):
+    both = ModelListGP(model, constraint or model)
+    return acq.VFCLCB(both, costs=[1.0, 3.0], criterion=criterion, penalty=10, **options)
+
+
+CRITERIA = {name: partial(getattr(acq, name), **needs(name)) for name in acq.__all__}
+CRITERIA["VFEEI-D"] = partial(CRITERIA["LogVFEEI"], distance=False)
+CRITERIA["power 3"] = partial(acq.LogGeneralizedEI, power=3)
+CONSTRAINED = {f"VFCLCB {name}": partial(constrained, name) for name in ("objective", "constraint")}

@@ -1,0 +1,78 @@
+"""Small problems and fitted models that several test files use."""
+
+import math
+
+import torch
+from botorch.fit import fit_gpytorch_mll
+
+from mfbo.models import HierarchicalKriging
+
+LEAST = -6.02074  # of `forrester`, at 0.757249
+TWO_LEVELS = {"coarse": 1.0, "fine": 10.0}
+
+
+def forrester(x):
+    return (6 * x - 2) ** 2 * (torch.sin if torch.is_tensor(x) else math.sin)(12 * x - 4)
+
+
+def tilted(x):
+    return 0.5 * forrester(x) + 10 * (x - 0.5) - 5
+
+
+def simulate(x, fidelity):
+    return forrester(x["x"]) if fidelity == "fine" else tilted(x["x"])
+
+
+def rand(*shape, seed=0, device="cpu"):
+    return torch.rand(shape, generator=torch.Generator().manual_seed(seed)).double().to(device)
+
+
+def tensor(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def wavy(X):
+    """Of two inputs and a level. Each level adds a wave of its own to a multiple of the last."""
+    a, b, level = X.unbind(-1)
+    value = (5 * a).sin() + (4 * b).cos() * a
+    return (value * (1 + 0.3 * level) + 0.4 * level * (6 * a * b + level).sin()).unsqueeze(-1)
+
+
+def design(counts=(20, 8), seed=0, device="cpu"):
+    level = torch.arange(len(counts)).repeat_interleave(torch.tensor(counts))
+    X = torch.cat([rand(len(level), 2, seed=seed), level.unsqueeze(-1)], dim=-1)
+    return X[rand(len(X), seed=seed + 1).argsort()].to(device)
+
+
+def queries(n, levels=2, seed=7, device="cpu"):
+    X = rand(n, 3, seed=seed, device=device)
+    X[:, -1] = torch.arange(n, device=device) % levels
+    return X
+
+
+def fit(model):
+    fit_gpytorch_mll(model.mll())
+    return model
+
+
+def fixed_model(counts=(20, 8), device="cpu", X=None, Y=None, Yvar=None, **options):
+    """With short length scales set by hand, so that the covariance is well conditioned."""
+    X = design(counts, device=device) if X is None else X
+    model = HierarchicalKriging(X, wavy(X) if Y is None else Y, Yvar, **options)
+    levels = len(model.fidelities)
+    with torch.no_grad():
+        model.log_lengthscale.copy_(tensor([[0.2, 0.25], [0.3, 0.2], [0.25, 0.35]][:levels]).log())
+        model.log_variance.copy_(tensor([0.8, 0.2, 0.1][:levels]).log())
+        model.log_noise.copy_(tensor([0.01, 0.03, 0.02][:levels]).log())
+        model.beta.copy_(tensor([1.3, -0.7][: levels - 1]))
+    return model.eval()
+
+
+def forrester_rows(cheap_x, top_x, cheap=tilted, top=forrester):
+    cheap_x, top_x = (
+        torch.as_tensor(cheap_x, dtype=torch.float64),
+        torch.as_tensor(top_x, dtype=torch.float64),
+    )
+    level = torch.cat([0 * cheap_x, 0 * top_x + 1])
+    X = torch.stack([torch.cat([cheap_x, top_x]), level], dim=-1)
+    return X, torch.cat([cheap(cheap_x), top(top_x)]).unsqueeze(-1)
