@@ -47,7 +47,7 @@ CLCB_TARGETS = {  # the target and the limit on the added cost, from the authors
     "g8": (-0.0957, 100), "g24": (-5.507, 50), "hesse": (-309, 50), "pressure_vessel": (7007, 50),
     "speed_reducer": (2995, 50), "g1": (-14.8, 100), "g7": (28, 100), "g9": (1000, 200),
 }  # fmt: skip
-CLCB_SLOW = ("g7", "g9")
+CLCB_SLOW = ("g9",)
 CLCB_BATCHED = ("gano", "g6", "g8", "g24")
 
 KSO_RANGES = {  # the budget, then the paper's best and worst of 15 runs
@@ -58,7 +58,8 @@ KSO_RANGES = {  # the budget, then the paper's best and worst of 15 runs
     "trid9": (200, -104.48, -49.97),
     "f16": (340, 26.576, 30.197),
 }
-KSO_SLOW = ("trid9", "f16")
+KSO_SLOW = ("f16",)
+KSO_READINGS = {"kso-his": {}, "kso-his, nugget 1e-6": {"nugget": 1e-6}}
 
 
 def after_design(problem, method, seed, *, ratio=4, per_input=3, **options):
@@ -136,7 +137,7 @@ def clcb_run(name, method, ratio, batch, seed):
 
 def kso_run(name, method, seed):
     problem = problems.get(name)
-    chosen = methods.KSOHIS(raw_values=True) if method == "kso-his" else method
+    chosen = method if method == "ego" else methods.KSOHIS(raw_values=True, **KSO_READINGS[method])
     budget = KSO_RANGES[name][0]
     return {
         "value": mfbo.minimize(
@@ -169,7 +170,8 @@ def jobs(seed, *, full):
                 clcb_run, name, method, ratio, batch, seed
             )
     for name, (budget, _, _) in KSO_RANGES.items():
-        for method in ["kso-his", "ego"] if full or budget == 60 else ["kso-his"]:
+        readings = list(KSO_READINGS) if full or name == "ackley5" else ["kso-his"]
+        for method in [*readings, "ego"] if full or budget == 60 else readings:
             if few or name not in KSO_SLOW:
                 found[f"kso/{name}/{method}"] = partial(kso_run, name, method, seed)
     return found

@@ -82,5 +82,6 @@ def jobs(seed, *, full):
             )
     for name in ASIM_RESULTS:
         for method in ("asim", "mam") if full or name == "welded_beam" else ("asim",):
-            found[f"asim/{name}/{method}"] = partial(asim_run, name, method, seed)
+            if full or seed < 3 or name != "g10":
+                found[f"asim/{name}/{method}"] = partial(asim_run, name, method, seed)
     return found

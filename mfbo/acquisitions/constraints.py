@@ -1,7 +1,7 @@
 """Several constraints' models, seen as one."""
 
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from botorch.models.model import Model
@@ -23,7 +23,7 @@ class ConstraintViews(torch.nn.Module):
             OutputView(g, maximize=True, transform=None, fidelity_feature=fidelity_feature)
             for g in models
         ]
-        self.views = torch.nn.ModuleList(views)
+        self.views: Any = torch.nn.ModuleList(views)
         self.register_buffer(
             "spreads", views[0].sites.new_tensor([view.spread() for view in views])
         )

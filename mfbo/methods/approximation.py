@@ -54,7 +54,7 @@ class Approximation:
 
     def solve(self, low: Tensor, high: Tensor, start: Tensor) -> Tensor:
         """The approximate problem's `d` solution in a box, by SQP; else its least violation."""
-        domain, last = self.history.domain, {}
+        domain, last = self.history.domain, dict[bytes, tuple[np.ndarray, np.ndarray]]()
 
         def at(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if r.tobytes() not in last:  # SLSQP asks for each piece separately

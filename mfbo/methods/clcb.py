@@ -162,7 +162,7 @@ class _Round:
         return bool(mean.abs() < doubt * variance.sqrt())
 
     def _scaled_constraints(self, x: Tensor) -> Tensor:
-        views = self.criteria["constraint"].constraints
+        views = self.models.views
         return views.top_means(self._at_top(x)) / views.spreads
 
     def _at_top(self, x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Kriging-based sequential optimization with a hybrid infill strategy."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,7 +54,7 @@ class KSOHIS(KrigingMethod):
             if width == 1
             else torch.stack([centre - width / 2, centre + width / 2]).clamp(0, 1)
         )
-        shared = {"maximize": False, "X_pending": models.unsettled(draft)}
+        shared: dict[str, Any] = {"maximize": False, "X_pending": models.unsettled(draft)}
         best, power = float(history.Y[row, 0]), self._power(models, state)
         # A Hessian costs d gradients, so curvature gets a smaller search.
         brief = Search(draft, PSO(population=20, generations=6), raw_samples=64, num_polished=0)

@@ -7,31 +7,49 @@ from torch import Tensor
 
 from mfbo.acquisitions.tails import log_cdf, log_improvement
 from mfbo.methods.history import History
-from mfbo.methods.surrogate import OutputModel
+from mfbo.methods.surrogate import OutputModel, Window, fit_output
+from mfbo.methods.protocol import State
+from mfbo.models.fit import K
 
 
 class Outlook:
     """From the objective's model, then each constraint's. Points are `... x features`."""
 
     def __init__(
-        self, history: History, models: list[OutputModel], believed: Tensor | None = None
+        self, history: History, models: list[OutputModel], contenders: Tensor, believed: Tensor | None = None
     ) -> None:
-        self.history, self.models, self.believed = history, models, believed
+        self.history, self.models, self.contenders, self.believed = history, models, contenders, believed
         self.objective, *self.constraints = models
         self.limits = [float(model.warp(history.Y.new_zeros(()))) for model in self.constraints]
         self.noise = self.objective.hyper.noise()[-1]
+
+    @classmethod
+    def fit(
+        cls, history: History, rows: Tensor, state: State, *, noisy: bool | None, window: Window | None = None, contenders: Tensor | None = None
+    ) -> "Outlook":
+        """Of the runs in the `n` mask `rows`. Only `contenders` can be the incumbent."""
+        models = []
+        for output, memory in enumerate(state.get("models") or [None] * history.Y.shape[1]):
+            given = history.has(output)
+            given = given & rows if (given & rows).any() else given
+            models.append(fit_output(history, given, history.Y[:, output], memory, noisy=noisy, warped=K["warp"], window=window))
+        state["models"] = [model.memory for model in models]
+        contenders = history.feasible() & (rows if contenders is None else contenders)
+        if window is not None:
+            contenders &= (history.X - window.centre).abs().amax(-1) <= 2 * window.radius
+        return cls(history, models, contenders)
 
     def believing(self, X: Tensor, level: Tensor) -> "Outlook":
         """With `n x d` pending designs taken as known, at the top too, so that the next differs."""
         features, top = self.history.domain.features(X), torch.full_like(level, self.history.top)
         both = torch.cat([features, features[level != top]]), torch.cat([top, level[level != top]])
-        return Outlook(self.history, [model.believing(*both) for model in self.models], features)
+        return Outlook(self.history, [model.believing(*both) for model in self.models], self.contenders, features)
 
     @cached_property
     def incumbent(self) -> Tensor | None:
         """The warped value to beat: the best feasible top run's, or a pending design's if better."""
         history = self.history
-        runs = history.X[history.feasible() & (history.level == history.top)]
+        runs = history.X[self.contenders & (history.level == history.top)]
         features = history.domain.features(runs)
         if self.believed is not None:
             likely = self.log_feasibility(self.believed) > -0.7
@@ -40,14 +58,16 @@ class Outlook:
 
     def cheap_incumbent(self) -> Tensor | None:
         """Before any top run: the best predicted value among the cheap runs that were feasible."""
-        features = self.history.domain.features(self.history.X[self.history.feasible()])
+        features = self.history.domain.features(self.history.X[self.contenders])
         return self.objective.mean(features, self._top(features)).min() if len(features) else None
 
     def depth(self) -> float:
-        """How far the good values lie below the usual ones, in the top level's warped units."""
-        solution = self.objective.solution
-        values = self.objective.mean(solution.rows.x[:200], self._top(solution.rows.x[:200]))
-        return max(float(values.quantile(0.75) - values.min()), 1e-12)
+        """How far the good values lie below the usual ones, in the objective's own units."""
+        features = self.objective.solution.rows.x[: 4 * self.history.domain.dim + 2]
+        values = self.objective.mean(features, self._top(features))
+        least = values.min() if self.incumbent is None else values.min().minimum(self.incumbent)
+        usual, least = self.objective.warp.inverse(torch.stack([values.quantile(0.6), least]))
+        return max(float(usual - least), 1e-12 * self.objective.warp.knee)
 
     def cheap_share(self) -> float:
         """Of the top level's variation over a third of each input, the share from the cheapest."""
@@ -82,12 +102,12 @@ class Outlook:
             gain = gain + (share / (1 + (1 - share).sqrt())).log()
         return gain + self.log_feasibility(features) if self.constraints else gain
 
-    def safe_merit(self, features: Tensor, level: Tensor) -> Tensor:
+    def merit(self, features: Tensor, level: Tensor, margin: float = 2.0) -> Tensor:
         """Minus the top-level mean, among designs whose constraints hold by two deviations."""
         merit = -self.objective.mean(features, level)
         for model, limit in zip(self.constraints, self.limits, strict=True):
             mean, variance = model.moments(features, level)
-            merit = merit - 1e2 * (mean + 2 * variance.sqrt() - limit).clamp_min(0)
+            merit = merit - 1e2 * (mean + margin * variance.sqrt() - limit).clamp_min(0)
         return merit
 
     def lessons(self, x: Tensor) -> list[float]:

@@ -136,11 +136,13 @@ def _repeated(X: Tensor, tried: Tensor) -> Tensor:
     return (squared_distances(X, tried) < (2 * SAME_POINT) ** 2).any(-1).to(X)
 
 
-def near_best(draft: Draft, level: int, count: int = 96) -> Tensor | None:
-    """`count x d` points at all scales around a level's best run, where late peaks are narrow."""
-    history = draft.history
-    row = history.best_row(level)
-    if row is None:
-        return None
+def around(draft: Draft, x: Tensor, count: int) -> Tensor:
+    """`count x d` points at all scales around a `d` point, since late peaks are narrow."""
     scales = 10 ** (-0.5 - 3 * uniform(draft.generator, count, 1))
-    return history.X[row] + scales * normal(draft.generator, count, history.domain.dim)
+    return x + scales * normal(draft.generator, count, len(x))
+
+
+def near_best(draft: Draft, level: int, count: int = 96) -> Tensor | None:
+    """Such points around a level's best run, if it has one."""
+    row = draft.history.best_row(level)
+    return None if row is None else around(draft, draft.history.X[row], count)

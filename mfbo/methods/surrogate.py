@@ -7,7 +7,7 @@ directly, since building a torch module would take a tenth of a suggestion's tim
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from numpy.polynomial.hermite_e import hermegauss
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mfbo.methods.history import History
 from mfbo.models.algebra import Rows, Solution, solve
-from mfbo.models.fit import FitSettings, Hyperparameters, fit_levels, initial_hyperparameters
+from mfbo.models.fit import K, FitSettings, Hyperparameters, fit_levels, initial_hyperparameters
 from mfbo.models.kernels import KERNEL_NAMES, squared_distances
 from mfbo.models.warp import Warp, choose_warp, linear_warp
 
@@ -25,6 +25,13 @@ _MOST_FITTED = 200
 # The whole fit, with restarts, is repeated when a level has grown by a third. In between, a few
 # steps from the last fit do, and a large level waits until it has grown by a twentieth.
 _REFIT_ALL, _REFIT = 1.33, 1.05
+
+
+class Window(NamedTuple):
+    """The part of the cube that a local model is for."""
+
+    centre: Tensor  # d
+    radius: float
 
 
 @dataclass(frozen=True)
@@ -72,16 +79,22 @@ def fit_output(
     noisy: bool | None,
     kernels: tuple[str, ...] = KERNEL_NAMES,
     warped: bool = True,
+    window: Window | None = None,
 ) -> OutputModel:
     """Model the `n` values `y` on the rows of the `n` mask."""
     all_levels, all_counts = history.level[rows].unique(return_counts=True)
     levels, counts = all_levels.tolist(), all_counts.tolist()
-    if max(counts) > _MOST_ROWS:
+    if window is not None:
+        rows = _nearby(history, rows, window)
+    elif max(counts) > _MOST_ROWS:
         rows = _thinned(history, rows, y)
     x, y = history.domain.features(history.X[rows]), y[rows]
     data = Rows(x, torch.searchsorted(all_levels, history.level[rows]), y, torch.zeros_like(y))
     settings = FitSettings("carried", "constant", kernels, noisy, _NUGGET, max_points=_MOST_FITTED)
     centre, span = torch.full_like(x[0], 0.5), torch.ones_like(x[0])
+    if window is not None:
+        centre = history.domain.features(window.centre)
+        span[: history.domain.dim - len(history.domain.categories)] = min(1.0, 4 * window.radius)
 
     fresh = not memory or memory["levels"] != levels
     memory = (
@@ -96,7 +109,7 @@ def fit_output(
     if warped and (search_from < len(levels) or (warp.bent and values.min() < -0.5)):
         offsets = _offsets(data, len(levels))
         aligned = replace(data, y=y + offsets[data.level])
-        chosen = _rewarped(aligned, hyper, counts)
+        chosen = _rewarped(aligned, hyper, counts, span)
         if chosen.bent or warp.bent:
             hyper = hyper and _rescaled(hyper, values, chosen(aligned.y))
             warp, shifts, values, search_from = chosen, offsets, chosen(aligned.y), 0
@@ -141,12 +154,14 @@ def _offsets(data: Rows, levels: int) -> Tensor:
     return offsets
 
 
-def _rewarped(data: Rows, hyper: Hyperparameters | None, counts: list[int]) -> Warp:
+def _rewarped(data: Rows, hyper: Hyperparameters | None, counts: list[int], span: Tensor) -> Warp:
     """Judged on the top level once it has ten runs, and till then on the level with the most."""
     level = len(counts) - 1 if counts[-1] >= 10 else counts.index(max(counts))
     own = data[data.level == level]
     own = own[:: len(own.y) // 100 + 1]
-    usual = torch.full_like(own.x[0], 0.4 * own.x.shape[-1] ** 0.5)
+    usual = 0.4 * len(span) ** 0.5 * span
+    # A cluster of runs at the optimum would reward any warp that is steep there.
+    own = own[~(squared_distances(own.x / usual, own.x / usual) < 0.1**2).tril(-1).any(-1)]
     lengthscale = usual if hyper is None else hyper.log_lengthscale[level].exp()
     return choose_warp(own.x, own.y, lengthscale, float(data.y.min()))
 
@@ -174,4 +189,17 @@ def _thinned(history: History, rows: Tensor, y: Tensor) -> Tensor:
         rest = ranked[_MOST_ROWS // 2 :]
         kept[ranked[: _MOST_ROWS // 2]] = True
         kept[rest[:: max(1, -(-2 * len(rest) // _MOST_ROWS))]] = True
+    return kept
+
+
+def _nearby(history: History, rows: Tensor, window: Window) -> Tensor:
+    """The runs within twice the radius, or else enough of the nearest, at each level."""
+    features, kept = history.domain.features, torch.zeros_like(rows)
+    gaps = (features(history.X) - features(window.centre)).abs()
+    inside, distance = gaps.amax(-1) <= 2 * window.radius, gaps.norm(dim=-1)
+    for level in range(history.top + 1):
+        own = (rows & (history.level == level)).nonzero().squeeze(-1)
+        least = K["near"] * (history.domain.dim + 1) * (1 if level == history.top else 2)
+        count = min(max(int(inside[own].sum()), least), _MOST_ROWS // 2)
+        kept[own[distance[own].argsort(stable=True)[:count]]] = True
     return kept

@@ -53,6 +53,14 @@ class Solution:
         """The `... x q` mean without the part that the kernel interpolates."""
         return self.predictor.mean(x, level) - (self._cross(x, level) @ self.gamma).squeeze(-1)
 
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each row's `n` mean and variance, noise included, given all the others (Dubrule 1983)."""
+        y, predictor = self.rows.y, self.predictor
+        white = predictor.factor.whiten(torch.eye(len(y), dtype=y.dtype, device=y.device))
+        trend = white @ predictor.white_columns @ predictor.trend_root
+        precision = (white.square().sum(-1) - trend.square().sum(-1)).clamp_min(1e-300)
+        return y - self.gamma.squeeze(-1) / precision, 1 / precision
+
     def extend(self, new: Rows) -> Solution:
         """Condition on more rows, keeping the hyperparameters and the factor so far."""
         process, old = self.process, self.rows

@@ -25,9 +25,10 @@ import os, json
 
 K = {
     "cheap": 4,
+    "inherit": 0.5, "calm": 3, "vn": 16, "close": 0.1, "dfirst": 1, "vent": 100, "move": 10, "radius": 0.25, "pat": 2, "patd": 0.5, "hill": 0.02, "greed": 1.0, "cstall": 3e-3, "lag": 0.03, "clag": 0.01, "sow": 1.0, "xlead": 0.7, "near": 5,
     "power": 1.5,
     "row": 1.5,
-    "stall": 3e-3,
+    "stall": 1e-3,
     "deep": 0.3,
     "decay": 0.4,
     "first": 0.4,
@@ -46,6 +47,7 @@ K = {
     "mix": 1.0,
     "len": 0.4,
     "lsd": 1.0,
+    **{"dfirst":0,"dw":1.6,"stall":6e-4,"cheap":5,"power":1.25,"inherit":0.75,"smooth":0.3,"dsd":0.4,"probe":0,"gauss":0.0},
     **json.loads(os.environ.get("K", "{}")),
 }
 _NOISE_EVIDENCE = 3.0  # nats by which noise must explain the data better before it is believed
@@ -195,6 +197,8 @@ def _level_likelihood(
         precision[BETA] = (K["bsd"] * (scale / scales[level - 1]).clamp_min(1)) ** -2
     means, precisions, costs = [_prior_mean(span, level)], [precision], [0.0]
     if carried is not None:
+        inherited = hyper.log_lengthscale[level - 1] - span.log() + K["smooth"]
+        means[0][:VARIANCE] = means[0][:VARIANCE].lerp(inherited.clamp(-3, 3), K["inherit"])
         # The other possibility: this level has nothing to do with the one below.
         alone, pinned = _prior_mean(span, 0), precision.clone()
         alone[BETA], pinned[BETA] = 0.0, 100 * precision[BETA]
@@ -243,7 +247,7 @@ def _best_of_restarts(
             likelihood, starts, kernel, noisy, box, iterations=settings.iterations
         )
         if values.isfinite().any():
-            best = torch.where(noisy, values + _NOISE_EVIDENCE, values).argmin()
+            best = (torch.where(noisy, values + _NOISE_EVIDENCE, values) + K["gauss"] * kernel).argmin()
             return ends[best], kernel[best], noisy[best]
         likelihood = replace(likelihood, nugget=10 * likelihood.nugget)
     raise RuntimeError("The likelihood is not finite at any start. Check the training data.")

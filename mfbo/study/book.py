@@ -118,7 +118,7 @@ class Book:
                 )
             if cost is None and not settings.prices:
                 cost = time.time() - trial._asked_at
-            price = self.ledger.price(trial.x, trial.fidelity) if cost is None else cost
+            price = self.ledger.price(trial) if cost is None else cost
             trial = replace(self.ended(trial, outputs, error), cost=0.0 if trial._added else price)
             trial = replace(trial, _void=void, _measured=cost, _owner=None)
             self.store.write([trial], {})

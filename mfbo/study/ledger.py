@@ -18,7 +18,8 @@ class Ledger:
         self.unseen: set[int] = set()  # ids that the history has yet to take in
         self.leader: Trial | None = None  # the best top run: feasible if any is, else the nearest
         self._leader_rank = (math.inf, math.inf)
-        self._measured = [[0.0, 0] for _ in settings.fidelities]
+        # (level, the level that it could go on from) -> the sum and count of the measured costs
+        self._measured: dict[tuple[int, int | None], tuple[float, int]] = {}
         self.disagreeing: set[tuple] = set()  # designs whose top runs differ, which shows noise
         self._designs: dict[tuple, list[int]] = {}
         for trial in trials:
@@ -116,19 +117,49 @@ class Ledger:
             return math.inf
         return budget * (1 + 1e-12) - self.spent - sum(t.cost for t in self.pending.values())
 
-    def price(self, x: dict, fidelity: Fidelity) -> float:
-        """The list price of a run."""
-        return (self.settings.prices or self.costs())[self.settings.level(fidelity)]
+    def price(self, trial: Trial) -> float:
+        """The list price of a run, less that of the one that it goes on from."""
+        return self._less_previous(trial, self.settings.prices or self.costs(), self.settings.continues)
 
-    def expected_cost(self, x: dict, fidelity: Fidelity) -> float:
-        return self.costs()[self.settings.level(fidelity)]
+    def expected_cost(self, trial: Trial) -> float:
+        return self._less_previous(trial, self.costs(), self.continues())
 
     def least_top_cost(self) -> float:
         return self.costs()[-1]
 
+    def continues(self) -> bool:
+        """Whether promoting a design costs only the difference: as declared, or as charged so far."""
+        if self.settings.continues:
+            return True
+        fresh, saved, hoped = self._costs(continues=None), 0.0, 0.0
+        for (level, below), (total, count) in self._measured.items():
+            if below is not None and self.settings.prices:
+                saved, hoped = saved + count * fresh[level] - total, hoped + count * fresh[below]
+        return hoped > 0 and 0.5 * hoped < saved < 1.5 * hoped
+
     def costs(self) -> list[float]:
-        """What a run at each level is expected to cost: the mean so far, or else the price."""
-        means = [max(total / count, 1e-9) if count else None for total, count in self._measured]
+        """What a whole run at each level is expected to cost: the mean so far, or else the price."""
+        return self._costs(self.continues())
+
+    def _less_previous(self, trial: Trial, costs: list[float], continues: bool) -> float:
+        level, below = self._step(trial)
+        return max(costs[level] - (costs[below] if continues and below is not None else 0), 0.0)
+
+    def _step(self, trial: Trial) -> tuple[int, int | None]:
+        level, previous = self.settings.level, trial._previous
+        return level(trial.fidelity), None if previous is None else level(self.trials[previous].fidelity)
+
+    def _costs(self, continues: bool | None) -> list[float]:
+        """With `continues` None, from those runs alone that had nothing to go on from."""
+        means: list[float | None] = []
+        for level in range(len(self.settings.fidelities)):
+            total = count = 0.0
+            for (at, below), (part, runs) in self._measured.items():
+                if at == level and (below is None or continues is not None):
+                    total, count = total + part, count + runs
+                    if continues and below is not None:
+                        total += runs * (means[below] or (self.settings.prices or [0.0] * level)[below])
+            means.append(max(total / count, 1e-9) if count else None)
         if prices := self.settings.prices:
             return [mean or price for mean, price in zip(means, prices, strict=True)]
         known = {level: mean for level, mean in enumerate(means) if mean}
@@ -153,9 +184,8 @@ class Ledger:
         self.spent += sign * trial.cost
         self.done += sign * (trial.state == "done")
         if trial._measured is not None and trial.state == "done":
-            tally = self._measured[self.settings.level(trial.fidelity)]
-            tally[0] += sign * trial._measured
-            tally[1] += sign
+            total, count = self._measured.get(step := self._step(trial), (0.0, 0))
+            self._measured[step] = total + sign * trial._measured, count + sign
 
     def _key(self, x: dict) -> tuple:
         return tuple(repr(x[name]) for name in self.settings.space.variables)

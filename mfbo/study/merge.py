@@ -17,7 +17,7 @@ def merge_runs(book: Book, runs: list[PastRun], *, proposed: bool = False) -> li
     choices differ from those that led to them. Returns the trials that changed.
     """
     with book.changing():
-        ledger, changed, new = book.ledger, [], []
+        ledger, changed, new = book.ledger, list[Trial](), list[Trial]()
         unmatched: dict[tuple, list[Trial]] = defaultdict(list)
         for trial in ledger.trials:
             unmatched[_key(trial.x, trial.fidelity)].append(trial)

@@ -22,6 +22,7 @@ def _optimizer(direction: str) -> Callable[..., Result]:
         method: Any = "auto",
         start: Design | Sequence[Design] | None = None,
         noisy: bool | None = None,
+        continues: bool = False,
         target: float | None = None,
         workers: int = 1,
         executor: Any = None,
@@ -47,6 +48,7 @@ def _optimizer(direction: str) -> Callable[..., Result]:
             method=method,
             start=start,
             noisy=noisy,
+            continues=continues,
             target=target,
             seed=seed,
         )

@@ -65,7 +65,7 @@ class Planner:
         ledger.unseen.clear()
         history.costs, history.proposed = ledger.costs(), ledger.proposed
         history.budget, history.budget_left = ledger.settings.budget or math.inf, ledger.left()
-        history.fixed_level = None
+        history.continues, history.fixed_level = ledger.continues(), None
         return history
 
     def plan(self, state: State, n: int, level: int | None) -> Plan:

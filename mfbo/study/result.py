@@ -64,9 +64,9 @@ def summarize(study: Study, best: Trial | None, stop_reason: str | None) -> Resu
         cause = f": {len(errors)} failed, the first with {errors[0]}" if errors else ""
         message = f"There is no result, since no allowed run{where} has finished{cause}."
     return Result(
-        x=shown and dict(shown.x),
-        value=shown and shown.value,
-        outputs=shown and dict(shown.outputs),
+        x=None if shown is None else dict(shown.x),
+        value=None if shown is None else shown.value,
+        outputs=None if shown is None else dict(shown.outputs),
         feasible=best is not None,
         cost=ledger.spent,
         stop_reason=stop_reason,

@@ -160,15 +160,16 @@ class Runner:
     def _launch(self, trial: Trial, earlier: tuple[Outcome, ...]) -> None:
         study, settings = self.study, self.study._settings
         busy = {attempt.job.context.slot for attempt in self.flying.values()}
-        before = study._book.ledger.previous(trial.x, trial.fidelity)
+        previous = None
+        if trial._previous is not None:
+            before = study._book.ledger.trials[trial._previous]
+            folder = study._book.store.folder(before.id)
+            previous = PreviousRun(before.id, before.fidelity, before.outputs, folder)
         context = TrialContext(
             id=trial.id,
             seed=int(np.random.SeedSequence([settings.seed, trial.id]).generate_state(1)[0] >> 1),
             slot=min(set(range(self.workers)) - busy),
-            previous=before
-            and PreviousRun(
-                before.id, before.fidelity, before.outputs, study._book.store.folder(before.id)
-            ),
+            previous=previous,
             _folder=study._book.store.folder(trial.id),
         )
         arguments = (dict(trial.x),) if settings.top is None else (dict(trial.x), trial.fidelity)
@@ -198,7 +199,8 @@ class Runner:
 
     def _settle(self, trial: Trial, outcomes: tuple[Outcome, ...], *, may_retry: bool) -> None:
         study, settings, last = self.study, self.study._settings, outcomes[-1]
-        outputs, error, misformed = {}, last.error, False
+        outputs: dict[str, Any] = {}
+        error, misformed = last.error, False
         if error is None:
             try:
                 outputs, error = settings.goal.read(

@@ -30,6 +30,7 @@ class Settings:
         method: Any = "auto",
         start: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
         noisy: bool | None = None,
+        continues: bool = False,
         target: float | None = None,
         seed: int = 0,
     ) -> None:
@@ -44,7 +45,9 @@ class Settings:
             raise ValueError("With constraints, name the output to optimize with objective=.")
         if noisy not in (True, False, None):
             raise ValueError(f"noisy={noisy!r} must be True, False or None.")
-        self.noisy, self.seed = noisy, whole("seed", seed, 0)
+        if continues not in (True, False):
+            raise ValueError(f"continues={continues!r} must be True or False.")
+        self.noisy, self.continues, self.seed = noisy, bool(continues), whole("seed", seed, 0)
         self.target = None if target is None else finite("target", target)
         self.budget = None if budget is None else self._affordable(positive("budget", budget))
         self.method_name, self.method_options = self._method(method)
@@ -85,6 +88,7 @@ class Settings:
             "method": {"name": self.method_name, "options": self.method_options},
             "start": self.start,
             "noisy": self.noisy,
+            "continues": self.continues,
             "target": self.target,
             "seed": self.seed,
         }

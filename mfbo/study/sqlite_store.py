@@ -29,12 +29,13 @@ _SCHEMA = [
         id INTEGER PRIMARY KEY, revision INTEGER NOT NULL, state TEXT NOT NULL,
         x TEXT NOT NULL, fidelity TEXT NOT NULL, value REAL, outputs TEXT NOT NULL,
         cost REAL NOT NULL, error TEXT, tag TEXT NOT NULL, added INTEGER NOT NULL,
-        void INTEGER NOT NULL, measured REAL, owner TEXT, asked_at REAL NOT NULL)""",
+        void INTEGER NOT NULL, previous INTEGER, measured REAL, owner TEXT,
+        asked_at REAL NOT NULL)""",
     "CREATE INDEX trials_by_revision ON trials (revision)",
     "CREATE TABLE writers (id TEXT PRIMARY KEY, host TEXT NOT NULL, seen_at REAL NOT NULL)",
 ]
 _FIELDS = ["id", "state", "x", "fidelity", "value", "outputs", "cost", "error"]
-_FIELDS += ["_tag", "_added", "_void", "_measured", "_owner", "_asked_at"]
+_FIELDS += ["_tag", "_added", "_void", "_previous", "_measured", "_owner", "_asked_at"]
 _COLUMNS = ", ".join(name.lstrip("_") for name in _FIELDS)
 _JSON = ("x", "fidelity", "outputs", "_tag")
 

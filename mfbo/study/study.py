@@ -50,6 +50,8 @@ class Study:
         method: A name, or an object from `mfbo.methods`.
         start: Designs to run first, at the top fidelity.
         noisy: Whether a repeated run gives another value; None finds out.
+        continues: Whether a run can go on from the same design's at a lower fidelity, and so
+            costs only the difference. A simulator that charges the difference need not say so.
         target: Stop once a feasible top-fidelity value is this good.
         storage: A SQLite file. If it holds this study already, the study goes on.
         seed: The same seed gives the same trials.
@@ -69,6 +71,7 @@ class Study:
         method: Any = "auto",
         start: Design | Sequence[Design] | None = None,
         noisy: bool | None = None,
+        continues: bool = False,
         target: float | None = None,
         storage: Path | None = None,
         seed: int = 0,
@@ -85,6 +88,7 @@ class Study:
             method=method,
             start=start,
             noisy=noisy,
+            continues=continues,
             target=target,
             seed=seed,
         )
@@ -363,8 +367,10 @@ class Study:
 
     def _draft(self, x: dict[str, Any], level: int, tag: Any, owner: str | None) -> Trial:
         fidelity = self._settings.fidelities[level]
-        cost = self._book.ledger.expected_cost(x, fidelity)
-        return Trial(id=0, x=x, fidelity=fidelity, cost=cost, _tag=tag, _owner=owner)
+        previous = self._book.ledger.previous(x, fidelity)
+        start = None if previous is None else previous.id
+        trial = Trial(id=0, x=x, fidelity=fidelity, _tag=tag, _owner=owner, _previous=start)
+        return replace(trial, cost=self._book.ledger.expected_cost(trial))
 
     def _is_noisy(self) -> bool:
         book, noisy = self._book, self._settings.noisy
@@ -392,7 +398,7 @@ class Study:
 
     def _shown_best(self) -> float | None:
         best = self._stored_best()
-        return best and best.value
+        return None if best is None else best.value
 
     def _target_reached(self) -> bool:
         target, sign = self._settings.target, self._settings.goal.sign

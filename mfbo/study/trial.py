@@ -36,6 +36,7 @@ class Trial:
     _tag: Any = field(default=None, repr=False)  # the method's own note
     _added: bool = field(default=False, repr=False)  # came from `add`, not from `ask`
     _void: bool = field(default=False, repr=False)  # failed through no fault of the design
+    _previous: int | None = field(default=None, repr=False)  # the run that it could go on from
     _measured: float | None = field(default=None, repr=False, compare=False)  # one whole attempt
     _owner: str | None = field(default=None, repr=False, compare=False)  # the `run` that has it
     _asked_at: float = field(default=0.0, repr=False, compare=False)

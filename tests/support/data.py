@@ -5,6 +5,7 @@ import math
 import torch
 from botorch.fit import fit_gpytorch_mll
 
+import mfbo
 from mfbo.models import HierarchicalKriging
 
 LEAST = -6.02074  # of `forrester`, at 0.757249
@@ -76,3 +77,29 @@ def forrester_rows(cheap_x, top_x, cheap=tilted, top=forrester):
     level = torch.cat([0 * cheap_x, 0 * top_x + 1])
     X = torch.stack([torch.cat([cheap_x, top_x]), level], dim=-1)
     return X, torch.cat([cheap(cheap_x), top(top_x)]).unsqueeze(-1)
+
+
+def minimize(function=simulate, space=None, **options):
+    """By default on the Forrester pair, with no progress bar."""
+    options = {"fidelities": TWO_LEVELS, "progress": False, **options}
+    return mfbo.minimize(function, space or {"x": (0.0, 1.0)}, **options)
+
+
+def forrester_study(**options):
+    return mfbo.Study({"x": (0.0, 1.0)}, **{"fidelities": TWO_LEVELS, **options})
+
+
+def advance(study, count, function=simulate, **options):
+    """Ask for and tell up to `count` trials, one at a time."""
+    for _ in range(count):
+        for trial in study.ask(**options):
+            study.tell(trial, function(trial.x, trial.fidelity))
+    return study
+
+
+def path_of(trials):
+    return [(trial.x, trial.fidelity, trial.value) for trial in trials]
+
+
+def all_distinct(trials):
+    return len({repr((trial.x, trial.fidelity)) for trial in trials}) == len(trials)

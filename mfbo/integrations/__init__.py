@@ -1,0 +1,1 @@
+"""mfbo inside other tools: the modules `optuna`, `sklearn` and `ax`, each with its own extra."""

@@ -1,0 +1,102 @@
+"""scikit-learn's `param_distributions` as mfbo's variables, and its resource as levels."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mfbo.study.values import is_number
+from mfbo.study.variables import Choice, Integer, Real, Variable
+
+_DRAWS = 512  # stand for a distribution that has no usable quantile function
+_MOST_LEVELS, _USUAL_LEVELS = 4, 3
+
+
+class ParameterSpace:
+    """A list of dicts becomes a choice among them, beside the variables of each."""
+
+    def __init__(self, distributions: Any, random: np.random.RandomState) -> None:
+        grids = [distributions] if isinstance(distributions, Mapping) else list(distributions)
+        if not grids or not all(isinstance(grid, Mapping) for grid in grids):
+            raise TypeError(f"param_distributions must be a dict or a list of dicts: {grids!r}.")
+        self.variables: dict[str, Variable] = {}
+        self._grids: list[dict[str, Callable[[Any], Any]]] = [{} for _ in grids]
+        for index, grid in enumerate(grids):
+            for name in sorted(grid):
+                variable, self._grids[index][name] = _variable(name, grid[name], random)
+                if variable._count() > 1:
+                    self.variables[f"{index}:{name}"] = variable
+        if len(grids) > 1 or not self.variables:
+            self.variables["grid"] = Choice(range(len(grids)))
+
+    def __contains__(self, name: str) -> bool:
+        return any(name in grid for grid in self._grids)
+
+    def key(self, x: Mapping[str, Any]) -> tuple:
+        """The same for all designs that give the same parameters."""
+        index = x.get("grid", 0)
+        return index, *(x.get(f"{index}:{name}", 0) for name in self._grids[index])
+
+    def parameters(self, x: Mapping[str, Any]) -> dict[str, Any]:
+        index, *values = self.key(x)
+        pairs = zip(self._grids[index].items(), values, strict=True)
+        return {name: decode(value) for (name, decode), value in pairs}
+
+
+def _variable(name: str, spec: Any, random: np.random.RandomState) -> tuple[Variable, Callable]:
+    if hasattr(spec, "ppf") and not hasattr(spec, "pmf"):
+        # Through the quantiles, a log scale stays one. An unbounded tail is cut off.
+        low, high = np.isfinite(spec.ppf([0.0, 1.0]))
+        return Real(1e-9 if low else 1e-3, 1 - (1e-9 if high else 1e-3)), lambda u: float(spec.ppf(u))
+    if hasattr(spec, "ppf"):
+        low, high = spec.ppf([1e-9, 1 - 1e-9])
+        if getattr(getattr(spec, "dist", None), "name", "") == "randint" and low < high:
+            return Integer(int(low), int(high)), int
+        options = [int(value) for value in spec.ppf((np.arange(_DRAWS) + 0.5) / _DRAWS)]
+    elif hasattr(spec, "rvs"):
+        draws = (spec.rvs(random_state=random) for _ in range(_DRAWS))
+        options = list({repr(draw): draw for draw in draws}.values())
+    elif isinstance(spec, str) or not hasattr(spec, "__len__") or not len(spec):
+        raise TypeError(f"The parameter {name!r} needs a list or a distribution, not {spec!r}.")
+    else:
+        options = list(spec)
+    if all(map(is_number, options)) and len(set(options)) > 2:  # numbers have an order
+        options = sorted(set(options))
+        return Integer(0, len(options) - 1), options.__getitem__
+    return Choice(range(len(options))), options.__getitem__
+
+
+def resource_levels(least: int, most: int, factor: float, *, least_given: bool) -> list[int]:
+    """Counted down from the full resource, so that the top level is never short of it."""
+    steps = int(math.log(most / least) / math.log(factor) + 1e-9)
+    steps = steps if least_given else min(steps, _USUAL_LEVELS - 1)
+    powers = np.linspace(0, steps, min(steps + 1, _MOST_LEVELS)).round()
+    return sorted({max(least, round(most / factor**power)) for power in powers.tolist()})
+
+
+class NestedFolds:
+    """Folds that are drawn once. A smaller training set is part of each larger one, and has the
+    same shares of the classes. Test folds stay whole.
+    """
+
+    def __init__(self, folds: Any, classes: Any, random: np.random.RandomState) -> None:
+        self._folds = [(np.asarray(train), test) for train, test in folds]
+        self._orders = [_stratified(train, classes, random) for train, _ in self._folds]
+        self.share = 1.0
+
+    def split(self, *_: Any, **__: Any) -> Any:
+        for (train, test), order in zip(self._folds, self._orders, strict=True):
+            yield train[np.sort(order[: math.ceil(self.share * len(train))])], test
+
+
+def _stratified(train: np.ndarray, classes: Any, random: np.random.RandomState) -> np.ndarray:
+    """An order of the positions in `train`, of which every prefix is a stratified sample."""
+    shuffled = random.permutation(len(train))
+    if classes is None:
+        return shuffled
+    labels, progress = classes[train][shuffled], np.empty(len(train))
+    for label in np.unique(labels):
+        own = labels == label
+        progress[own] = np.arange(own.sum()) / own.sum()
+    return shuffled[progress.argsort(kind="stable")]

@@ -1,0 +1,35 @@
+"""mfbo's model and acquisitions in Ax's modular BoTorch generator."""
+
+from typing import Any
+
+from mfbo.study.extras import require
+
+require("ax", "ax")
+
+from ax.adapter.registry import Generators
+from ax.generation_strategy.generator_spec import GeneratorSpec
+from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
+from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
+
+from mfbo import acquisitions
+from mfbo.models import HierarchicalKriging
+
+# So that an experiment that uses them can be saved, and loaded once this module is imported.
+register_model(HierarchicalKriging)
+for _name in acquisitions.__all__:
+    register_acquisition_function(getattr(acquisitions, _name))
+
+
+def generator_spec(acquisition: type = acquisitions.LogVFEEI, **options: Any) -> GeneratorSpec:
+    """For a `GenerationNode`: `HierarchicalKriging` under an acquisition class with its `options`,
+    such as `costs=[1, 10]`. The search space needs an ordered choice with `is_fidelity=True`.
+    """
+    config = ModelConfig(botorch_model_class=HierarchicalKriging, outcome_transform_classes=None)
+    return GeneratorSpec(
+        generator_enum=Generators.BOTORCH_MODULAR,
+        generator_kwargs={
+            "surrogate_spec": SurrogateSpec(model_configs=[config]),
+            "botorch_acqf_class": acquisition,
+            "botorch_acqf_options": options,
+        },
+    )

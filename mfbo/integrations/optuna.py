@@ -1,0 +1,246 @@
+"""A multi-fidelity sampler for Optuna. All that it knows is kept in Optuna's own storage."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import secrets
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from mfbo.study.extras import require
+
+require("optuna", "optuna")
+
+import optuna
+from optuna.distributions import BaseDistribution
+from optuna.trial import FrozenTrial, TrialState
+
+from mfbo.integrations import _optuna_space as spaces
+from mfbo.study.ledger import Ledger
+from mfbo.study.settings import Fidelity, Settings
+from mfbo.study.trial import Trial
+
+# A trial's system attributes: the chosen point, the fidelity it was given, and a cheap run's score.
+_PLAN, _FIDELITY, _SCORE = "mfbo:plan", "mfbo:fidelity", "mfbo:score"
+_FORGOT = (
+    "Trial {number} ran at the cheap fidelity {fidelity!r} and returned its score, which could then "
+    "pass as the best. It is stored as pruned. End the objective with "
+    "`return sampler.finish(trial, score)`."
+)
+
+
+class MFBOSampler(optuna.samplers.BaseSampler):
+    """Chooses each trial's parameters together with its fidelity.
+
+    The objective calls `suggest_fidelity`, and returns through `finish`. Cheap runs end as pruned
+    trials, so `study.best_trial` is always a run at the top fidelity. The first trial is one.
+
+    Args:
+        fidelities: Each fidelity's cost, the cheapest first and the truth last.
+        seed: With it, a serial study gives the same trials, even if it is stopped and resumed.
+        budget: The total cost, at which `study.optimize` stops.
+        method: As in `mfbo.Study`, like `noisy` and `device`.
+    """
+
+    def __init__(
+        self,
+        fidelities: Mapping[Any, float] | None = None,
+        *,
+        seed: int | None = None,
+        budget: float | None = None,
+        method: Any = "auto",
+        noisy: bool | None = None,
+        device: Any = None,
+    ) -> None:
+        if not isinstance(fidelities or {}, Mapping):
+            raise ValueError("fidelities must map each to its cost, as in {3: 3.0, 27: 27.0}.")
+        self._seed = secrets.randbits(32) if seed is None else seed
+        self._options = {"fidelities": fidelities, "method": method, "noisy": noisy}
+        self._base = Settings({"x": (0, 1)}, budget=budget, seed=self._seed, **self._options)
+        self._device, self._lock = device, threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def suggest_fidelity(self, trial: Any) -> Any:
+        """This trial's key of `fidelities`: the top one for an enqueued or a finished trial."""
+        if not isinstance(trial, optuna.Trial):
+            return self._base.top
+        if not isinstance(trial.study.sampler, MFBOSampler):
+            raise ValueError("This sampler is not the study's. Pass it to create_study(sampler=).")
+        _ = trial.relative_params  # Optuna samples lazily
+        fidelity = trial.storage.get_trial_system_attrs(trial._trial_id)[_PLAN]["fidelity"]
+        trial.storage.set_trial_system_attr(trial._trial_id, _FIDELITY, fidelity)
+        return fidelity
+
+    def finish(self, trial: Any, score: float) -> float:
+        """Return a top run's score. Record a cheap run's, and raise `optuna.TrialPruned`."""
+        if isinstance(trial, optuna.Trial):
+            stored = trial.storage.get_trial(trial._trial_id)
+            if (fidelity := self._fidelity(stored)) != self._base.top:
+                self._record(trial.storage, stored, float(score))
+                raise optuna.TrialPruned(f"A cheap run at {fidelity!r} scored {float(score):g}.")
+        return score
+
+    def infer_relative_search_space(
+        self, study: optuna.Study, trial: FrozenTrial
+    ) -> dict[str, BaseDistribution]:
+        if len(study.directions) > 1:
+            raise ValueError("MFBOSampler takes one objective. Make the others constraints.")
+        return spaces.union_space(t for t in _all_trials(study) if t.state.is_finished())
+
+    def sample_relative(
+        self, study: optuna.Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        with self._lock:
+            others = [t for t in _all_trials(study) if t.number != trial.number]
+            plan: dict[str, Any] = {"fidelity": self._base.top, "params": {}}
+            enqueued = "fixed_params" in trial.system_attrs
+            if search_space and not enqueued:
+                plan = self._plan(study, others, search_space, trial.number)
+            elif trial.number and not enqueued:  # the first trials have yet to show the space
+                plan["fidelity"] = self._base.fidelities[0]
+            study._storage.set_trial_system_attr(trial._trial_id, _PLAN, plan)
+        return dict(plan["params"])
+
+    def sample_independent(
+        self,
+        study: optuna.Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
+    ) -> Any:
+        planned = trial.system_attrs.get(_PLAN, {}).get("params", {})
+        if param_name in planned:  # its range is narrower in this trial
+            return spaces.nearest(param_distribution, planned[param_name])
+        entropy = [self._seed, trial.number, *param_name.encode()]
+        seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+        random = optuna.samplers.RandomSampler(seed)
+        return random.sample_independent(study, trial, param_name, param_distribution)
+
+    def after_trial(
+        self,
+        study: optuna.Study,
+        trial: FrozenTrial,
+        state: TrialState,
+        values: Sequence[float] | None,
+    ) -> None:
+        storage, base = study._storage, self._base
+        stored = storage.get_trial(trial._trial_id)
+        if state == TrialState.COMPLETE and values and self._fidelity(stored) != base.top:
+            message = _FORGOT.format(number=trial.number, fidelity=self._fidelity(stored))
+            optuna.logging.get_logger("optuna.mfbo").error(message)
+            self._record(storage, stored, values[0])
+            storage.set_trial_state_values(trial._trial_id, TrialState.PRUNED, values)
+            raise RuntimeError(message)
+        if base.budget and base.prices:
+            begun = [t for t in _all_trials(study) if t.state != TrialState.WAITING]
+            spent = sum(base.prices[base.level(self._fidelity(t))] for t in begun)
+            if spent + base.prices[-1] > base.budget * (1 + 1e-12):
+                with suppress(RuntimeError):  # outside `optimize` there is nothing to stop
+                    study.stop()
+
+    def _fidelity(self, trial: FrozenTrial) -> Fidelity:
+        """An objective that never asks for its fidelity runs at the top."""
+        return trial.system_attrs.get(_FIDELITY, self._base.top)
+
+    def _record(self, storage: Any, trial: FrozenTrial, score: float) -> None:
+        fidelity = self._fidelity(trial)
+        step = fidelity if isinstance(fidelity, int) else self._base.level(fidelity)
+        finite = score if math.isfinite(score) else None
+        storage.set_trial_system_attr(trial._trial_id, _SCORE, finite)
+        storage.set_trial_intermediate_value(trial._trial_id, step, score)
+
+    def _plan(
+        self, study: optuna.Study, others: list[FrozenTrial], space: dict[str, Any], number: int
+    ) -> dict[str, Any]:
+        """The method's state speaks of rows, so each plan also lists the trials in their order."""
+        from mfbo.study.planner import Planner
+
+        limits = sorted({name for trial in others for name in trial.constraints})
+        settings = Settings(
+            {f"x{i}": spaces.variable(distribution) for i, distribution in enumerate(space.values())},
+            objective="score",
+            constraints={f"g:{name}": "<= 0" for name in limits},
+            direction=study.directions[0].name.lower(),
+            budget=self._base.budget,
+            seed=self._seed,
+            **self._options,
+        )
+        problem = repr([list(space), {**settings.to_plain(), "budget": None}])
+        digest = hashlib.sha1(problem.encode()).hexdigest()
+        plans = [trial.system_attrs.get(_PLAN, {}) for trial in others]
+        plans = [plan for plan in plans if plan.get("problem") == digest]
+        last = max(plans, key=lambda plan: len(_numbers(plan["rows"])), default={})
+        chosen = {t.number: t for t in others if t.state.is_finished() or _planned(t)}
+        order = list(dict.fromkeys([*_numbers(last.get("rows", [])), *chosen]))
+        rows = [self._trial(row, chosen[n], space, settings) for row, n in enumerate(order)]
+        ledger = Ledger(settings, rows)
+        if ledger.left() < ledger.least_top_cost():  # Optuna asks all the same
+            settings.budget = None
+        finished = [trial for trial in others if trial.state == TrialState.COMPLETE]
+        ignored = bool(finished) and not any(_FIDELITY in t.system_attrs for t in others)
+        level = settings.level(None) if ignored else None
+        found = Planner(ledger, self._device).plan(last.get("state", {}), 1, level)
+        if not found.designs:  # every design has been tried, or the method awaits a result
+            return {"fidelity": settings.top, "params": {}}
+        x, level, tag = found.designs[0]
+        pairs = zip(space.items(), x.values(), strict=True)
+        return {
+            "fidelity": settings.fidelities[level],
+            "params": {name: spaces.to_param(kind, value) for (name, kind), value in pairs},
+            "tag": tag,
+            "state": found.state,
+            "problem": digest,
+            "rows": _ranges([*order, number]),
+        }
+
+    def _trial(self, row: int, trial: FrozenTrial, space: dict[str, Any], settings: Settings) -> Trial:
+        plan, running = trial.system_attrs.get(_PLAN, {}), not trial.state.is_finished()
+        params = {**plan.get("params", {}), **trial.params}
+        fidelity = plan["fidelity"] if running else self._fidelity(trial)
+        score = trial.value if trial.state == TrialState.COMPLETE else trial.system_attrs.get(_SCORE)
+        done = not running and score is not None and math.isfinite(score)
+        outputs = {f"g:{name}": value for name, value in trial.constraints.items()}
+        return Trial(
+            id=row,
+            x=dict(zip(settings.space.variables, spaces.to_design(space, params), strict=True)),
+            fidelity=fidelity,
+            state="pending" if running else "done" if done else "failed",
+            value=score if done else None,
+            outputs={**outputs, "score": score},
+            cost=(settings.prices or [])[settings.level(fidelity)],
+            _tag=plan.get("tag"),
+        )
+
+
+def _all_trials(study: optuna.Study) -> list[FrozenTrial]:
+    # Under Hyperband's pruner, the study that a sampler is handed shows one bracket only.
+    return study._storage.get_all_trials(study._study_id, deepcopy=False)
+
+
+def _planned(trial: FrozenTrial) -> bool:
+    return bool(trial.system_attrs.get(_PLAN, {}).get("params"))
+
+
+def _ranges(numbers: list[int]) -> list[list[int]]:
+    """Runs of consecutive numbers, as `[start, stop]` pairs."""
+    ranges: list[list[int]] = []
+    for number in numbers:
+        if ranges and ranges[-1][1] == number:
+            ranges[-1][1] += 1
+        else:
+            ranges.append([number, number + 1])
+    return ranges
+
+
+def _numbers(ranges: list[list[int]]) -> list[int]:
+    return [number for start, stop in ranges for number in range(start, stop)]

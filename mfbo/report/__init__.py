@@ -1,0 +1,25 @@
+"""Plots of a study, and a page that says what it found. They need the `report` extra."""
+
+from mfbo.study.extras import require
+
+require("matplotlib", "report")
+
+from mfbo.report.page import write_report
+from mfbo.report.plots import (
+    plot_fidelities,
+    plot_importance,
+    plot_margins,
+    plot_progress,
+    plot_slices,
+    plot_validation,
+)
+
+__all__ = [
+    "plot_fidelities",
+    "plot_importance",
+    "plot_margins",
+    "plot_progress",
+    "plot_slices",
+    "plot_validation",
+    "write_report",
+]

@@ -1,0 +1,139 @@
+"""The report's questions. Each answer is a verdict, then the figures behind it."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import rankdata
+
+from mfbo.report import panels
+from mfbo.report.diagnostics import Diagnostics, TooFewRuns
+from mfbo.study.summary import label, shown, spending
+
+_LISTED = 50  # failed trials
+
+
+class Answer(NamedTuple):
+    verdict: str
+    details: str = ""
+    table: Sequence[Sequence[Any]] = ()  # its first row is the header
+    plots: Sequence[Callable[[Diagnostics], list[panels.Panel]]] = ()
+
+
+def best_design(data: Diagnostics) -> Answer:
+    result, budget = data.result, data.settings.budget
+    values = [*(result.x or {}).items(), *(result.outputs or {}).items()]
+    rows = [[label(data.settings, name), value] for name, value in values]
+    cost = f"The study has spent {result.cost:g}" + (f" of {budget:g}." if budget else ".")
+    if result.x is not None and data.study._is_noisy():
+        cost += " The runs are noisy, so this is the one with the best mean, not the luckiest."
+    return Answer(result.message, cost, rows and [["name", "value"], *rows], [panels.importance])
+
+
+def feasibility(data: Diagnostics) -> Answer:
+    result, limits = data.result, data.goal.limits
+    if result.outputs is None:
+        raise TooFewRuns("There is no run at the top fidelity to judge.")
+    if not limits:
+        return Answer("Yes: the study has no constraints on its outputs.")
+    pairs = zip(limits, data.goal.vector(result.outputs)[1:], strict=True)
+    rows = [
+        [str(limit), result.outputs.get(limit.output), 0.0 - g, "yes" if g <= 0 else "no"]
+        for limit, g in pairs
+    ]
+    verdict = "Yes, at the top fidelity." if result.feasible else "No: this is the nearest miss."
+    header = ["constraint", "value", "margin", "met"]
+    return Answer(verdict, table=[header, *rows], plots=[panels.margins])
+
+
+def cheap_model(data: Diagnostics) -> Answer:
+    keys, costs = data.settings.fidelities, spending(data.result)
+    table = [["fidelity", "done", "failed", "pending", "cost"], *costs]
+    levels = [level for level in range(len(keys) - 1) if data.runs_at(level)]
+    if not levels:
+        return Answer("No cheap run has given the objective.", table=table)
+    if len(data.runs_at(-1)) < 4:
+        return Answer("Too early to say: that takes four runs at the top fidelity.", table=table)
+    scores = {keys[level]: _rank_correlation(*data.agreement(level)[:2]) for level in levels}
+    best = max(map(abs, scores.values()))
+    verdict = "Little sign of it: cheap and true values do not go together."
+    if best >= 0.4:
+        verdict = "Yes: cheap and true values go together." if best >= 0.7 else "In part."
+    listed = ", ".join(f"{score:.2f} at {shown(key)}" for key, score in scores.items())
+    share = sum(row[-1] for row in costs[:-1]) / (data.result.cost or 1)
+    details = (
+        f"At the designs of the top runs, the rank correlation with the truth is {listed}. "
+        f"Cheap runs took {share:.0%} of the cost. Where top runs crowd around the best design, "
+        "this figure understates what the cheap model did to find that region."
+    )
+    return Answer(verdict, details, table, [panels.fidelities])
+
+
+def trust(data: Diagnostics) -> Answer:
+    observed, predicted, low, high = data.validation
+    slack = 1e-9 * np.abs(observed).max()
+    covered = np.mean((low - slack <= observed) & (observed <= high + slack))
+    error, spread = np.sqrt(np.mean((observed - predicted) ** 2)), observed.std()
+    if covered < 0.75:
+        verdict = "Not fully: it is more sure of itself than its errors allow."
+    elif error <= 0.5 * spread + slack:
+        verdict = "Yes, near the runs that were made."
+    else:
+        verdict = "Only roughly: its errors are large, and it says so."
+    details = (
+        f"Predicting each of the {len(observed)} top runs from all the others misses by {error:.3g} "
+        f"(root mean square), where the values vary by {spread:.3g}. Two deviations cover "
+        f"{covered:.0%} of them; 95% would be ideal. The slices pass through the best design."
+    )
+    return Answer(verdict, details, plots=[panels.validation, panels.slices])
+
+
+def more_budget(data: Diagnostics) -> Answer:
+    costs, best = data.best_so_far()
+    if len(best) == 0 or len(data.runs_at(-1)) < 3:
+        verdict = "Yes: there are too few feasible top runs to stop on."
+        return Answer(verdict, plots=[panels.progress])
+    earlier = best[costs <= 2 / 3 * data.spent[-1]]
+    recent = abs((earlier[-1] if len(earlier) else best[0]) - best[-1])
+    # Against the spread of a first design, since the later runs crowd around the best.
+    first = [t.value for t in data.trials if t.value is not None][: 4 * len(data.settings.space) + 2]
+    small = 0.005 * np.std(first)  # type: ignore[arg-type]
+    likely = recent > small or data.expected_gain > small or not len(earlier)
+    verdict = "Probably: the search has not settled." if likely else "Probably little."
+    details = (
+        f"The last third of the cost improved {data.goal.name} by {recent:.3g}. The surrogate "
+        f"expects {data.expected_gain:.3g} from the most promising next run. "
+        "Neither figure can rule out a better region that no run has touched."
+    )
+    return Answer(verdict, details, plots=[panels.progress])
+
+
+def failures(data: Diagnostics) -> Answer:
+    failed = [trial for trial in data.trials if trial.state == "failed"]
+    if not failed:
+        return Answer("Nothing.")
+    ((reason, count),) = Counter(trial.error for trial in failed).most_common(1)
+    rows = [
+        [t.id, "" if t.fidelity is None else t.fidelity, ", ".join(f"{k} = {shown(v)}" for k, v in t.x.items()), t.error]
+        for t in failed[:_LISTED]
+    ]
+    cost = sum(trial.cost for trial in failed)
+    details = f"The commonest reason ({count} of them): {reason}"
+    details += f" The first {_LISTED} are listed." * (len(failed) > _LISTED)
+    verdict = f"{len(failed)} of {len(data.trials)} runs, at a cost of {cost:g}."
+    return Answer(verdict, details, [["trial", "fidelity", "design", "reason"], *rows])
+
+
+def _rank_correlation(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.corrcoef(rankdata(a), rankdata(b))[0, 1]) if np.ptp(a) and np.ptp(b) else 0.0
+
+
+QUESTIONS = {
+    "What is the best design?": best_design,
+    "Is it feasible?": feasibility,
+    "Was the cheap model worth using?": cheap_model,
+    "Can the surrogate be trusted?": trust,
+    "Would more budget help?": more_budget,
+    "What failed?": failures,
+}

@@ -1,0 +1,137 @@
+"""The numbers behind the plots and the page, as arrays in the user's units."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from mfbo.methods.draft import Draft
+from mfbo.methods.history import Status
+from mfbo.methods.outlook import Outlook
+from mfbo.methods.search import around
+from mfbo.methods.surrogate import OutputModel, fit_output
+from mfbo.optim.sampling import uniform
+from mfbo.study.result import Result, summarize
+from mfbo.study.study import Study
+from mfbo.study.trial import Trial
+
+_SAMPLES = 1024
+
+
+class TooFewRuns(ValueError):
+    """The study cannot answer this yet."""
+
+
+class Validation(NamedTuple):
+    """Each top run, and its prediction from all other runs, with a band of two deviations."""
+
+    observed: np.ndarray
+    predicted: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Agreement(NamedTuple):
+    """The top runs, and a cheap level's values at their designs."""
+
+    true: np.ndarray
+    cheap: np.ndarray
+    was_run: np.ndarray  # False where the cheap value is a prediction from that level's runs
+
+
+class Diagnostics:
+    def __init__(self, study: Study | Result) -> None:
+        self.study = study.study if isinstance(study, Result) else study
+        self.result = summarize(self.study, self.study._stored_best(), self.study.stop_reason)
+        self.settings, self.goal = self.study._settings, self.study._settings.goal
+        self.trials = self.result.trials
+
+    def runs_at(self, level: int) -> list[Trial]:
+        """Those that gave the objective."""
+        fidelity = self.settings.fidelities[level]
+        return [t for t in self.trials if t.fidelity == fidelity and t.value is not None]
+
+    @cached_property
+    def spent(self) -> np.ndarray:
+        """The cost so far, after each trial."""
+        return np.cumsum([t.cost * (t.state != "pending") for t in self.trials])
+
+    def best_so_far(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cost after each feasible top run, and the best value by then."""
+        ledger, sign = self.study._book.ledger, self.goal.sign
+        ranks = {t.id: rank[1] for t in self.trials if (rank := ledger.rank(t)) and rank[0] == 0}
+        return self.spent[list(ranks)], sign * np.minimum.accumulate(list(ranks.values()))
+
+    def model(self, least: int = 1) -> OutputModel:
+        if len(self.runs_at(-1)) < least:
+            raise TooFewRuns(f"This needs {least} or more finished runs at the top fidelity.")
+        return self.study._planner().model_of(self.goal.name)
+
+    @cached_property
+    def validation(self) -> Validation:
+        model = self.model(least=3)
+        rows = model.solution.rows
+        top = rows.level == rows.level.max()
+        mean, variance = (part[top] for part in model.solution.leave_one_out())
+        reach = 2 * variance.sqrt() * self.goal.sign
+        parts = (rows.y[top], mean, mean - reach, mean + reach)
+        return Validation(*(self.goal.sign * model.warp.inverse(p).cpu().numpy() for p in parts))
+
+    def agreement(self, level: int) -> Agreement:
+        top, cheap = self.runs_at(-1), self.runs_at(level)
+        if not top or not cheap:
+            raise TooFewRuns("This needs finished runs at both a cheap and the top fidelity.")
+        history = self.study._planner().history()
+        # From this level alone: the whole surrogate has seen the true values too.
+        rows = history.has() & (history.level == level)
+        model = fit_output(history, rows, history.Y[:, 0], noisy=history.noisy)
+        features = history.domain.features(history.X[[trial.id for trial in top]])
+        values = self.goal.sign * model.unwarped(features, level)[0].cpu().numpy()
+        exact = {repr(trial.x): trial.value for trial in cheap}
+        was_run = np.array([repr(trial.x) in exact for trial in top])
+        values = np.array([exact.get(repr(t.x), v) for t, v in zip(top, values, strict=True)])
+        return Agreement(np.array([trial.value for trial in top]), values, was_run)
+
+    @cached_property
+    def importance(self) -> dict[str, float]:
+        """Each variable's total Sobol index of the top-level mean, by Jansen's estimator."""
+        model, history = self.model(), self.study._planner().history()
+        domain = history.domain
+        first, second = domain.snap(uniform(history.generator(1), 2, _SAMPLES, domain.dim))
+        top = history.level.new_full((_SAMPLES,), history.top)
+
+        def mean(X: torch.Tensor) -> torch.Tensor:
+            return model.warp.inverse(model.mean(domain.features(X), top))
+
+        base, columns = mean(first), torch.arange(domain.dim, device=history.device)
+        return {
+            name: float(
+                ((mean(second.where(columns == i, first)) - base).square().mean() / base.var() / 2)
+                .nan_to_num(0.0, 0.0)
+                .clamp_max(1)
+            )
+            for i, name in enumerate(self.settings.space.variables)
+        }
+
+    @cached_property
+    def expected_gain(self) -> float:
+        """The largest expected improvement of one more top run, among many sampled designs."""
+        self.model(least=3)
+        history = self.study._planner().history()
+        row, draft = history.best_row(history.top), Draft(history, 1)
+        if row is None:
+            raise TooFewRuns("No run at the top fidelity has been feasible yet.")
+        outlook = Outlook.fit(history, history.status == Status.DONE, {}, noisy=history.noisy)
+        near = history.domain.snap(around(draft, history.X[row], _SAMPLES).clamp(0, 1))
+        X = torch.cat([near, history.domain.sample(draft.generator, _SAMPLES)])
+        X = X[history.domain.violation(X) == 0]
+        level = history.level.new_full((len(X),), history.top)
+        log_gain = outlook.log_gain(history.domain.features(X), level, outlook.incumbent).max()
+        return float((log_gain - outlook.objective.warp.log_slope(history.Y[row, 0])).exp())
+
+    def margins(self, trials: list[Trial]) -> np.ndarray:
+        """`trials x limits`: the room left, in percent of the limit, or as it is for a limit of 0."""
+        scale = np.array([abs(limit.bound) / 100 or 1.0 for limit in self.goal.limits])
+        excesses = [self.goal.vector(trial.outputs)[1:] for trial in trials]
+        return -np.array(excesses).reshape(len(trials), len(scale)) / scale

@@ -1,0 +1,48 @@
+"""One HTML page that needs no network and runs no script."""
+
+import base64
+import warnings
+from contextlib import suppress
+from importlib import resources
+from pathlib import Path
+
+from mfbo.report.answers import QUESTIONS, Answer
+from mfbo.report.diagnostics import Diagnostics, TooFewRuns
+from mfbo.report.panels import Panel
+from mfbo.report.plots import figure_of, png
+from mfbo.study.extras import require
+from mfbo.study.result import Result
+from mfbo.study.study import Path as PathLike
+from mfbo.study.study import Study
+from mfbo.study.summary import shown
+
+_MOST_PANELS = 24  # of one kind
+
+
+def write_report(study: Study | Result, path: PathLike) -> None:
+    """Write what the study found, and how far to believe it, as one self-contained page."""
+    jinja2, data, sections = require("jinja2", "report"), Diagnostics(study), []
+    for question, ask in QUESTIONS.items():
+        try:
+            answer = ask(data)
+        except TooFewRuns as reason:
+            answer = Answer("Too early to say.", str(reason))
+        images = []
+        for plot in answer.plots:
+            with suppress(TooFewRuns):
+                images += map(_image, plot(data)[:_MOST_PANELS])
+        sections.append((question, answer, images))
+    source = (resources.files("mfbo.report") / "page.html").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True).from_string(source)
+    title = f"{data.goal.direction.capitalize()} {data.goal.name}"
+    page = template.render(title=title, sections=sections, shown=shown)
+    Path(path).write_text(page, "utf-8", errors="replace")
+
+
+def _image(panel: Panel) -> tuple[str, str]:
+    """The picture in base 64, and a text that stands for it."""
+    figure = figure_of([panel])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the tables show such a name in full
+        encoded = base64.b64encode(png(figure, dpi=150)).decode()
+    return encoded, f"{figure.axes[0].get_ylabel()} against {figure.axes[0].get_xlabel()}"

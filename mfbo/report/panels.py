@@ -1,0 +1,166 @@
+"""Each draws one panel. Fidelities differ in marker and line as well as in colour."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from mfbo.report.diagnostics import Diagnostics, TooFewRuns
+from mfbo.study.summary import label, shown
+from mfbo.study.variables import Choice
+
+Panel = Callable[[Axes], None]
+_TOP, _CHEAP = "#0b3c6f", ("#c96a00", "#3d8b5f", "#8a5fb0", "#777777")
+
+
+def text(value: Any) -> str:
+    """Matplotlib would read what stands between dollar signs as a formula."""
+    words = shown(value)
+    return (words if len(words) <= 48 else f"{words[:47]}…").replace("$", r"\$")
+
+
+def _style(data: Diagnostics, level: int) -> dict[str, Any]:
+    fidelity = data.settings.fidelities[level]
+    name = "runs" if fidelity is None else f"runs at {text(fidelity)}"
+    if fidelity == data.settings.top:
+        return {"marker": "o", "color": _TOP, "ls": "", "ms": 5, "label": name}
+    marker, color = "^sDv"[level % 4], _CHEAP[level % 4]
+    return {"marker": marker, "color": color, "mfc": "none", "ls": "", "ms": 5, "label": name}
+
+
+def _levels(data: Diagnostics) -> range:
+    return range(len(data.settings.fidelities))
+
+
+def progress(data: Diagnostics) -> list[Panel]:
+    values = np.array([trial.value for trial in data.trials if trial.value is not None])
+    if not len(values):
+        raise TooFewRuns("No run has finished yet.")
+
+    def draw(axes: Axes) -> None:
+        for level in _levels(data):
+            if runs := data.runs_at(level):
+                costs = data.spent[[trial.id for trial in runs]]
+                axes.plot(costs, [trial.value for trial in runs], **_style(data, level))
+        costs, best = data.best_so_far()
+        if len(best):
+            ends = [*costs, data.spent[-1]], [*best, best[-1]]
+            name = "best feasible" if data.goal.limits else "best so far"
+            axes.step(*ends, where="post", color="black", label=name)
+        if values.min() > 0 and values.max() > 100 * values.min():
+            axes.set_yscale("log")
+        unit = "" if data.settings.prices else " (s)"
+        axes.set(xlabel=f"cost spent{unit}", ylabel=text(data.goal.name))
+        axes.legend(fontsize="small")
+
+    return [draw]
+
+
+def slices(data: Diagnostics) -> list[Panel]:
+    data.model()
+    through = data.result.x or data.runs_at(-1)[0].x
+    return [partial(_slice, data, through, name) for name in data.settings.space.variables]
+
+
+def _slice(data: Diagnostics, through: dict[str, Any], name: str, axes: Axes) -> None:
+    """Runs fade with their distance from the slice."""
+    space, variable = data.settings.space, data.settings.space.variables[name]
+    column, centre = list(space.variables).index(name), space.encode(space.numbers(through))
+    units = np.linspace(0, 1, 201)
+    numbers = np.unique(variable._from_unit(units, np))
+    designs = [{**through, name: variable._value(number)} for number in numbers]
+    discrete, shown_levels = len(numbers) < 30, []
+    for level in _levels(data):
+        runs = [t for t in data.runs_at(level) if data.study._book.ledger.allowed(t)]
+        if not runs:
+            continue
+        style, top = _style(data, level), level == _levels(data)[-1]
+        mean, std = data.study.predict(designs, fidelity=data.settings.fidelities[level])
+        shown_levels += [mean - 2 * std * top, mean + 2 * std * top]
+        if top and discrete:
+            bars = {"fmt": "_", "ms": 14, "color": _TOP, "label": "mean ± 2 sd"}
+            axes.errorbar(numbers, mean, 2 * std, **bars)
+        elif top:
+            axes.plot(numbers, mean, color=_TOP, label="mean ± 2 sd")
+            axes.fill_between(numbers, mean - 2 * std, mean + 2 * std, color=_TOP, alpha=0.13, lw=0)
+        elif not isinstance(variable, Choice):
+            axes.plot(numbers, mean, color=style["color"], ls=("--", ":", "-.")[level % 3], lw=1)
+        points = np.array([space.encode(space.numbers(trial.x)) for trial in runs])
+        away = np.linalg.norm(np.delete(points - centre, column, axis=1), axis=1)
+        at = np.array([space.numbers(trial.x)[name] for trial in runs])
+        values = np.array([trial.value for trial in runs])
+        axes.plot(at[away < 0.1], values[away < 0.1], **style)
+        axes.plot(at[away >= 0.1], values[away >= 0.1], **{**style, "label": None, "alpha": 0.18})
+    low, high = np.min(shown_levels), np.max(shown_levels)
+    if low < high:
+        axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
+    if isinstance(variable, Choice):
+        axes.set_xticks(numbers, [text(option) for option in variable.options])
+    elif variable.log:
+        axes.set_xscale("log")
+    axes.set(xlabel=text(label(data.settings, name)), ylabel=text(data.goal.name))
+    if column == 0:
+        axes.legend(fontsize="small")
+
+
+def fidelities(data: Diagnostics) -> list[Panel]:
+    levels = [level for level in _levels(data)[:-1] if data.runs_at(level)]
+    if not levels or not data.runs_at(-1):
+        raise TooFewRuns("This needs finished runs at both a cheap and the top fidelity.")
+    return [partial(_against_truth, data, level) for level in levels]
+
+
+def _against_truth(data: Diagnostics, level: int, axes: Axes) -> None:
+    true, cheap, was_run = data.agreement(level)
+    for rows, marker, name in [(was_run, "o", "run at both"), (~was_run, "x", "cheap one predicted")]:
+        if rows.any():
+            axes.plot(cheap[rows], true[rows], marker, color=_TOP, label=name)
+    keys, name = data.settings.fidelities, text(data.goal.name)
+    axes.set(xlabel=f"{name} at {text(keys[level])}", ylabel=f"{name} at {text(keys[-1])}")
+    axes.legend(fontsize="small")
+
+
+def validation(data: Diagnostics) -> list[Panel]:
+    observed, predicted, low, high = data.validation
+
+    def draw(axes: Axes) -> None:
+        bars = np.abs([predicted - low, high - predicted])
+        axes.errorbar(observed, predicted, bars, fmt="o", ms=4, lw=0.8, color=_TOP, label="± 2 sd")
+        ends = [observed.min(), observed.max()]
+        axes.plot(ends, ends, color="black", ls="--", lw=0.8, label="a perfect prediction")
+        name = text(data.goal.name)
+        axes.set(xlabel=f"{name} observed", ylabel=f"{name} predicted without that run")
+        axes.legend(fontsize="small")
+
+    return [draw]
+
+
+def importance(data: Diagnostics) -> list[Panel]:
+    ranked = sorted(data.importance.items(), key=lambda pair: pair[1])[-15:]
+
+    def draw(axes: Axes) -> None:
+        axes.barh(range(len(ranked)), [100 * share for _, share in ranked], color=_TOP)
+        axes.set_yticks(range(len(ranked)), [text(name) for name, _ in ranked])
+        axes.set(xlabel=f"part in the variance of {text(data.goal.name)} (%)", ylabel="variable")
+
+    return [draw]
+
+
+def margins(data: Diagnostics) -> list[Panel]:
+    if not data.goal.limits:
+        raise TooFewRuns("This study has no constraints.")
+    return [partial(_margin, data, index) for index in range(len(data.goal.limits))]
+
+
+def _margin(data: Diagnostics, index: int, axes: Axes) -> None:
+    for level in _levels(data):
+        if runs := data.runs_at(level):
+            costs = data.spent[[trial.id for trial in runs]]
+            axes.plot(costs, data.margins(runs)[:, index], **_style(data, level))
+    limit = data.goal.limits[index]
+    axes.axhline(0, color="black", lw=0.8, label="the limit: feasible above")
+    unit = " (% of the limit)" if limit.bound else ""
+    axes.set(xlabel="cost spent", ylabel=f"margin{unit}", title=text(limit))
+    axes.legend(fontsize="small")

@@ -1,0 +1,63 @@
+"""Each takes a `Study` or a `Result`, and returns a figure: a notebook shows it, `savefig` saves it."""
+
+import io
+import math
+
+from matplotlib.figure import Figure
+
+from mfbo.report import panels
+from mfbo.report.diagnostics import Diagnostics
+from mfbo.study.result import Result
+from mfbo.study.study import Study
+
+
+class _Shown(Figure):
+    """Made without pyplot, so that it needs no screen and changes no global state."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def figure_of(drawings: list[panels.Panel]) -> Figure:
+    columns = len(drawings) if len(drawings) <= 3 else 2 if len(drawings) == 4 else 3
+    rows = math.ceil(len(drawings) / columns)
+    figure = _Shown(figsize=(0.6 + 4.0 * columns, 3.3 * rows), layout="constrained")
+    for place, draw in enumerate(drawings, start=1):
+        draw(figure.add_subplot(rows, columns, place))
+    return figure
+
+
+def png(figure: Figure, dpi: int = 100) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def plot_progress(study: Study | Result) -> Figure:
+    """Every run's value against the cost spent, by fidelity, with the best so far."""
+    return figure_of(panels.progress(Diagnostics(study)))
+
+
+def plot_slices(study: Study | Result) -> Figure:
+    """The surrogate along each variable through the best design. Runs off the slice are faint."""
+    return figure_of(panels.slices(Diagnostics(study)))
+
+
+def plot_fidelities(study: Study | Result) -> Figure:
+    """Each cheap level's values against the true ones, at the designs of the top runs."""
+    return figure_of(panels.fidelities(Diagnostics(study)))
+
+
+def plot_validation(study: Study | Result) -> Figure:
+    """Each top run against its prediction from all other runs (leave-one-out)."""
+    return figure_of(panels.validation(Diagnostics(study)))
+
+
+def plot_importance(study: Study | Result) -> Figure:
+    """Each variable's part in the variance of the surrogate, interactions included."""
+    return figure_of(panels.importance(Diagnostics(study)))
+
+
+def plot_margins(study: Study | Result) -> Figure:
+    """How far each run was from each constraint's limit."""
+    return figure_of(panels.margins(Diagnostics(study)))

@@ -1,0 +1,190 @@
+"""The default method on inputs that have broken other optimizers."""
+
+import math
+from statistics import mean
+
+import numpy as np
+import pytest
+import torch
+
+import mfbo
+from tests.support.data import (
+    advance,
+    all_distinct,
+    forrester,
+    forrester_study,
+    minimize,
+    simulate,
+    tilted,
+)
+
+SQUARE = {"a": (0, 1), "b": (0, 1)}
+
+
+def cost_at(result, fidelity):
+    return sum(trial.cost for trial in result.trials if trial.fidelity == fidelity)
+
+
+@pytest.mark.parametrize("ratio", [2, 10, 1000])
+def test_the_optimum_is_reached_at_any_cost_ratio(ratio):
+    result = minimize(fidelities={"coarse": 1, "fine": ratio}, budget=max(12 * ratio, 40), target=-6)
+    assert result.value <= -6
+
+
+def test_with_no_budget_it_still_asks_for_fine_runs():
+    study = forrester_study(fidelities={"coarse": 1, "fine": 1000}, target=-6)
+    assert advance(study, 100).best.value <= -6
+
+
+def test_with_four_levels_the_first_design_leaves_room_for_a_later_top_run():
+    def levels(x, k):
+        return forrester(x["x"]) + (3 - k) * (x["x"] - 0.5)
+
+    result = minimize(levels, fidelities={0: 0.1, 1: 1, 2: 10, 3: 100}, budget=250)
+    assert result.trials[-1].fidelity == 3 and result.value < -5.9
+    assert {trial.fidelity for trial in result.trials} == {0, 1, 2, 3}
+
+
+def test_added_cheap_runs_guide_fine_ones_and_are_never_the_best():
+    study = forrester_study()
+    for x in np.linspace(0, 1, 30):
+        study.add({"x": x}, forrester(x) - 100, fidelity="coarse")
+    assert -6.03 < advance(study, 10, fidelity="fine").best.value <= -6
+
+
+def test_two_fine_runs_do_not_look_like_certainty():
+    study, grid = forrester_study(), np.linspace(0, 1, 101)
+    for x in np.linspace(0, 1, 50):
+        study.add({"x": x}, tilted(x), fidelity="coarse")
+    for x in (0.1, 0.4):
+        study.add({"x": x}, forrester(x))
+    centre, deviation = study.predict([{"x": x} for x in grid])
+    assert np.mean(abs(centre - np.vectorize(forrester)(grid)) <= 3 * deviation) >= 0.9
+
+
+def test_an_optimum_in_a_corner_is_not_run_twice():
+    result = minimize(lambda x: x["a"] + x["b"], SQUARE, fidelities=None, budget=150)
+    assert result.value == 0 and all_distinct(result.trials)
+
+
+def test_under_noise_the_result_has_the_best_mean_not_the_luckiest_value():
+    def noisy(x, trial):
+        return x["x"] ** 2 + np.random.default_rng(trial.seed).normal()
+
+    results = [minimize(noisy, {"x": (-3, 3)}, fidelities=None, budget=100, seed=s) for s in range(20)]
+    assert mean(result.x["x"] ** 2 for result in results) < 0.1
+
+
+def test_a_rough_function_is_not_taken_for_a_noisy_one():
+    def rough(x):
+        return x["x"] ** 2 + 0.3 * math.sin(400 * x["x"])
+
+    result = minimize(rough, {"x": (-3, 3)}, fidelities=None, budget=40)
+    assert result.value == min(trial.value for trial in result.trials)
+
+
+@pytest.mark.parametrize("kind", ["noise", "unrelated", "constant"])
+def test_a_useless_cheap_model_is_soon_no_longer_paid_for(kind):
+    def function(x, fidelity, trial):
+        if fidelity == "fine":
+            return (x["a"] - 0.7) ** 2 + math.sin(4 * x["b"]) * x["a"]
+        noise = np.random.default_rng(trial.seed).normal()
+        return {"noise": noise, "unrelated": math.cos(9 * x["a"] - 7 * x["b"]), "constant": 1}[kind]
+
+    result = minimize(function, SQUARE, budget=300)
+    assert result.value < -0.87 and cost_at(result, "coarse") < 0.2 * result.cost
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_leaves_the_basin_that_the_cheap_model_prefers(seed):
+    def wells(x, fidelity):
+        point = np.array(list(x.values()))
+        wide, narrow = np.exp(-6 * ((point - 0.25) ** 2).sum()), np.exp(-14 * ((point - 0.8) ** 2).sum())
+        return -wide - narrow * (1.3 if fidelity == "fine" else 0.6)
+
+    result = minimize(wells, dict.fromkeys("abcd", (0, 1)), budget=500, target=-1.25, seed=seed)
+    assert result.value <= -1.25
+
+
+def test_outputs_that_span_orders_of_magnitude_are_resolved_near_the_optimum():
+    def steep(x):
+        return math.exp(40 * ((x["a"] - 0.3) ** 2 + (x["b"] - 0.6) ** 2))
+
+    assert minimize(steep, SQUARE, fidelities=None, budget=45, target=1.02).value <= 1.02
+
+
+def test_a_batch_is_spread_out_and_useful():
+    study = advance(forrester_study(), 10)
+    batch = study.ask(4, fidelity="fine") + study.ask(2, fidelity="fine")
+    assert np.diff(sorted(trial.x["x"] for trial in batch)).min() > 1e-3
+    assert min(simulate(trial.x, "fine") for trial in batch) < -4
+
+
+def test_it_works_with_30_inputs_and_thousands_of_cheap_runs():
+    names, random = [f"x{i}" for i in range(30)], np.random.default_rng(0)
+
+    def bowl(x, fidelity):
+        return sum((v - 0.3) ** 2 * 0.8**i for i, v in enumerate(x.values())) + (fidelity == "coarse")
+
+    study = mfbo.Study(dict.fromkeys(names, (0, 1)), fidelities={"coarse": 1, "fine": 100})
+    for point in random.random((2000, 30)).tolist():
+        x = dict(zip(names, point, strict=True))
+        study.add(x, bowl(x, "coarse"), fidelity="coarse")
+    best_known = min(trial.value for trial in study.trials) - 1
+    assert advance(study, 2, bowl, fidelity="fine").best.value < best_known / 2
+
+
+def test_a_constraint_that_only_fine_runs_give_is_learned_from_them():
+    def beam(x, fidelity):
+        return {"mass": x["t"], **({"stress": 500 / x["t"]} if fidelity == "fine" else {})}
+
+    options = {"objective": "mass", "constraints": {"stress": "<= 250"}, "budget": 200}
+    result = minimize(beam, {"t": (1, 5)}, **options)
+    assert all(trial.state == "done" for trial in result.trials)
+    assert 2 <= result.x["t"] < 2.02
+
+
+def test_a_rule_on_integers_holds_in_every_run():
+    space = dict.fromkeys("ab", mfbo.Integer(1, 32))
+    result = minimize(
+        lambda x: (x["a"] - 5) ** 2 + (x["b"] - 5) ** 2,
+        space,
+        fidelities=None,
+        rules=["a * b <= 16"],
+        budget=30,
+    )
+    assert result.x == {"a": 4, "b": 4} and all(t.x["a"] * t.x["b"] <= 16 for t in result.trials)
+
+
+def test_a_mixed_space_is_solved_and_its_choices_have_no_order():
+    space = {
+        "rate": mfbo.Real(1e-5, 1e-1, log=True),
+        "width": mfbo.Integer(8, 512, log=True),
+        "depth": mfbo.Integer(0, 10, step=2),
+        "kind": mfbo.Choice(["a", "b", "c", "d"]),
+    }
+
+    def loss(x, fidelity):
+        value = (math.log10(x["rate"]) + 3) ** 2 + math.log(x["width"] / 64) ** 2
+        return value + (x["depth"] - 4) ** 2 / 8 + (x["kind"] != "c") + (fidelity == "coarse")
+
+    result = minimize(loss, space, budget=300, target=0.05)
+    assert (result.x["depth"], result.x["kind"]) == (4, "c") and result.value <= 0.05
+    assert all(type(t.x["width"]) is int and t.x["depth"] % 2 == 0 for t in result.trials)
+    features = result.study._planner().history().domain.features
+    points = result.study._planner().history().X[:1].repeat(4, 1)
+    points[:, 3] = points.new_tensor([0.125, 0.375, 0.625, 0.875])
+    assert len({round(d, 9) for d in torch.pdist(features(points)).tolist()}) == 1
+
+
+@pytest.mark.parametrize("method", ["auto", "vfeei", "ego"])
+def test_a_small_space_that_is_used_up_ends_the_study(method):
+    space = {"n": mfbo.Integer(1, 3), "kind": mfbo.Choice(["p", "q"])}
+    result = minimize(lambda x, k: x["n"] + (x["kind"] == "p"), space, budget=1000, method=method)
+    assert result.x == {"n": 1, "kind": "q"} and all_distinct(result.trials)
+    assert "every design" in result.stop_reason
+
+
+def test_a_level_that_always_fails_is_given_up():
+    study = advance(forrester_study(budget=200), 60, lambda x, k: simulate(x, k) if k == "fine" else None)
+    assert study.best.value <= -6

@@ -1,0 +1,66 @@
+"""Charged costs, measured costs, and runs that go on from a lower fidelity."""
+
+import time
+
+import pytest
+
+from tests.support.data import advance, forrester_study, minimize, simulate
+
+EPOCHS = {1: 1.0, 3: 3.0, 9: 9.0}
+
+
+def loss(x, epochs):
+    return (x["x"] - 0.6 + 0.1 / epochs) ** 2 + 1 / epochs
+
+
+def test_a_charge_replaces_the_price_and_informs_the_budget():
+    def charged(x, fidelity, trial):
+        trial.charge(2.0 if fidelity == "coarse" else 25.0)
+        return simulate(x, fidelity)
+
+    result = minimize(charged, budget=100)
+    assert {trial.cost for trial in result.trials} == {2.0, 25.0} and 75 < result.cost <= 100
+
+
+def test_without_prices_the_cost_is_the_run_time():
+    def sleeping(x, fidelity):
+        time.sleep(0.05 if fidelity == "fine" else 0.005)
+        return simulate(x, fidelity)
+
+    result = minimize(sleeping, fidelities=["coarse", "fine"], budget=0.6)
+    assert all(t.cost >= (0.05 if t.fidelity == "fine" else 0.005) for t in result.trials)
+    assert result.x is not None and result.stop_reason == "the budget is spent"
+
+
+@pytest.mark.parametrize("declared", [True, False])
+def test_a_promoted_design_goes_on_from_its_checkpoint_and_costs_the_difference(declared):
+    trained = []
+
+    def train(x, epochs, trial):
+        done = int((trial.previous.folder / "epochs").read_text()) if trial.previous else 0
+        (trial.folder / "epochs").write_text(str(epochs))
+        trained.append(epochs - done)
+        if not declared:
+            trial.charge(epochs - done)
+        return loss(x, epochs)
+
+    result = minimize(train, fidelities=EPOCHS, budget=70, continues=declared)
+    assert [trial.cost for trial in result.trials] == trained and result.cost <= 70
+    promoted = [trial for trial in result.trials if trial.cost < trial.fidelity]
+    assert len(promoted) >= 3 and result.study._book.ledger.continues()
+    assert result.study._book.ledger.costs() == pytest.approx([1, 3, 9])
+    assert result.x["x"] == pytest.approx(0.589, abs=0.02)
+
+
+def test_auto_promotes_more_where_that_is_cheaper():
+    def promotions(continues):
+        study = advance(forrester_study(fidelities=EPOCHS, continues=continues), 25, loss)
+        return sum(trial._previous is not None for trial in study.trials)
+
+    assert promotions(True) > promotions(False)
+
+
+def test_a_simulator_that_starts_afresh_pays_in_full():
+    result = minimize(lambda x, k, trial: trial.charge(k) or loss(x, k), fidelities=EPOCHS, budget=50)
+    assert not result.study._book.ledger.continues()
+    assert all(trial.cost == trial.fidelity for trial in result.trials)
