@@ -90,4 +90,6 @@ if __name__ == "__main__":
         for index, method in enumerate(methods):
             share = len(range(index, arguments.kills, len(methods)))
             told += torment(method, share, Path(folder), moments) if share else 0
-    print(f"{arguments.kills} kills over {len(methods)} methods: all {told} results kept, once each.")
+    print(
+        f"{arguments.kills} kills over {len(methods)} methods: all {told} results kept, once each."
+    )

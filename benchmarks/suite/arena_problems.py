@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from scipy.stats import qmc
 
 from mfbo import problems
-from suite.cache import Cache
+from suite.cache import Cache, Over
 
 with warnings.catch_warnings(action="ignore"):
     import mf2
@@ -115,10 +115,6 @@ def reference(name):
         store.fill({name: lambda: _reference(TASKS[name])})
         time.sleep(0.1)  # another process may be at it
     return store.read()[name]
-
-
-class Over(BaseException):
-    """Ends a run from inside the tool under test, past any handler of its own."""
 
 
 @dataclass

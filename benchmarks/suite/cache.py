@@ -12,6 +12,10 @@ from filelock import FileLock, Timeout
 ROOT = Path(__file__).resolve().parents[2]
 
 
+class Over(BaseException):
+    """Ends a run from inside the tool under test, past any handler of its own."""
+
+
 class Cache:
     def __init__(self, name):
         self.path = ROOT / "benchmarks" / "results" / f"{name}.jsonl"

@@ -175,3 +175,163 @@ def jobs(seed, *, full):
             if few or name not in KSO_SLOW:
                 found[f"kso/{name}/{method}"] = partial(kso_run, name, method, seed)
     return found
+
+
+def vfeei_table(results):
+    def costs(case, name, count):
+        rows = gather(results, f"vfeei/{case}/{name}")
+        return [VFEEI_LIMIT if row[count] is None else row[count] for row in rows]
+
+    rows, others = [], []
+    for case, paper in VFEEI_CASES.items():
+        ours, real = costs(case, "vfeei", "predicted"), costs(case, "vfeei", "real")
+        design = gather(results, f"vfeei/{case}/vfeei")[0]["design"]
+        below = [
+            "yes" if mean(ours) < rival else "**no**"
+            for rival in (paper[1], mean(costs(case, "vf-ei", "predicted")))
+        ]
+        total = f"{mean(real) + design:.1f}"
+        rows.append(
+            [
+                case,
+                paper[0],
+                spread(ours),
+                len(ours),
+                verdict(ours, paper[0]),
+                *below,
+                spread(real),
+                total,
+            ]
+        )
+        pairs = zip(VFEEI_METHODS[1:], paper[1:], strict=True)
+        others.append(
+            [
+                case,
+                *(f"{spread(costs(case, name, 'predicted'))} ({figure})" for name, figure in pairs),
+            ]
+        )
+    header = [
+        "case",
+        "paper",
+        "ours",
+        "seeds",
+        "verdict",
+        "below the paper's VF-EI",
+        "below our VF-EI",
+    ]
+    main = table([*header, "to a real run", "that, with the first design"], rows)
+    return (
+        f"{main}\n\n{table(['case', *(f'`{name}` (paper)' for name in VFEEI_METHODS[1:])], others)}"
+    )
+
+
+def search_table(results):
+    rows = []
+    for name, paper in SEARCH_MEANS.items():
+        for variant in (name, f"{name} shifted"):
+            runs = [gather(results, f"search/{variant}/{search}") for search in SEARCHES]
+            if all(runs):
+                figures = paper if variant == name else ("", "")
+                rows.append([variant, *figures, *(spread(run[0]["values"], 6) for run in runs)])
+    return table(["function", "paper's SMA", "paper's ISMA", *SEARCHES], rows)
+
+
+def clcb_table(results):
+    rows = []
+    for name, (target, _) in CLCB_TARGETS.items():
+        for method, ratio in [
+            ("vf-clcb", 4),
+            ("vf-clcb", 10),
+            ("vf-clcb", 25),
+            ("vf-lcb", 4),
+            ("cei", 4),
+        ]:
+            if runs := gather(results, f"clcb/{name}/{method}/{ratio}/1"):
+                values, costs = (
+                    [r["value"] for r in runs if r["value"] is not None],
+                    [r["cost"] for r in runs],
+                )
+                met = "met" if len(values) == len(runs) else "**missed**"
+                reached = sum(value <= target for value in values)
+                counts = [
+                    f"{len(values)} of {len(runs)}",
+                    met if method == "vf-clcb" else "",
+                    reached,
+                ]
+                rows.append(
+                    [
+                        name,
+                        f"`{method}`",
+                        ratio,
+                        *counts,
+                        spread(costs),
+                        f"{mean(costs) + runs[0]['design']:.1f}",
+                    ]
+                )
+    header = ["problem", "method", "cost ratio", "seeds with a feasible design", "verdict"]
+    return table([*header, "at the target", "added cost", "with the first design"], rows)
+
+
+def batch_table(results):
+    """A round of one worker is one top run's cost, as the paper counts it."""
+    rows, gains = [], {5: [], 10: []}
+    for name in CLCB_TARGETS:
+        costs = {
+            q: [r["cost"] for r in gather(results, f"clcb/{name}/vf-clcb/4/{q}")]
+            for q in (1, 5, 10)
+        }
+        if all(costs.values()):
+            rounds = {q: [cost / q for cost in own] for q, own in costs.items()}
+            for q, own in gains.items():
+                own.append(mean(rounds[1]) / mean(rounds[q]))
+            cells = [f"{own[-1]:.2f}" for own in gains.values()]
+            rows.append([name, len(costs[10]), *map(spread, rounds.values()), *cells])
+    papers = zip(gains.values(), (2.83, 4.00), strict=True)
+    summary = [
+        f"{spread(own)}: {verdict([-g for g in own], -paper)} ({paper:.2f})"
+        for own, paper in papers
+    ]
+    header = [
+        "problem",
+        "seeds",
+        "rounds, 1 worker",
+        "5 workers",
+        "10 workers",
+        "gain at 5",
+        "gain at 10",
+    ]
+    return table(header, [*rows, ["mean (paper)", "", "", "", "", *summary]])
+
+
+def kso_table(results):
+    rows = []
+    for name, (budget, best, worst) in KSO_RANGES.items():
+        for method in [*KSO_READINGS, "ego"]:
+            if values := [row["value"] for row in gather(results, f"kso/{name}/{method}")]:
+                ours = f"{min(values):.6g} to {max(values):.6g}"
+                judged = (
+                    ""
+                    if method == "ego"
+                    else "beaten"
+                    if max(values) < best
+                    else verdict(values, worst).replace("beaten", "met")
+                )
+                judged = "only reported" if name == "hartmann6" and judged else judged
+                rows.append(
+                    [
+                        name,
+                        budget,
+                        method,
+                        f"{best} to {worst}",
+                        ours,
+                        spread(values, 5),
+                        len(values),
+                        judged,
+                    ]
+                )
+    return table(["function", "runs", "method", "paper", "ours", "mean", "seeds", "verdict"], rows)
+
+
+def tables(results):
+    makers = [vfeei_table, search_table, clcb_table, batch_table, kso_table]
+    return {maker.__name__.removesuffix("_table"): maker(results) for maker in makers}

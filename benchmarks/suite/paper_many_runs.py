@@ -1,9 +1,11 @@
 """The experiments of the MRSO and ASIM papers, and their tables."""
 
+import itertools
 from functools import partial
 from statistics import mean
 
 import torch
+from scipy.stats import mannwhitneyu
 
 import mfbo
 from mfbo import methods, problems
@@ -85,3 +87,62 @@ def jobs(seed, *, full):
             if full or seed < 3 or name != "g10":
                 found[f"asim/{name}/{method}"] = partial(asim_run, name, method, seed)
     return found
+
+
+def mfb_table(results):
+    rows = []
+    for dim in (10, 30):
+        for number, shift in itertools.product(range(1, 11), ("", "_shifted")):
+            values = {
+                method: [
+                    r["value"]
+                    for r in gather(results, f"mfb/mrso_f{number}_d{dim}{shift}/{method}")
+                ]
+                for method in ("bfgs", "dycors", "ga", "meda")
+            }
+            if not values["bfgs"]:
+                continue
+            cells = [f"F{number}, {dim} inputs{', shifted' * bool(shift)}", len(values["bfgs"])]
+            for method in ("bfgs", "dycors"):
+                paper = MFB_MEANS[dim, method][number - 1]
+                cells += [paper, f"{spread(values[method])}: {verdict(values[method], paper)}"]
+            others = [
+                f"{m} {spread(values[m])} ({len(values[m])})" for m in ("ga", "meda") if values[m]
+            ]
+            rows.append([*cells, lead(values["bfgs"], values["dycors"]), ", ".join(others)])
+    header = ["problem", "seeds", "paper's MRSO", "ours", "paper's DYCORS", "ours"]
+    return table([*header, "who leads", "other detections (seeds)"], rows)
+
+
+def lead(mrso, dycors):
+    if mannwhitneyu(mrso, dycors).pvalue >= 0.05:
+        return "neither"
+    return "MRSO" if mean(mrso) < mean(dycors) else "DYCORS"
+
+
+def queue_table(results):
+    rows = []
+    for name in [*QUEUE_BUDGETS, "fab in full"]:
+        runs = [gather(results, f"queue/{name}/{method}") for method in ("bfgs", "dycors")]
+        if all(runs):
+            seen, true = ([[row[key] for row in own] for own in runs] for key in ("value", "true"))
+            rows.append([name, len(runs[0]), *(spread(own, 4) for own in seen + true), lead(*true)])
+    header = ["problem", "seeds", "MRSO, best seen", "DYCORS, best seen"]
+    return table([*header, "MRSO, its true value", "DYCORS, its true value", "who leads"], rows)
+
+
+def asim_table(results):
+    rows = []
+    for method, papers in [("asim", ASIM_RESULTS), ("mam", MAM_RESULTS)]:
+        for name, (paper, runs) in papers.items():
+            if own := gather(results, f"asim/{name}/{method}"):
+                values = [row["value"] for row in own if row["value"] is not None]
+                # The paper prints seven digits.
+                judged = verdict([float(f"{value:.7g}") for value in values], paper)
+                feasible = f"{len(values)} of {len(own)}"
+                rows.append([name, f"`{method}`", runs, paper, spread(values, 8), feasible, judged])
+    return table(["problem", "method", "runs", "paper", "ours", "feasible seeds", "verdict"], rows)
+
+
+def tables(results):
+    return {"mfb": mfb_table(results), "queue": queue_table(results), "asim": asim_table(results)}

@@ -24,7 +24,7 @@ def demo(*, seed: int) -> int:
     round_hole = problem(dict.fromkeys(problem.space, 0.0))["stress"]
     print("Shaping a hole of fixed area in a steel plate under tension, for the least peak stress.")
     print(f"Finite elements on two meshes. A round hole gives {round_hole:.1f} MPa.")
-    budget = 20 * problem.arguments["fidelities"]["fine"]
+    budget = 50 * problem.arguments["fidelities"]["fine"]
     _show(
         mfbo.minimize(
             problem, **problem.arguments, budget=budget, seed=seed, progress=sys.stderr.isatty()

@@ -14,6 +14,7 @@ from mfbo.study.values import suggestion
 from mfbo.study.variables import Choice, Integer, Real
 
 MOST_BYTES, MOST_VARIABLES = 1_000_000, 500
+_TYPOGRAPHY = str.maketrans("\xa0\u201c\u201d\u2212", ' ""-')
 _STUDY_KEYS = ("budget", "constraints", "rules", "start", "noisy", "target", "seed")
 _RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
 _KEYS = (
@@ -36,7 +37,7 @@ class StudyFile:
         self.path, self.folder = path, path.resolve().parent
         try:
             text = decode(read_bytes(path, MOST_BYTES)).replace("\r\n", "\n").replace("\r", "\n")
-            self.entries = entries = tomllib.loads(text)
+            self.entries = entries = _parsed(text)
             _check_keys(entries, _KEYS, "")
             self.settings = self._settings({**entries, **({} if seed is None else {"seed": seed})})
         except (ValueError, TypeError, RecursionError) as error:
@@ -129,6 +130,13 @@ class StudyFile:
             method=_method(entries.get("method", "auto")),
             **{key: entries[key] for key in _STUDY_KEYS if key in entries},
         )
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:  # text from a web page or a word processor
+        return tomllib.loads(text.translate(_TYPOGRAPHY))
 
 
 def _is_pair(value: Any) -> bool:

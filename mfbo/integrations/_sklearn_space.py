@@ -48,7 +48,9 @@ def _variable(name: str, spec: Any, random: np.random.RandomState) -> tuple[Vari
     if hasattr(spec, "ppf") and not hasattr(spec, "pmf"):
         # Through the quantiles, a log scale stays one. An unbounded tail is cut off.
         low, high = np.isfinite(spec.ppf([0.0, 1.0]))
-        return Real(1e-9 if low else 1e-3, 1 - (1e-9 if high else 1e-3)), lambda u: float(spec.ppf(u))
+        return Real(1e-9 if low else 1e-3, 1 - (1e-9 if high else 1e-3)), lambda u: float(
+            spec.ppf(u)
+        )
     if hasattr(spec, "ppf"):
         low, high = spec.ppf([1e-9, 1 - 1e-9])
         if getattr(getattr(spec, "dist", None), "name", "") == "randint" and low < high:

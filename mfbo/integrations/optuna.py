@@ -167,7 +167,10 @@ class MFBOSampler(optuna.samplers.BaseSampler):
 
         limits = sorted({name for trial in others for name in trial.constraints})
         settings = Settings(
-            {f"x{i}": spaces.variable(distribution) for i, distribution in enumerate(space.values())},
+            {
+                f"x{i}": spaces.variable(distribution)
+                for i, distribution in enumerate(space.values())
+            },
             objective="score",
             constraints={f"g:{name}": "<= 0" for name in limits},
             direction=study.directions[0].name.lower(),
@@ -203,11 +206,15 @@ class MFBOSampler(optuna.samplers.BaseSampler):
             "rows": _ranges([*order, number]),
         }
 
-    def _trial(self, row: int, trial: FrozenTrial, space: dict[str, Any], settings: Settings) -> Trial:
+    def _trial(
+        self, row: int, trial: FrozenTrial, space: dict[str, Any], settings: Settings
+    ) -> Trial:
         plan, running = trial.system_attrs.get(_PLAN, {}), not trial.state.is_finished()
         params = {**plan.get("params", {}), **trial.params}
         fidelity = plan["fidelity"] if running else self._fidelity(trial)
-        score = trial.value if trial.state == TrialState.COMPLETE else trial.system_attrs.get(_SCORE)
+        score = (
+            trial.value if trial.state == TrialState.COMPLETE else trial.system_attrs.get(_SCORE)
+        )
         done = not running and score is not None and math.isfinite(score)
         outputs = {f"g:{name}": value for name, value in trial.constraints.items()}
         return Trial(

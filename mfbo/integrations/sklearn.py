@@ -106,7 +106,9 @@ class MultiFidelitySearchCV(BaseSearchCV):
             kind = type(self.estimator).__name__
             raise ValueError(f"resource={self.resource!r} is not a parameter of {kind}.")
         if self.resource in space:
-            raise ValueError(f"{self.resource!r} is the resource: take it out of the distributions.")
+            raise ValueError(
+                f"{self.resource!r} is the resource: take it out of the distributions."
+            )
         if not by_samples and self.max_resources == "auto":
             raise ValueError(f"With resource={self.resource!r}, give max_resources as a number.")
         classes = None
@@ -213,7 +215,9 @@ class _Ongoing:
     def _all_failed(self, count: int) -> bool:
         return not self.folds and len(self.errors) >= count
 
-    def _evaluate(self, evaluate: Callable, trials: list[Trial], resource: Any, context: Any) -> None:
+    def _evaluate(
+        self, evaluate: Callable, trials: list[Trial], resource: Any, context: Any
+    ) -> None:
         search, splits = self.search, self.search.n_splits_
         keys = [(resource, *self.space.key(trial.x)) for trial in trials]
         new = {k: t.x for k, t in zip(keys, trials, strict=True) if k not in self.scores}
@@ -223,7 +227,9 @@ class _Ongoing:
         before = len(self.folds)
         if candidates:
             batch = context.subcontext(
-                task_name="candidates", max_subtasks=len(candidates) * splits, sequential_subtasks=False
+                task_name="candidates",
+                max_subtasks=len(candidates) * splits,
+                sequential_subtasks=False,
             ).call_on_fit_task_begin(estimator=search)
             try:
                 evaluate(candidates, self.splitter, callback_ctx=batch)

@@ -76,10 +76,15 @@ class Draft:
         gap, index = self.clearance(X, level).max(0)
         return X[index] if gap > SAME_POINT else None
 
-    def fill_space(self, levels: list[int], tag: Any = None) -> None:
-        """Propose an untried design at the first of `levels` that has one."""
+    def fill_space(self, levels: list[int]) -> bool:
+        """Propose an untried design at the first of `levels` that has one. Returns whether.
+
+        With nothing else proposed either, the method is `Exhausted`.
+        """
         for level in levels:
             if (x := self.farthest(level)) is not None:
-                self.add(x, level, tag)
-                return
-        raise Exhausted
+                self.add(x, level)
+                return True
+        if not self.proposals:
+            raise Exhausted
+        return False

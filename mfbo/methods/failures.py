@@ -1,6 +1,7 @@
 """Learn where the simulator fails, level by level."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ class FailureModel:
         return (_SAFE - self.model.mean(features.detach(), level)).clamp_min(0) * self.fails[level]
 
 
-def learn_failures(history: History) -> FailureModel | None:
+def learn_failures(history: History, memory: dict[str, Any] | None) -> FailureModel | None:
     failed = history.status == Status.FAILED
     if not failed.any():
         return None
@@ -37,5 +38,6 @@ def learn_failures(history: History) -> FailureModel | None:
         return None
     labels = 1 - 2 * failed.to(history.X)
     return FailureModel(
-        fit_output(history, rows, labels, noisy=None, kernels=("matern52",), warped=False), fails
+        fit_output(history, rows, labels, memory, noisy=None, kernels=("matern52",), warped=False),
+        fails,
     )

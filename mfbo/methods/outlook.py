@@ -1,6 +1,6 @@
 """What the default surrogate expects of the top level, and what a run at each level would teach."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -9,30 +9,50 @@ from mfbo.acquisitions.tails import log_cdf, log_improvement
 from mfbo.methods.history import History
 from mfbo.methods.surrogate import OutputModel, Window, fit_output
 from mfbo.methods.protocol import State
-from mfbo.models.fit import K
+from mfbo.methods.search import Score
+
+_GREED = 0.7  # on the deviation: excursions do the exploring, so a descent may hurry
 
 
 class Outlook:
     """From the objective's model, then each constraint's. Points are `... x features`."""
 
     def __init__(
-        self, history: History, models: list[OutputModel], contenders: Tensor, believed: Tensor | None = None
+        self,
+        history: History,
+        models: list[OutputModel],
+        contenders: Tensor,
+        believed: Tensor | None = None,
     ) -> None:
-        self.history, self.models, self.contenders, self.believed = history, models, contenders, believed
+        self.history, self.models, self.contenders, self.believed = (
+            history,
+            models,
+            contenders,
+            believed,
+        )
         self.objective, *self.constraints = models
         self.limits = [float(model.warp(history.Y.new_zeros(()))) for model in self.constraints]
         self.noise = self.objective.hyper.noise()[-1]
 
     @classmethod
     def fit(
-        cls, history: History, rows: Tensor, state: State, *, noisy: bool | None, window: Window | None = None, contenders: Tensor | None = None
+        cls,
+        history: History,
+        rows: Tensor,
+        state: State,
+        *,
+        noisy: bool | None,
+        window: Window | None = None,
+        contenders: Tensor | None = None,
     ) -> "Outlook":
         """Of the runs in the `n` mask `rows`. Only `contenders` can be the incumbent."""
         models = []
         for output, memory in enumerate(state.get("models") or [None] * history.Y.shape[1]):
             given = history.has(output)
             given = given & rows if (given & rows).any() else given
-            models.append(fit_output(history, given, history.Y[:, output], memory, noisy=noisy, warped=K["warp"], window=window))
+            models.append(
+                fit_output(history, given, history.Y[:, output], memory, noisy=noisy, window=window)
+            )
         state["models"] = [model.memory for model in models]
         contenders = history.feasible() & (rows if contenders is None else contenders)
         if window is not None:
@@ -43,22 +63,26 @@ class Outlook:
         """With `n x d` pending designs taken as known, at the top too, so that the next differs."""
         features, top = self.history.domain.features(X), torch.full_like(level, self.history.top)
         both = torch.cat([features, features[level != top]]), torch.cat([top, level[level != top]])
-        return Outlook(self.history, [model.believing(*both) for model in self.models], self.contenders, features)
+        return Outlook(
+            self.history,
+            [model.believing(*both) for model in self.models],
+            self.contenders,
+            features,
+        )
 
     @cached_property
     def incumbent(self) -> Tensor | None:
-        """The warped value to beat: the best feasible top run's, or a pending design's if better."""
-        history = self.history
-        runs = history.X[self.contenders & (history.level == history.top)]
-        features = history.domain.features(runs)
+        """The warped top-level mean to beat: the best feasible top run's, or a pending design's.
+
+        Before any top run, the cheap ones stand in.
+        """
+        history, rows = self.history, self.contenders
+        if self.objective.levels[-1] == history.top:
+            rows = rows & (history.level == history.top)
+        features = history.domain.features(history.X[rows])
         if self.believed is not None:
             likely = self.log_feasibility(self.believed) > -0.7
             features = torch.cat([features, self.believed[likely]])
-        return self.objective.mean(features, self._top(features)).min() if len(features) else None
-
-    def cheap_incumbent(self) -> Tensor | None:
-        """Before any top run: the best predicted value among the cheap runs that were feasible."""
-        features = self.history.domain.features(self.history.X[self.contenders])
         return self.objective.mean(features, self._top(features)).min() if len(features) else None
 
     def depth(self) -> float:
@@ -87,11 +111,18 @@ class Outlook:
             total = total + log_cdf((limit - mean) * variance.rsqrt())
         return total
 
-    def log_gain(
-        self, features: Tensor, level: Tensor, best: Tensor | None, *, doubt: float = 1.0
-    ) -> Tensor:
-        """ln of the expected improvement on `best` at `level`, times the chance to be feasible."""
-        if best is None:
+    def gain_score(self, doubt: float = 1.0) -> Score:
+        """`log_gain`, as if the deviation were `doubt` times as large."""
+        return partial(self.log_gain, doubt=doubt * _GREED)
+
+    def log_gain_at(self, X: Tensor) -> Tensor:
+        """At `n x d` designs and the top level: `n`."""
+        features = self.history.domain.features(X)
+        return self.gain_score()(features, self._top(features))
+
+    def log_gain(self, features: Tensor, level: Tensor, *, doubt: float) -> Tensor:
+        """ln of the expected improvement on the incumbent, times the chance to be feasible."""
+        if (best := self.incumbent) is None:
             return self.log_feasibility(features)
         mean, variance = self.objective.moments(features, level)
         gain = log_improvement(best - mean, doubt * variance.sqrt())

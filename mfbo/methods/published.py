@@ -15,7 +15,7 @@ from mfbo.acquisitions.constraints import ConstraintViews
 from mfbo.methods.design import affordable_counts, propose_design
 from mfbo.methods.draft import Draft
 from mfbo.methods.history import History, Status
-from mfbo.methods.protocol import Exhausted, Method, Proposal, State
+from mfbo.methods.protocol import Method, Proposal, State
 from mfbo.methods.search import Found, Score, Search
 from mfbo.models.checks import check_choice
 from mfbo.models.kernels import KERNEL_NAMES
@@ -146,7 +146,7 @@ class KrigingMethod(Method):
         counts = [0 if self.top_only else self.cheap_points or 6 * dim] * history.top
         counts.append(self.top_points or self.usual_top_points(dim))
         propose_design(draft, affordable_counts(history, counts, share=0.6))
-        models, search = None, Search(draft, self.population_search())
+        models, search = None, Search(draft, self.population_search(), state=state)
         self._serve_queue(draft, state)
         while draft.open() and not (draft.proposals and state.get("hold")):
             before = len(draft.proposals)
@@ -158,11 +158,7 @@ class KrigingMethod(Method):
                     self._confirm_last(draft, before, models, search)
             if len(draft.proposals) == before:
                 top_first = self.top_only or models is not None
-                try:
-                    draft.fill_space(draft.levels()[-1:] if top_first else draft.levels())
-                except Exhausted:
-                    if not draft.proposals:
-                        raise
+                if not draft.fill_space(draft.levels()[-1:] if top_first else draft.levels()):
                     break
         return draft.proposals, state
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from mfbo.methods.domain import SAME_POINT
 from mfbo.methods.draft import Draft
 from mfbo.methods.failures import FailureModel, learn_failures
+from mfbo.methods.protocol import State
 from mfbo.models.kernels import squared_distances
 from mfbo.optim.cube import maximize_on_cube
 from mfbo.optim.population import PopulationSearch
@@ -30,13 +31,23 @@ class Search:
     to fail, or have been tried at that level.
     """
 
-    def __init__(self, draft: Draft, optimizer: PopulationSearch, **effort: Any) -> None:
+    def __init__(
+        self,
+        draft: Draft,
+        optimizer: PopulationSearch,
+        *,
+        state: State | None = None,
+        **effort: Any,
+    ) -> None:
+        self.state = {} if state is None else state
         self.draft, self.optimizer, self.effort = draft, optimizer, effort
         self.history, self.domain = draft.history, draft.history.domain
 
     @cached_property
     def failures(self) -> FailureModel | None:
-        return learn_failures(self.history)
+        learned = learn_failures(self.history, self.state.get("failures"))
+        self.state["failures"] = learned and learned.model.memory
+        return learned
 
     def best(self, score: Score, levels: Sequence[int], **options: Any) -> Found | None:
         """The best design over all `levels`, of which the higher wins a tie."""
@@ -69,6 +80,11 @@ class Search:
             return None
         value, index = self._guarded(score, [level], bar_tried=True)(X.unsqueeze(0))[0].max(0)
         return Found(X[index], level, float(value)) if value > _BARRED else None
+
+    def farthest(self, level: int, X: Tensor) -> Found | None:
+        """Of `n x d` designs that may be run at a level, the farthest from all tried there."""
+        clearance = self.draft.clearance(X, level).clamp_max(1e3).unsqueeze(0)
+        return self.among(lambda *_: clearance, level, X)
 
     def _run(
         self,

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mfbo.methods.history import History
 from mfbo.models.algebra import Rows, Solution, solve
-from mfbo.models.fit import K, FitSettings, Hyperparameters, fit_levels, initial_hyperparameters
+from mfbo.models.fit import FitSettings, Hyperparameters, fit_levels, initial_hyperparameters
 from mfbo.models.kernels import KERNEL_NAMES, squared_distances
 from mfbo.models.warp import Warp, choose_warp, linear_warp
 
@@ -94,7 +94,9 @@ def fit_output(
     centre, span = torch.full_like(x[0], 0.5), torch.ones_like(x[0])
     if window is not None:
         centre = history.domain.features(window.centre)
-        span[: history.domain.dim - len(history.domain.categories)] = min(1.0, 4 * window.radius)
+        reach = float((x[data.level == len(levels) - 1] - centre).abs().amax(-1).median())
+        ordered = history.domain.dim - len(history.domain.categories)
+        span[:ordered] = min(1.0, max(2 * window.radius, reach))
 
     fresh = not memory or memory["levels"] != levels
     memory = (
@@ -119,7 +121,9 @@ def fit_output(
     tune_from = _first_grown(counts, memory.get("tuned", memory["searched"]), _REFIT)
     if (first := min(tune_from, search_from)) < len(levels):
         whole = search_from < len(levels)
-        effort = {"restarts": 3, "iterations": 12} if whole else {"restarts": 1, "iterations": 2}
+        effort: dict[str, Any] = (
+            {"restarts": 3, "iterations": 12} if whole else {"restarts": 1, "iterations": 2}
+        )
         first = search_from if whole else first
         fit_levels(hyper, data, centre, span, replace(settings, first_level=first, **effort))
         memory["tuned"] = memory.get("tuned", counts)[:first] + counts[first:]
@@ -199,7 +203,7 @@ def _nearby(history: History, rows: Tensor, window: Window) -> Tensor:
     inside, distance = gaps.amax(-1) <= 2 * window.radius, gaps.norm(dim=-1)
     for level in range(history.top + 1):
         own = (rows & (history.level == level)).nonzero().squeeze(-1)
-        least = K["near"] * (history.domain.dim + 1) * (1 if level == history.top else 2)
+        least = 5 * (history.domain.dim + 1) * (1 if level == history.top else 2)
         count = min(max(int(inside[own].sum()), least), _MOST_ROWS // 2)
         kept[own[distance[own].argsort(stable=True)[:count]]] = True
     return kept

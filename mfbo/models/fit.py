@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from mfbo.models import priors
 from mfbo.models.algebra import Rows, solve
 from mfbo.models.kernels import KERNEL_NAMES
 from mfbo.models.likelihood import BETA, LEAST_VARIANCE, NOISE, VARIANCE, Carried, LevelLikelihood
@@ -21,35 +22,6 @@ from mfbo.models.trend import regressors, usable_trend
 
 # theta = 1 / (2 lengthscale^2) runs from 1e3 down to 1e-4 on the unit cube.
 _LOG_LENGTHSCALES = (-0.5 * math.log(2e3), -0.5 * math.log(2e-4))
-import os, json
-
-K = {
-    "cheap": 4,
-    "inherit": 0.5, "calm": 3, "vn": 16, "close": 0.1, "dfirst": 1, "vent": 100, "move": 10, "radius": 0.25, "pat": 2, "patd": 0.5, "hill": 0.02, "greed": 1.0, "cstall": 3e-3, "lag": 0.03, "clag": 0.01, "sow": 1.0, "xlead": 0.7, "near": 5,
-    "power": 1.5,
-    "row": 1.5,
-    "stall": 1e-3,
-    "deep": 0.3,
-    "decay": 0.4,
-    "first": 0.4,
-    "lead": 0.4,
-    "help": 0.3,
-    "spread": 2,
-    "gen": 2,
-    "pol": 5,
-    "scout": 4.0,
-    "warp": 1,
-    "doubt": 4.0,
-    "smooth": 0.5,
-    "dsd": 0.5,
-    "dw": 2.4,
-    "bsd": 0.7,
-    "mix": 1.0,
-    "len": 0.4,
-    "lsd": 1.0,
-    **{"dfirst":0,"dw":1.6,"stall":6e-4,"cheap":5,"power":1.25,"inherit":0.75,"smooth":0.3,"dsd":0.4,"probe":0,"gauss":0.0},
-    **json.loads(os.environ.get("K", "{}")),
-}
 _NOISE_EVIDENCE = 3.0  # nats by which noise must explain the data better before it is believed
 
 
@@ -110,7 +82,7 @@ def initial_hyperparameters(
     rows: Rows, span: Tensor, levels: int, settings: FitSettings
 ) -> Hyperparameters:
     """The priors' centres, which an unfitted model uses. `span` is each input's range."""
-    centres = torch.stack([_prior_mean(span, level) for level in range(levels)])
+    centres = torch.stack([priors.centre(span, level) for level in range(levels)])
     log_scale = 2 * output_scales(rows, levels).log()
     like_level = rows.level.new_zeros(levels)
     return Hyperparameters(
@@ -142,7 +114,9 @@ def fit_levels(
         variants = _variants(hyper, level, settings)
         params, kernel, noisy = _best_of_restarts(likelihood, present, variants, settings)
         if settings.form == "published" and len(likelihood.y) <= likelihood.columns.shape[-1]:
-            params = likelihood.prior_mean[0]  # the trend alone fits, so the data says nothing
+            params = likelihood.prior.mean[0]  # the trend alone fits, so the data says nothing
+        if likelihood.carried is not None:
+            params = _widened(likelihood, params, kernel, noisy, scales[level - 1] / scales[level])
         params = params + units
         hyper.log_lengthscale[level] = params[:VARIANCE]
         hyper.log_variance[level], hyper.log_noise[level] = params[VARIANCE], params[NOISE]
@@ -151,11 +125,18 @@ def fit_levels(
             hyper.beta[level - 1] = params[BETA]
 
 
-def _prior_mean(span: Tensor, level: int) -> Tensor:
-    # Distances grow as the root of the dimension; a discrepancy is smoother and smaller.
-    length = math.log(K["len"] * math.sqrt(len(span))) + (K["smooth"] if level else 0.0)
-    variance = 2 * math.log(K["dsd"]) if level else 0.0
-    return span.new_tensor([length] * len(span) + [variance, 1.0, 2 * math.log(0.1)])
+def _widened(
+    likelihood: LevelLikelihood, params: Tensor, kernel: Tensor, noisy: Tensor, ratio: Tensor
+) -> Tensor:
+    """Add to the discrepancy's variance what is unsure about it and about beta.
+
+    At their mode, two or three runs would look like certainty. `ratio` is the lower level's
+    deviation over this one's.
+    """
+    information = likelihood(params[None], kernel[None], noisy[None]).information[0]
+    doubt = information.diagonal().reciprocal().nan_to_num(0.0, 0.0)
+    variance = (params[VARIANCE] + doubt[VARIANCE] / 2).exp() + doubt[BETA] * ratio**2
+    return torch.cat([params[:VARIANCE], variance.log()[None], params[BETA:]])
 
 
 def _level_likelihood(
@@ -188,21 +169,11 @@ def _level_likelihood(
             carried = Carried((mean - mean.mean()) / scale, (covariance + nugget.diag()) / scale**2)
     offset, columns = regressors(trend, lower_mean, sample_mean)
 
-    precision = span.new_zeros(len(span) + 3)
-    precision[NOISE] = 1 / 4.0**2
-    if settings.form == "carried":
-        precision[:VARIANCE] = K["lsd"] ** -2
-    if carried is not None:
-        precision[VARIANCE] = 1 / K["dw"] ** 2
-        precision[BETA] = (K["bsd"] * (scale / scales[level - 1]).clamp_min(1)) ** -2
-    means, precisions, costs = [_prior_mean(span, level)], [precision], [0.0]
-    if carried is not None:
-        inherited = hyper.log_lengthscale[level - 1] - span.log() + K["smooth"]
-        means[0][:VARIANCE] = means[0][:VARIANCE].lerp(inherited.clamp(-3, 3), K["inherit"])
-        # The other possibility: this level has nothing to do with the one below.
-        alone, pinned = _prior_mean(span, 0), precision.clone()
-        alone[BETA], pinned[BETA] = 0.0, 100 * precision[BETA]
-        means, precisions, costs = [*means, alone], [precision, pinned], [0.0, K["mix"]]
+    if carried is None:
+        prior = priors.standalone(span, informative=settings.form == "carried", level=level)
+    else:
+        below = hyper.log_lengthscale[level - 1] - span.log()
+        prior = priors.carried(below, scale / scales[level - 1], runs=len(own.y))
     return LevelLikelihood(
         x=(own.x - centre) / span,
         y=(own.y - offset) / scale,
@@ -212,9 +183,7 @@ def _level_likelihood(
         nugget=settings.nugget,
         restricted=settings.form == "carried",
         closed_form=carried is None and not own.noise.any(),
-        prior_mean=torch.stack(means),
-        prior_precision=torch.stack(precisions),
-        prior_cost=span.new_tensor(costs),
+        prior=prior,
     )
 
 
@@ -247,7 +216,7 @@ def _best_of_restarts(
             likelihood, starts, kernel, noisy, box, iterations=settings.iterations
         )
         if values.isfinite().any():
-            best = (torch.where(noisy, values + _NOISE_EVIDENCE, values) + K["gauss"] * kernel).argmin()
+            best = torch.where(noisy, values + _NOISE_EVIDENCE, values).argmin()
             return ends[best], kernel[best], noisy[best]
         likelihood = replace(likelihood, nugget=10 * likelihood.nugget)
     raise RuntimeError("The likelihood is not finite at any start. Check the training data.")
@@ -255,12 +224,12 @@ def _best_of_restarts(
 
 def _starts(likelihood: LevelLikelihood, present: Tensor, restarts: int) -> Tensor:
     """The present values, then the prior's centre with shorter, longer and mixed length scales."""
-    fresh = likelihood.prior_mean[0].repeat(restarts - 1, 1)
+    fresh = likelihood.prior.mean[0].repeat(restarts - 1, 1)
     generator = torch.Generator(present.device).manual_seed(0)
     lengths = fresh[:, :VARIANCE]
     lengths[:1] -= 1.4
     lengths[1:2] += 1.0
     lengths[2:] += torch.empty_like(lengths[2:]).uniform_(-2.0, 1.0, generator=generator)
-    if likelihood.carried is not None:  # so that a useless level below can be found out
-        fresh[:1, BETA], fresh[:1, VARIANCE] = 0.0, 0.0
+    if likelihood.carried is not None:  # so that each of the other priors gets its chance
+        fresh[:2] = likelihood.prior.mean[1:][: len(fresh)]
     return torch.cat([present.unsqueeze(0), fresh])

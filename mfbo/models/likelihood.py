@@ -27,6 +27,14 @@ class Carried(NamedTuple):
     covariance: Tensor  # n x n, with its share of the nugget
 
 
+class Prior(NamedTuple):
+    """A mixture of c normals over the k hyperparameters, of which the likeliest counts."""
+
+    mean: Tensor  # c x k
+    precision: Tensor  # c x k
+    cost: Tensor  # c, in nats
+
+
 class Evaluation(NamedTuple):
     """The objective and its derivatives for r vectors of k hyperparameters."""
 
@@ -48,9 +56,7 @@ class LevelLikelihood:
     nugget: float
     restricted: bool  # whether the trend's coefficients are integrated out (REML) or plugged in
     closed_form: bool  # whether K is a multiple of the process variance wherever noise is off
-    prior_mean: Tensor  # c x k, for a mixture of c priors, of which the likeliest counts
-    prior_precision: Tensor  # c x k
-    prior_cost: Tensor  # c, in nats
+    prior: Prior
 
     def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation:
         """Evaluate `r x k` vectors, given each one's kernel index (sorted) and noise switch."""
@@ -95,6 +101,14 @@ class LevelLikelihood:
         W = torch.baddbmm(
             inverse_root.mT @ inverse_root, alpha, alpha.mT / scale[:, None, None], alpha=-1
         )
+        beta_information = torch.zeros_like(beta)
+        if self.carried is not None:
+            white_mean = projected @ self.carried.mean
+            beta_information = white_mean.square().sum(-1)
+        cost, precision, offset = self._prior(params, noisy, beta_information)
+        if self.carried is not None:
+            pull = projected.mT @ white_mean.unsqueeze(-1)
+            W -= pull @ pull.mT / (precision[:, BETA] + beta_information)[:, None, None]
         slope *= variance[:, None, None]
         weighted = W * slope
         d_length = (z * (z * weighted.sum(-1, keepdim=True) - weighted @ z)).sum(-2)
@@ -118,17 +132,10 @@ class LevelLikelihood:
         ]
         white_directions = projected @ torch.cat(directions, dim=-1)
         information = white_directions.mT @ white_directions * (0.5 / scale[:, None, None])
-        if self.carried is not None:
-            information[:, BETA, BETA] += (projected @ self.carried.mean).square().sum(-1)
+        information[:, BETA, BETA] += beta_information
         gradient = torch.cat([d_length, torch.stack([d_variance, d_beta, d_noise], -1)], -1)
 
-        precisions = self.prior_precision.repeat(len(params), 1, 1)
-        precisions[..., NOISE] *= noisy.unsqueeze(-1)
-        offsets = params.unsqueeze(-2) - self.prior_mean
-        cost, which = (0.5 * (precisions * offsets.square()).sum(-1) + self.prior_cost).min(-1)
-        chosen = torch.arange(len(params), device=params.device), which
-        precision = precisions[chosen]
-        value, gradient = value + cost, gradient + precision * offsets[chosen]
+        value, gradient = value + cost, gradient + precision * offset
         if self.restricted and self.carried is None:
             inverse_variance = (-params[:, VARIANCE]).exp()
             value = value + 0.5 * pseudo * (params[:, VARIANCE] + inverse_variance)
@@ -137,6 +144,19 @@ class LevelLikelihood:
         information = information + torch.diag_embed(precision)
         sound = (failed == 0) & (value + gradient.sum(-1)).isfinite()
         return Evaluation(params, value.where(sound, torch.inf), gradient, information)
+
+    def _prior(self, params: Tensor, noisy: Tensor, beta_information: Tensor) -> tuple[Tensor, ...]:
+        """Of each vector's likeliest prior: its `r` cost, and `r x k` precisions and offsets."""
+        precisions = self.prior.precision.repeat(len(params), 1, 1)
+        precisions[..., NOISE] *= noisy.unsqueeze(-1)
+        offsets = params.unsqueeze(-2) - self.prior.mean
+        costs = 0.5 * (precisions * offsets.square()).sum(-1) + self.prior.cost
+        if self.carried is not None:
+            # As if beta were integrated out. Else it fits two runs exactly, and that looks certain.
+            costs = costs + 0.5 * (beta_information.unsqueeze(-1) / precisions[..., BETA]).log1p()
+        cost, which = costs.min(-1)
+        chosen = torch.arange(len(params), device=params.device), which
+        return cost, precisions[chosen], offsets[chosen]
 
 
 def _correlations(s: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:

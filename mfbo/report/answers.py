@@ -97,7 +97,9 @@ def more_budget(data: Diagnostics) -> Answer:
     earlier = best[costs <= 2 / 3 * data.spent[-1]]
     recent = abs((earlier[-1] if len(earlier) else best[0]) - best[-1])
     # Against the spread of a first design, since the later runs crowd around the best.
-    first = [t.value for t in data.trials if t.value is not None][: 4 * len(data.settings.space) + 2]
+    first = [t.value for t in data.trials if t.value is not None][
+        : 4 * len(data.settings.space) + 2
+    ]
     small = 0.005 * np.std(first)  # type: ignore[arg-type]
     likely = recent > small or data.expected_gain > small or not len(earlier)
     verdict = "Probably: the search has not settled." if likely else "Probably little."
@@ -115,7 +117,12 @@ def failures(data: Diagnostics) -> Answer:
         return Answer("Nothing.")
     ((reason, count),) = Counter(trial.error for trial in failed).most_common(1)
     rows = [
-        [t.id, "" if t.fidelity is None else t.fidelity, ", ".join(f"{k} = {shown(v)}" for k, v in t.x.items()), t.error]
+        [
+            t.id,
+            "" if t.fidelity is None else t.fidelity,
+            ", ".join(f"{k} = {shown(v)}" for k, v in t.x.items()),
+            t.error,
+        ]
         for t in failed[:_LISTED]
     ]
     cost = sum(trial.cost for trial in failed)

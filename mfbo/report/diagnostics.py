@@ -126,8 +126,7 @@ class Diagnostics:
         near = history.domain.snap(around(draft, history.X[row], _SAMPLES).clamp(0, 1))
         X = torch.cat([near, history.domain.sample(draft.generator, _SAMPLES)])
         X = X[history.domain.violation(X) == 0]
-        level = history.level.new_full((len(X),), history.top)
-        log_gain = outlook.log_gain(history.domain.features(X), level, outlook.incumbent).max()
+        log_gain = outlook.log_gain_at(X).max()
         return float((log_gain - outlook.objective.warp.log_slope(history.Y[row, 0])).exp())
 
     def margins(self, trials: list[Trial]) -> np.ndarray:

@@ -114,7 +114,10 @@ def fidelities(data: Diagnostics) -> list[Panel]:
 
 def _against_truth(data: Diagnostics, level: int, axes: Axes) -> None:
     true, cheap, was_run = data.agreement(level)
-    for rows, marker, name in [(was_run, "o", "run at both"), (~was_run, "x", "cheap one predicted")]:
+    for rows, marker, name in [
+        (was_run, "o", "run at both"),
+        (~was_run, "x", "cheap one predicted"),
+    ]:
         if rows.any():
             axes.plot(cheap[rows], true[rows], marker, color=_TOP, label=name)
     keys, name = data.settings.fidelities, text(data.goal.name)

@@ -60,12 +60,24 @@ def _readings(cell: str) -> dict[str, float]:
     return readings
 
 
-class Numbers:
-    """Reads the numbers of one table. 1,234 is settled by the table's other cells, or refused."""
+def decimal_marks(cells: Iterable[Any]) -> set[str]:
+    """Those that some cell can only be read with."""
+    readings = (_readings(cell) for cell in cells if isinstance(cell, str))
+    return {next(iter(found)) for found in readings if len(found) == 1}
 
-    def __init__(self, cells: Iterable[Any], delimiter: str | None) -> None:
-        readings = (_readings(cell) for cell in cells if isinstance(cell, str))
-        marks = {next(iter(found)) for found in readings if len(found) == 1}
+
+def is_wording(cell: Any) -> bool:
+    """Neither a number nor a failure."""
+    return not (is_number(cell) or is_failure(cell) or re.match(r"[+-]?[.,]?\d", folded(cell)))
+
+
+class Numbers:
+    """Reads one column. 1,234 is settled by its other cells, else by the table's, or refused."""
+
+    def __init__(
+        self, column_marks: set[str], table_marks: set[str], delimiter: str | None
+    ) -> None:
+        marks = column_marks or table_marks
         self._mark = next(iter(marks)) if len(marks) == 1 else None
         self._point_is_safe = not marks and delimiter == ","
 

@@ -119,7 +119,9 @@ class Ledger:
 
     def price(self, trial: Trial) -> float:
         """The list price of a run, less that of the one that it goes on from."""
-        return self._less_previous(trial, self.settings.prices or self.costs(), self.settings.continues)
+        return self._less_previous(
+            trial, self.settings.prices or self.costs(), self.settings.continues
+        )
 
     def expected_cost(self, trial: Trial) -> float:
         return self._less_previous(trial, self.costs(), self.continues())
@@ -147,7 +149,9 @@ class Ledger:
 
     def _step(self, trial: Trial) -> tuple[int, int | None]:
         level, previous = self.settings.level, trial._previous
-        return level(trial.fidelity), None if previous is None else level(self.trials[previous].fidelity)
+        return level(trial.fidelity), None if previous is None else level(
+            self.trials[previous].fidelity
+        )
 
     def _costs(self, continues: bool | None) -> list[float]:
         """With `continues` None, from those runs alone that had nothing to go on from."""
@@ -158,7 +162,9 @@ class Ledger:
                 if at == level and (below is None or continues is not None):
                     total, count = total + part, count + runs
                     if continues and below is not None:
-                        total += runs * (means[below] or (self.settings.prices or [0.0] * level)[below])
+                        total += runs * (
+                            means[below] or (self.settings.prices or [0.0] * level)[below]
+                        )
             means.append(max(total / count, 1e-9) if count else None)
         if prices := self.settings.prices:
             return [mean or price for mean, price in zip(means, prices, strict=True)]

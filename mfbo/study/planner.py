@@ -55,6 +55,7 @@ class Planner:
             noisy=settings.noisy,
             device=usable_device(device),
         )
+        self._known: dict[tuple[float, ...], dict[str, Any]] = {}
         self._models: dict[str, tuple[list[bool], OutputModel]] = {}
         ledger.unseen = set(range(len(ledger.trials)))
 
@@ -76,7 +77,7 @@ class Planner:
                 proposals, state = self._propose(history, state, n)
         except Exhausted as reason:
             return Plan([], state, str(reason))
-        designs = [(self.space.decode(p.x.tolist()), p.level, p.tag) for p in proposals]
+        designs = [(self._design(p.x.tolist()), p.level, p.tag) for p in proposals]
         for x, _, _ in designs:
             if why := self.space.objection(self.space.numbers(x)):
                 raise RuntimeError(f"{self.method.name!r} proposed {x}, but {why}.")
@@ -126,6 +127,10 @@ class Planner:
             rows[model.mean(history.domain.features(history.X[rows]), history.level[rows]).argmin()]
         )
 
+    def _design(self, point: list[float]) -> dict[str, Any]:
+        """A known design keeps its values to the last digit, which the way back might change."""
+        return dict(self._known.get(tuple(point)) or self.space.decode(point))
+
     def _propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
         try:
             # A copy, in the very form that a resumed study would read from its file.
@@ -151,6 +156,8 @@ class Planner:
             x, allowed = self.space.encode(numbers), self.space.objection(numbers) is None
         except ValueError:  # the space has changed, and has no place for this design
             x, allowed, status = [0.5] * len(self.space), False, Status.VOID
+        if allowed:
+            self._known[tuple(x)] = trial.x
         return Row(x, settings.level(trial.fidelity), y, status, allowed, trial._tag)
 
 

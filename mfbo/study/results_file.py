@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mfbo.study.cells import Numbers, folded, is_failure, unescaped
+from mfbo.study.cells import Numbers, decimal_marks, folded, is_failure, is_wording, unescaped
 from mfbo.study.goal import UNNAMED
 from mfbo.study.settings import Fidelity, Settings
 from mfbo.study.sheets import Sheet, sheets
@@ -148,34 +148,41 @@ class _Table:
                 )
             rows.append((number, cells))
         numeric = [name for name in self.needed if not isinstance(self.variables.get(name), Choice)]
-        numbers = Numbers(
-            (cells[name] for _, cells in rows for name in numeric), self.sheet.delimiter
-        )
+        if rows and all(is_wording(cell) for cell in self._measures(rows[0][1], numeric)):
+            rows.pop(0)  # the units, under the header
+        marks = {name: decimal_marks(cells[name] for _, cells in rows) for name in columns}
+        shared = set().union(*(marks[name] for name in numeric))
+        numbers = {name: Numbers(marks[name], shared, self.sheet.delimiter) for name in columns}
         for number, cells in rows:
             yield self._run(cells, numbers, f"{self.sheet.name}, row {number}")
 
-    def _run(self, cells: dict[str, Any], numbers: Numbers, where: str) -> PastRun:
+    def _measures(self, cells: dict[str, Any], numeric: list[str]) -> list[Any]:
+        """The cells of which any run has a number in one. With choices alone, none is known to."""
+        real = any(name in self.variables for name in numeric)
+        return [cells[name] for name in numeric if name != "fidelity"] if real else [0]
+
+    def _run(self, cells: dict[str, Any], numbers: dict[str, Numbers], where: str) -> PastRun:
         settings, x, outputs, error, column = self.settings, {}, {}, None, ""
         try:
             for column, variable in self.variables.items():
                 cell = cells[column]
                 value = (
-                    numbers.option(cell, variable.options)
+                    numbers[column].option(cell, variable.options)
                     if isinstance(variable, Choice)
-                    else numbers(cell)
+                    else numbers[column](cell)
                 )
                 x[column] = variable._value(variable._number(value))
             column, fidelity = "fidelity", settings.top
             if settings.top is not None and column in cells:
-                fidelity = numbers.option(cells[column], settings.fidelities)
+                fidelity = numbers[column].option(cells[column], settings.fidelities)
             state = folded(cells.get("trial_state"))
             for column, name in self.outputs.items():
                 if is_failure(cells[column]) or (
-                    folded(cells[column]) and math.isinf(numbers(cells[column]))
+                    folded(cells[column]) and math.isinf(numbers[column](cells[column]))
                 ):
                     error = error or f"{name} is {str(cells[column]).strip()}"
                 elif folded(cells[column]):
-                    outputs[name] = numbers(cells[column])
+                    outputs[name] = numbers[column](cells[column])
             if state == "failed":
                 error = unescaped(str(cells.get("trial_error") or error or "failed"))
             for column, name in self.outputs.items():  # noqa: B007  (the message names the column)
@@ -185,7 +192,7 @@ class _Table:
                     )
             column = "trial_cost"
             cost = (
-                numbers(cells[column])
+                numbers[column](cells[column])
                 if not settings.prices and folded(cells.get(column))
                 else None
             )

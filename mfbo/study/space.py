@@ -1,7 +1,7 @@
 """The user's variables and rules, and the map between their values and the unit cube."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
@@ -29,6 +29,8 @@ class Space:
             raise ValueError("space must name at least one variable, as in {'x': (0.0, 1.0)}.")
         self.variables = {name: _variable(name, spec) for name, spec in variables.items()}
         texts = [rules] if isinstance(rules, str) else rules or []
+        if not isinstance(texts, Iterable) or isinstance(texts, Mapping):
+            raise ValueError(f"rules must be a list such as ['a * b <= 16'], not {rules!r}.")
         self.rules = [Rule(text, self.variables) for text in texts]
 
     def __len__(self) -> int:

@@ -37,7 +37,9 @@ def study_of(method, **options):
 def test_it_finds_an_optimum_wherever_it_is_within_bounds_and_budget(method, centre):
     result = run(method, bowl(centre), target=1.002)  # 0.5% of the box is that good
     assert result.value <= 1.002 and result.study.best.fidelity == "fine"
-    assert all(low <= t.x[name] <= high for t in result.trials for name, (low, high) in SPACE.items())
+    assert all(
+        low <= t.x[name] <= high for t in result.trials for name, (low, high) in SPACE.items()
+    )
     assert all_distinct(result.trials)
 
 
@@ -68,11 +70,11 @@ def test_it_takes_added_runs_and_results_out_of_order(method):
 
 def test_it_survives_failed_runs(method):
     def simulate(x, fidelity, trial):
-        return None if trial.id % 9 == 2 or x["a"] < 1.3 else bowl()(x, fidelity)
+        return None if trial.id % 9 == 0 or x["a"] < 1.3 else bowl()(x, fidelity)
 
     result = run(method, simulate, target=1.01)
     assert result.value <= 1.01 and all_distinct(result.trials)
-    assert result.trials[2].state == "failed"
+    assert result.trials[0].state == "failed"
 
 
 def test_no_run_breaks_a_rule(method):

@@ -17,7 +17,9 @@ def solve(name, **options):
 
 
 def test_vfeei_makes_the_papers_first_three_choices_and_goes_on_to_the_optimum():
-    study = forrester_study(fidelities={"coarse": 1, "fine": 4}, method="vfeei", target=LEAST + 0.01)
+    study = forrester_study(
+        fidelities={"coarse": 1, "fine": 4}, method="vfeei", target=LEAST + 0.01
+    )
     start = {
         "fine": [0.02198, 0.53247, 0.99455],
         "coarse": [0.04996, 0.26578, 0.43828, 0.62033, 0.80575, 0.98358],
@@ -27,7 +29,9 @@ def test_vfeei_makes_the_papers_first_three_choices_and_goes_on_to_the_optimum()
             study.add({"x": x}, simulate({"x": x}, fidelity), fidelity=fidelity)
     chosen = advance(study, 20).trials[9:12]
     assert [trial.fidelity for trial in chosen] == ["fine", "fine", "coarse"]
-    assert [trial.x["x"] for trial in chosen] == pytest.approx([0.27723, 0.76351, 0.15787], abs=1e-4)
+    assert [trial.x["x"] for trial in chosen] == pytest.approx(
+        [0.27723, 0.76351, 0.15787], abs=1e-4
+    )
     assert study.stop_reason == "the target is reached"
 
 

@@ -32,7 +32,9 @@ def test_it_is_a_gpytorch_and_a_botorch_model_whose_call_is_the_posterior():
 def test_samples_have_the_joint_covariance_across_fidelities(device):
     X = tensor([[0.5, 0.5, 0], [0.5, 0.5, 1], [0.55, 0.5, 1], [0.55, 0.5, 1]]).to(device)
     posterior = fixed_model(device=device).posterior(X)
-    with warnings.catch_warnings(action="ignore"):  # the last two points are one: jitter may be added
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # the last two points are one: jitter may be added
         draws = sampler(8192)(posterior)[..., 0]
     close(draws.T.cov(), posterior.distribution.covariance_matrix, rtol=0.01, atol=1e-4)
 

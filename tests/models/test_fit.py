@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 from mfbo.models import HierarchicalKriging, Kriging
-from mfbo.models.likelihood import Carried, LevelLikelihood
+from mfbo.models.likelihood import Carried, LevelLikelihood, Prior
 from mfbo.models.warp import choose_warp
 from tests.support.data import (
     design,
@@ -38,9 +38,11 @@ def test_the_likelihoods_gradient_is_that_of_finite_differences(kernel_index, no
         nugget=1e-10,
         restricted=kind != "published",
         closed_form=kind != "upper",
-        prior_mean=tensor([[-1, -1, 0, 1, -4]]),
-        prior_precision=tensor([[1, 1, 0.2 * (kind == "upper"), 2, 0.1]]),
-        prior_cost=tensor([0]),
+        prior=Prior(
+            tensor([[-1, -1, 0, 1, -4]]),
+            tensor([[1, 1, 0.2 * (kind == "upper"), 2, 0.1]]),
+            tensor([0]),
+        ),
     )
     steps = 1e-6 * torch.eye(5).double()
     params = tensor([-1.4, -1.1, -0.3, 0.8, -3.0]) + torch.cat([0 * steps[:1], steps, -steps])

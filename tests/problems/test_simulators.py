@@ -24,7 +24,9 @@ def test_a_bracket_of_even_height_bends_like_a_timoshenko_beam():
     shear = 1.2 * load * length * 2.6 / (YOUNG * area)
     run = bracket(dict.fromkeys(bracket.space, height))
     assert run["mass"] == pytest.approx(7.85e-6 * area * length)
-    assert run["deflection"] == pytest.approx(load * length**3 / (3 * YOUNG * inertia) + shear, rel=0.005)
+    assert run["deflection"] == pytest.approx(
+        load * length**3 / (3 * YOUNG * inertia) + shear, rel=0.005
+    )
     assert run["stress"] == pytest.approx(load * length * height / 2 / inertia, rel=0.03)
 
 
@@ -40,8 +42,12 @@ def test_the_two_queues_have_the_cost_of_a_long_independent_simulation():
     assert float(value) == pytest.approx(63.41, abs=0.12)  # 4 deviations of one run
 
 
-@pytest.mark.parametrize(("number", "mean", "deviation"), [(5, 0, 0.9), (7, 0.9, 0.09), (9, 9, 28.6)])
+@pytest.mark.parametrize(
+    ("number", "mean", "deviation"), [(5, 0, 0.9), (7, 0.9, 0.09), (9, 9, 28.6)]
+)
 def test_the_random_errors_of_mfb_have_their_published_sizes(number, mean, deviation):
-    errors = problems.get(f"mrso_f{number}_d10").evaluate(tensor([[0] * 10] * 20_000), "low", seed=0)
+    errors = problems.get(f"mrso_f{number}_d10").evaluate(
+        tensor([[0] * 10] * 20_000), "low", seed=0
+    )
     assert float(errors.mean()) == pytest.approx(mean, abs=0.03 * deviation)
     assert float(errors.std()) == pytest.approx(deviation, rel=0.05)

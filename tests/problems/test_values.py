@@ -117,7 +117,9 @@ def test_a_problem_is_a_botorch_test_function_too():
 
 def test_a_shifted_problem_has_its_optimum_off_the_origin():
     corner = torch.tensor([0.5, -0.5] * 5).double()
-    assert float(problems.get("mrso_f1_d10_shifted").evaluate(corner)) == pytest.approx(0, abs=1e-12)
+    assert float(problems.get("mrso_f1_d10_shifted").evaluate(corner)) == pytest.approx(
+        0, abs=1e-12
+    )
 
 
 def test_a_misspelt_name_gets_the_right_one():

@@ -163,7 +163,9 @@ def test_torch_is_loaded_only_when_a_point_is_asked_for():
 def test_bad_input_is_refused_by_its_cause_before_any_run_or_file(options, message, tmp_path):
     calls = []
     with pytest.raises((ValueError, TypeError), match=message):
-        minimize(lambda x, k: calls.append(x), **{"budget": 50, "storage": tmp_path / "s", **options})
+        minimize(
+            lambda x, k: calls.append(x), **{"budget": 50, "storage": tmp_path / "s", **options}
+        )
     assert not calls and not list(tmp_path.iterdir())
 
 

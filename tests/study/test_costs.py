@@ -44,7 +44,7 @@ def test_a_promoted_design_goes_on_from_its_checkpoint_and_costs_the_difference(
             trial.charge(epochs - done)
         return loss(x, epochs)
 
-    result = minimize(train, fidelities=EPOCHS, budget=70, continues=declared)
+    result = minimize(train, {"x": (0.13, 0.97)}, fidelities=EPOCHS, budget=70, continues=declared)
     assert [trial.cost for trial in result.trials] == trained and result.cost <= 70
     promoted = [trial for trial in result.trials if trial.cost < trial.fidelity]
     assert len(promoted) >= 3 and result.study._book.ledger.continues()
@@ -61,6 +61,8 @@ def test_auto_promotes_more_where_that_is_cheaper():
 
 
 def test_a_simulator_that_starts_afresh_pays_in_full():
-    result = minimize(lambda x, k, trial: trial.charge(k) or loss(x, k), fidelities=EPOCHS, budget=50)
+    result = minimize(
+        lambda x, k, trial: trial.charge(k) or loss(x, k), fidelities=EPOCHS, budget=50
+    )
     assert not result.study._book.ledger.continues()
     assert all(trial.cost == trial.fidelity for trial in result.trials)

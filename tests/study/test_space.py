@@ -55,7 +55,8 @@ def test_a_rule_means_what_python_would_make_of_it_on_numbers_and_on_tensors(rul
 
 
 @pytest.mark.parametrize(
-    "rule", ["open({path!r}, 'w') > a", "a.real < 1", "[a][0] < 1", "(lambda: a)() < 1", "a + 1", "a = 1"]
+    "rule",
+    ["open({path!r}, 'w') > a", "a.real < 1", "[a][0] < 1", "(lambda: a)() < 1", "a + 1", "a = 1"],
 )
 def test_a_rule_is_never_run_as_code(rule, tmp_path):
     with pytest.raises(ValueError, match="arithmetic"):

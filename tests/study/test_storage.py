@@ -58,7 +58,10 @@ def test_a_changed_study_keeps_all_its_runs(file, change):
     before = minimize(function, budget=40, storage=file).trials
     result = minimize(function, budget=200, storage=file, target=-6.02, **change)
     assert result.trials[: len(before)] == before and all_distinct(result.trials)
-    assert result.value < -6 and result.study.best.fidelity == list(change.get("fidelities", ["fine"]))[-1]
+    assert (
+        result.value < -6
+        and result.study.best.fidelity == list(change.get("fidelities", ["fine"]))[-1]
+    )
 
 
 def test_a_moved_limit_judges_the_old_runs_anew(file):
@@ -88,8 +91,12 @@ def test_another_study_is_refused_by_its_difference(file, change, message):
 @pytest.mark.parametrize("kind", ["text", "database", "truncated", "newer"])
 def test_a_file_that_is_no_usable_study_is_refused_by_name_and_left_untouched(file, kind):
     stored = (ROOT / "tests/data/format-1.db").read_bytes()
-    file.write_bytes({"text": b"x,y\n" * 500, "database": b"", "truncated": stored[:9000]}.get(kind, stored))
-    if statement := {"database": "CREATE TABLE t (a)", "newer": "PRAGMA user_version = 99"}.get(kind):
+    file.write_bytes(
+        {"text": b"x,y\n" * 500, "database": b"", "truncated": stored[:9000]}.get(kind, stored)
+    )
+    if statement := {"database": "CREATE TABLE t (a)", "newer": "PRAGMA user_version = 99"}.get(
+        kind
+    ):
         with closing(sqlite3.connect(file)) as db:
             db.execute(statement)
     before = file.read_bytes()

@@ -44,7 +44,9 @@ def test_runs_that_overlap_have_different_slots_and_a_slow_one_holds_up_no_other
 
     trials = minimize(light(wait), budget=80, workers=4, timeout=120).trials
     runs = [trial.outputs for trial in trials]
-    overlapping = [(a, b) for a, b in combinations(runs, 2) if a["start"] < b["end"] and b["start"] < a["end"]]
+    overlapping = [
+        (a, b) for a, b in combinations(runs, 2) if a["start"] < b["end"] and b["start"] < a["end"]
+    ]
     assert all(a["slot"] != b["slot"] for a, b in overlapping)
     assert {run["slot"] for run in runs} == {0, 1, 2, 3} and runs[7]["end"] < runs[0]["end"]
 
@@ -85,7 +87,9 @@ def test_an_early_end_keeps_finished_runs_and_leaves_no_child(how):
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
 def test_any_executor_serves_and_is_left_running(kind):
-    pool = ThreadPoolExecutor(2) if kind == "threads" else ProcessPoolExecutor(2, get_context("spawn"))
+    pool = (
+        ThreadPoolExecutor(2) if kind == "threads" else ProcessPoolExecutor(2, get_context("spawn"))
+    )
     with pool:
         assert minimize(light(), budget=60, workers=2, executor=pool).value < 0.01
         assert pool.submit(abs, -1).result() == 1
@@ -107,7 +111,12 @@ def test_a_dask_worker_killed_in_mid_run_does_not_end_the_study(allowed_failures
             (tmp_path / "died").touch()
             os.kill(os.getpid(), signal.SIGKILL)
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": allowed_failures}),
         LocalCluster(**options) as cluster,

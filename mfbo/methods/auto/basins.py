@@ -1,13 +1,12 @@
-"""Tell the basins of a surrogate apart, by whether a hill lies between two points."""
+"""Tell a surrogate's basins apart, by whether a hill lies between two points."""
 
 import torch
 from torch import Tensor
 
-from mfbo.methods.history import History
 from mfbo.methods.outlook import Outlook
-from mfbo.models.fit import K
 
-_CONSIDERED = 300  # of the best runs
+CONSIDERED = 300  # of the best runs
+_HILL = 0.02  # in warped units, in which the values vary by about 1
 
 
 def separated(outlook: Outlook, X: Tensor, bottoms: Tensor, level: int) -> Tensor:
@@ -15,17 +14,18 @@ def separated(outlook: Outlook, X: Tensor, bottoms: Tensor, level: int) -> Tenso
     domain = outlook.history.domain
     shares = torch.linspace(0, 1, 8, dtype=X.dtype, device=X.device)[:, None]
     paths = domain.features(domain.snap(X[:, None, None].lerp(bottoms[:, None], shares)))
-    height = -outlook.merit(paths, torch.full_like(paths[..., 0], level, dtype=torch.long), margin=0)
-    ends = height[..., 0].maximum(height[..., -1])
-    return (height.amax(-1) > ends + K["hill"]).all(-1)
+    levels = torch.full_like(paths[..., 0], level, dtype=torch.long)
+    height = -outlook.merit(paths, levels, margin=0)
+    return (height.amax(-1) > height[..., 0].maximum(height[..., -1]) + _HILL).all(-1)
 
 
-def next_head(outlook: Outlook, history: History, level: int, bottoms: list[int], spent: list[int]) -> int | None:
+def next_head(outlook: Outlook, level: int, bottoms: list[int], spent: list[int]) -> int | None:
     """The row of a level's best run that lies in none of the known basins."""
+    history = outlook.history
     eligible = history.feasible() & (history.level == level)
     eligible[spent] = False
     rows = eligible.nonzero().squeeze(-1)
-    rows = rows[history.Y[rows, 0].argsort(stable=True)[:_CONSIDERED]]
+    rows = rows[history.Y[rows, 0].argsort(stable=True)[:CONSIDERED]]
     for bottom in bottoms:
         if len(rows):
             rows = rows[separated(outlook, history.X[rows], history.X[[bottom]], level)]

@@ -1,0 +1,5 @@
+"""The default method. `docs/auto.md` explains it on one page."""
+
+from mfbo.methods.auto.method import Auto
+
+__all__ = ["Auto"]

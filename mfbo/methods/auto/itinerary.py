@@ -1,0 +1,174 @@
+"""Which descent comes next: over the whole box, an excursion to another basin, or close in."""
+
+import math
+from functools import cached_property
+
+from torch import Tensor
+
+from mfbo.methods.auto import basins, fidelity
+from mfbo.methods.auto.descent import Descent, new_descent
+from mfbo.methods.draft import Draft
+from mfbo.methods.history import Status
+from mfbo.methods.outlook import Outlook
+from mfbo.methods.protocol import State
+from mfbo.methods.search import Found, Search
+
+_CLOSE_RADII = (0.1, 0.03, 0.01)  # in turn
+# Expected gains that are too small, as shares of the objective's depth. The first shrinks later.
+_TOLERANCE, _CHEAP_TOLERANCE, _FINEST_WHOLE = 6e-4, 3e-3, 2e-4
+
+
+class Itinerary:
+    """Its state holds the present `descent`, the rows at the `bottoms` of known basins, those of
+    `spent` excursions, the `tolerance`, and how many random cheap runs are yet `to_sow`.
+    """
+
+    def __init__(self, draft: Draft, search: Search, state: State) -> None:
+        self.draft, self.search, self.state, self.history = draft, search, state, draft.history
+        self.noisy = state.get("noisy") or self.history.noisy
+        if "descent" not in state:
+            state.update(descent=new_descent(0), bottoms=[], spent=[], rounds=0, to_sow=None)
+            state["tolerance"] = _TOLERANCE
+            # A caller that keeps no state must not meet the same stage on every call.
+            if (self.history.level == self.history.top).sum() > 4 * self.history.domain.dim + 4:
+                state["rounds"] = len(self.history)
+                if len(self.history) % 2:
+                    self._close_in()
+        self._enter()
+        self.descent.judge(noisy=bool(self.noisy))
+
+    @cached_property
+    def whole(self) -> Outlook:
+        """Of all runs."""
+        done = self.history.status == Status.DONE
+        outlook = Outlook.fit(self.history, done, self.state, noisy=self.noisy)
+        self.state["depth"] = outlook.depth()
+        return outlook
+
+    def outlook(self) -> Outlook:
+        """Of the runs that the present descent sees."""
+        descent = self.descent
+        if (window := descent.window()) is None:
+            return self.whole
+        if self._local is None:
+            options = {"noisy": self.noisy, "window": window, "contenders": descent.contenders}
+            self._local = Outlook.fit(self.history, descent.rows, descent.state, **options)  # type: ignore[arg-type]
+        return self._local
+
+    def get_under_way(self) -> None:
+        """Leave an excursion that is pointless, or propose a run that must come before the next."""
+        descent, history = self.descent, self.history
+        if descent.head is not None and descent.best != history.best_row(history.top):
+            if self._ending():
+                self._begin()
+            elif descent.best != descent.head and not self._in_new_basin():
+                self._leave_excursion()
+        elif self.state["to_sow"] is not None:
+            self._sow()
+        elif descent.state["radius"] is None and not self._ending():
+            fidelity.probe(self.draft, self.whole)
+
+    def has_stalled(self, outlook: Outlook, found: Found | None) -> bool:
+        """Whether the gain that is expected, and the one just made, are both too small."""
+        descent, history = self.descent, self.history
+        if found is None or descent.best is None or outlook.incumbent is None:
+            return found is None
+        level, value = int(history.level[descent.best]), float(history.Y[descent.best, 0])
+        top, depth = level == history.top, self.state.get("depth") or self.whole.depth()
+        enough = depth * (self.state["tolerance"] if top else _CHEAP_TOLERANCE)
+        if descent.window() is None:  # finer than this, only a local model can see
+            enough = max(enough, _FINEST_WHOLE * depth)
+        if descent.head is not None:  # the further a basin lags, the more it must promise
+            behind = value - float(history.best_value(level) or 0.0)
+            enough = max(enough, behind * (0.03 if top else 0.01))
+        values = history.Y[descent.own & descent.contenders & (history.level == level), 0]
+        recent = 1 if top else max(3, history.domain.dim) if descent.head is not None else 3
+        if len(values) <= recent:
+            if descent.head is not None and not top:
+                return False
+        elif values[:-recent].min() - values.min() > 10 * enough:
+            return False
+        warp = outlook.objective.warp
+        gain = found.score - float(warp.log_slope(warp.inverse(outlook.incumbent)))
+        return gain < math.log(enough)
+
+    def end_descent(self) -> bool:
+        """Go on to the next, unless this one has yet to be tried at the top. Returns whether."""
+        state, descent, top = self.state, self.descent, self.history.top
+        tried = descent.levels_so_far(self.draft).count(top)
+        if descent.best is None or tried < (2 if descent.head is None else 1):
+            return False
+        if self._ending():  # too late for an excursion, but not for a closer look
+            self._begin(radius=_CLOSE_RADII[1] if descent.state["kind"] == "whole" else None)
+            return True
+        if descent.best not in state["bottoms"]:
+            state["bottoms"].append(descent.best)
+        if descent.head is not None:
+            self._leave_excursion()
+        elif descent.state["kind"] == "close":
+            if not (descent.own & (self.history.level == top)).any():
+                state["tolerance"] = max(0.4 * state["tolerance"], 1e-12)
+            self._begin()
+        else:
+            self._begin()
+            dim = self.history.domain.dim
+            state["to_sow"] = fidelity.cheap_runs(self.history, 1.0, 5 * dim)
+        return True
+
+    def leave_if_seen(self, x: Tensor) -> bool:
+        """End an excursion whose `d` bottom has had a top run already. Returns whether."""
+        clearance = self.draft.clearance(x.unsqueeze(0), self.history.top)
+        if seen := self.descent.head is not None and bool(clearance < 0.02 * math.sqrt(len(x))):
+            self.state["bottoms"].append(self.descent.best)
+            self._leave_excursion()
+        return seen
+
+    def venture(self, outlook: Outlook) -> Found | None:
+        """Where most would be gained if the surrogate were far less sure."""
+        # Among a few random designs, since the true maximum is nearly always in a corner.
+        X = self.history.domain.sample(self.draft.generator, 16)
+        return self.search.among(outlook.gain_score(doubt=4.0), self.history.top, X)
+
+    def _sow(self) -> None:
+        """Scatter cheap runs, then start from the best run that lies in no known basin."""
+        state, history, draft = self.state, self.history, self.draft
+        level = 0 if fidelity.helps(draft, self.whole) else history.top
+        if level < history.top and state["to_sow"] > 0:
+            state["to_sow"] -= 1
+            if found := self.search.farthest(level, history.domain.sample(draft.generator, 4)):
+                draft.add(found.x, level)
+            return
+        state["to_sow"] = None
+        head = basins.next_head(self.whole, level, state["bottoms"], state["spent"])
+        if head is not None:
+            self._begin(head=head)
+            return
+        if level == history.top and level in draft.levels() and (found := self.venture(self.whole)):
+            draft.add(found.x, level)
+        self._close_in()
+
+    def _in_new_basin(self) -> bool:
+        X, level = self.history.X, int(self.history.level[self.descent.head])
+        best, bottoms = X[[self.descent.best]], X[self.state["bottoms"]]  # type: ignore[index]
+        return bool(basins.separated(self.whole, best, bottoms, level))
+
+    def _ending(self) -> bool:
+        return self.draft.left < 3 * self.history.costs[-1]
+
+    def _leave_excursion(self) -> None:
+        own = (self.descent.own & self.descent.contenders).nonzero().flatten().tolist()
+        self.state["spent"] = [*self.state["spent"], *own][-basins.CONSIDERED :]
+        self._close_in()
+
+    def _close_in(self) -> None:
+        self._begin(radius=_CLOSE_RADII[self.state["rounds"] % len(_CLOSE_RADII)])
+        self.state["rounds"] += 1
+
+    def _begin(self, *, head: int | None = None, radius: float | None = None) -> None:
+        first = len(self.history) + len(self.draft.proposals)
+        self.state["descent"] = new_descent(first, head=head, radius=radius)
+        self._enter()
+
+    def _enter(self) -> None:
+        self.descent = Descent(self.history, self.state["descent"])
+        self._local: Outlook | None = None

@@ -1,0 +1,49 @@
+"""Normal priors on a level's k hyperparameters, in the order and units of `likelihood.py`."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mfbo.models.likelihood import BETA, NOISE, VARIANCE, Prior
+
+
+def centre(span: Tensor, level: int) -> Tensor:
+    """The `k` most usual values, for `d` spans."""
+    # Distances grow as the root of the dimension; a discrepancy is smoother and smaller.
+    length = math.log(0.4 * math.sqrt(len(span))) + (0.5 if level else 0.0)
+    variance = 2 * math.log(0.5) if level else 0.0
+    return span.new_tensor([length] * len(span) + [variance, 1.0, 2 * math.log(0.1)])
+
+
+def standalone(span: Tensor, *, informative: bool, level: int = 0) -> Prior:
+    """For a level that carries none below it. Unless `informative`, only the noise has a prior."""
+    precision = span.new_zeros(len(span) + 3)
+    precision[:VARIANCE], precision[NOISE] = float(informative), 1 / 4.0**2
+    return Prior(centre(span, level)[None], precision[None], span.new_zeros(1))
+
+
+def carried(below: Tensor, ratio: Tensor, *, runs: int) -> Prior:
+    """A mixture of the three ways in which a level may differ from the one below.
+
+    `below` holds that one's `d` log length scales, and `ratio` is this level's deviation over its.
+    """
+    precision = standalone(below, informative=True).precision[0]
+    precision[VARIANCE], precision[BETA] = 1 / 2.0**2, (1.1 * ratio.clamp_min(1)) ** -2
+
+    # By features as fine as its own, as when a coarse mesh moves a peak.
+    displaced = centre(below, 1)
+    displaced[:VARIANCE] = displaced[:VARIANCE].lerp((below + 0.25).clamp(-3, 3), 0.75)
+    displaced[VARIANCE] = 2 * math.log(0.4)
+    # Altogether: beta is pinned to zero. Two runs must not be enough to believe that.
+    unrelated, pinned = centre(below, 0), precision.clone()
+    unrelated[BETA], pinned[BETA] = 0.0, 100 * precision[BETA]
+    # By little more than a tilt, which takes long length scales and a wide variance.
+    tilted = centre(below, 0)
+    tilted[:VARIANCE] += 2.3
+    tilted[VARIANCE] = 2 * math.log(3.0)
+    return Prior(
+        torch.stack([displaced, unrelated, tilted]),
+        torch.stack([precision, pinned, precision]),
+        below.new_tensor([0.0, 3.2 / max(runs, 2), 1.0]),
+    )

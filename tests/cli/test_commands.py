@@ -1,0 +1,175 @@
+import csv
+import io
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mfbo
+from mfbo.cli.main import main
+from tests.study.test_workers import has_ended
+
+ROOT = Path(__file__).parents[2]
+DATA = ROOT / "tests/data"
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, code=0):
+        returned, (out, err) = main(list(map(str, arguments))), capsys.readouterr()
+        assert returned == code, err
+        return out if code == 0 else err
+
+    return run
+
+
+def write_study(solver, extra="", arguments='"{x}"', space="x = [0.0, 1.0]", budget=4):
+    Path("solver.py").write_text(f"import os, sys, time, subprocess\n{solver}")
+    Path("s.toml").write_text(
+        f'budget = {budget}\nminimize = "f"\ncommand = ["python", "solver.py", {arguments}]\n'
+        f"{extra}\n[space]\n{space}\n"
+    )
+
+
+def test_the_demo_beats_a_round_hole_and_shows_its_runs(command):
+    shown = command("demo")
+    assert float(re.search(r"stress = (\S+)", shown)[1]) < 160  # round: 250, an ellipse: 150
+    assert "Runs at coarse" in shown and "Runs at fine" in shown and "Cost:" in shown
+
+
+def test_what_init_writes_runs_resumes_and_is_reported(command):
+    command("init", "my beam")
+    first = command("run", "my beam/study.toml", "--workers", 2)
+    assert float(re.search(r"deflection = (\S+)", first)[1]) <= 3
+    assert command("run", "my beam/study.toml") == first
+    assert first.startswith(command("status", "my beam/study.db"))
+    command("report", "my beam/study.toml", "-o", "report.html")
+    assert "root (mm)" in Path("report.html").read_text("utf-8")
+    assert "exists already" in command("init", "my beam", code=2)
+
+
+def test_values_go_through_a_template_and_results_through_a_file_by_fidelity(command):
+    Path("in.template").write_text("{x:.3f} {{x}} {other}")
+    Path("solver.py").write_text(
+        "import sys; x, kept, other = open('job.in').read().split()\n"
+        "assert (kept, other) == ('{x}', '{other}')\n"
+        "print('f = 99'); open('out.txt', 'w').write(f'f = {float(x) + int(sys.argv[1]):.3E}'.replace('E', 'D'))"
+    )
+    Path("s.toml").write_text(
+        'budget = 8\nminimize = "f"\noutput = "out.txt"\n[space]\nx = [0, 1]\n[fidelities]\na = 1\nb = 2\n'
+        '[command]\na = ["python", "solver.py", "5"]\nb = ["python", "solver.py", "0"]\n'
+        '[templates]\n"job.in" = "in.template"\n'
+    )
+    command("run", "s.toml")
+    for trial in mfbo.Study.load("s.db").trials:
+        assert trial.value == pytest.approx(trial.x["x"] + 5 * (trial.fidelity == "a"), abs=2e-3)
+
+
+def test_a_solver_that_writes_nothing_fails_even_with_an_old_result_in_its_folder(command):
+    write_study(
+        "if not os.getcwd().endswith('0'): open('out.txt', 'w').write('f = 1')",
+        'output = "out.txt"',
+    )
+    Path("s.db.trials/0").mkdir(parents=True)
+    Path("s.db.trials/0/out.txt").write_text("f = -5")
+    command("run", "s.toml")
+    first, *rest = mfbo.Study.load("s.db").trials
+    assert "did not write out.txt" in first.error and {trial.value for trial in rest} == {1}
+
+
+@pytest.mark.parametrize(
+    ("ending", "reason"), [("sys.exit(3)", "code 3"), ("time.sleep(600)", "timed out")]
+)
+def test_a_failing_solver_shows_its_logs_tail_and_leaves_no_process(command, ending, reason):
+    solver = (
+        "child = subprocess.Popen([sys.executable, '-c', 'import time; time.sleep(600)'])\n"
+        f"open('pid', 'w').write(str(child.pid)); print('matrix is singular'); {ending}"
+    )
+    write_study(solver, "timeout = 2", budget=1)
+    shown = command("run", "s.toml", code=2)
+    assert reason in shown and "| matrix is singular" in shown
+    assert has_ended(int(Path("s.db.trials/0/pid").read_text()))
+
+
+def test_names_and_values_stay_text_in_arguments_and_exports_and_are_read_back(command):
+    options = ["=1+1", "a b; echo $HOME", "-3"]
+    write_study("print('f =', len(sys.argv[1]))", space=f"x = {{ choices = {options} }}")
+    command("run", "s.toml")
+    command("export", "s.db", "-o", "all.csv")
+    rows = list(csv.DictReader(io.StringIO(Path("all.csv").read_text())))
+    assert {row["x"]: float(row["f"]) for row in rows} == {"'=1+1": 4, options[1]: 15, "'-3": 2}
+    command("run", "s.toml", "--storage", "new.db", "--results", "all.csv")
+    assert mfbo.Study.load("new.db").cost == 0 and mfbo.Study.load("new.db").best.x == {"x": "-3"}
+
+
+def test_what_suggest_prints_can_be_filled_in_until_the_optimum_is_found(command):
+    Path("s.toml").write_text(
+        'minimize = "f"\n[space]\nx = [0, 1]\ny = [0, 1]\n[fidelities]\nlo = 1\nhi = 5'
+    )
+    lines, best = ["x,y,fidelity,f"], 9
+    for _ in range(12):
+        Path("runs.csv").write_text("\n".join(lines))
+        header, *rows = command("suggest", "s.toml", "--results", "runs.csv", "-n", 3).split()
+        assert header == lines[0] and len(rows) == 3
+        for row in rows:
+            x, y, fidelity, _ = row.split(",")
+            value = (
+                (float(x) - 0.3) ** 2 + (float(y) - 0.6) ** 2 + 0.2 * float(x) * (fidelity == "lo")
+            )
+            lines.append(f"{row}{value}")
+            best = min(best, value) if fidelity == "hi" else best
+    assert len(set(lines)) == 37 and best < 1e-3
+
+
+def test_help_status_and_export_work_beside_a_running_study_without_torch(tmp_path):
+    study = mfbo.Study({"x": (0, 1)}, storage=tmp_path / "s.db", noisy=True)
+    study.tell(study.ask()[0], 2.5)
+    for arguments in (["--help"], ["status", "s.db"], ["export", "s.db"]):
+        with study._book.changing():
+            command = [sys.executable, "-X", "importtime", "-m", "mfbo", *arguments]
+            done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+        assert "mfbo.cli" in done.stderr and " torch" not in done.stderr
+        assert "2.5" in done.stdout or arguments == ["--help"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_study_file_from_windows_means_the_same(command, encoding):
+    Path("s.toml").write_bytes(
+        (DATA / "study.toml").read_text("utf-8").replace("\n", "\r\n").encode(encoding)
+    )
+    assert command("suggest", "s.toml", "-n", 9) == command("suggest", DATA / "study.toml", "-n", 9)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"extra": "retrys = 1"}, "Did you mean 'retries'"),
+        ({"space": "x = { low = 0, hihg = 1 }"}, "Did you mean 'high'"),
+        ({"space": "x = [0, 1]\nworkers = 2"}, "Move it above"),
+        ({"arguments": '"{y}"'}, "{y}"),
+        ({"arguments": '"1"'}, "would never see that variable"),
+        ({"extra": 'rules = ["open(x) < 1"]'}, "not arithmetic"),
+        ({"extra": "workers = 'many'"}, "workers must be a whole number"),
+        ({"extra": "rules = 5"}, "rules"),
+        ({"extra": "budget 5"}, "line 4"),
+    ],
+)
+def test_a_users_error_is_one_message_and_exit_code_2(command, change, message):
+    write_study("", **change)
+    shown = command("run", "s.toml", code=2)
+    assert message in shown and shown.count("\n") == 1 and not Path("s.db").exists()
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
+def test_the_calculix_example_comes_near_beam_theorys_lightest_design(command):
+    command("run", ROOT / "examples/calculix/study.toml", "--storage", "beam.db")
+    study = mfbo.Study.load("beam.db")
+    assert {(t.fidelity, t.state) for t in study.trials} == {("coarse", "done"), ("fine", "done")}
+    # With a height in proportion to the root of the moment, the wall needs this much.
+    wall = (8 * 5000 * 400**3 / (210e3 * 10 * 1.5)) ** (1 / 3)
+    assert 1 < study.best.value / (7.85e-6 * 10 * 400 * wall * 2 / 3) < 1.04

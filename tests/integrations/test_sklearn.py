@@ -1,0 +1,150 @@
+import warnings
+from typing import ClassVar
+
+import numpy as np
+import pytest
+from scipy import stats
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.datasets import load_iris, make_classification
+from sklearn.exceptions import FitFailedWarning
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.model_selection import GroupKFold, KFold, RandomizedSearchCV, cross_val_score
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import MinMaxScaler, StandardScaler
+from sklearn.svm import SVC
+from sklearn.utils.estimator_checks import check_estimator
+
+from mfbo.integrations.sklearn import MultiFidelitySearchCV
+
+IRIS = load_iris(return_X_y=True)
+
+
+class Spy(ClassifierMixin, BaseEstimator):
+    """Its data's first column numbers the rows. It scores best at a = 0.3, and on few rows."""
+
+    fits: ClassVar[list] = []
+
+    def __init__(self, a=0.5, epochs=1):
+        self.a, self.epochs = a, epochs
+
+    def fit(self, X, y):
+        self.rows_, self.classes_ = frozenset(X[:, 0]), np.unique(y)
+        self.share_ = np.mean(y)
+        return self
+
+    def score(self, X, y):
+        Spy.fits.append((self.rows_, frozenset(X[:, 0]), self.share_))
+        return 10 / len(self.rows_) - (self.a - 0.3) ** 2
+
+
+def spied(groups=None, **options):
+    Spy.fits.clear()
+    X, y = np.arange(1050.0)[:, None], np.arange(1050) % 10 == 0
+    options = {"budget": 6, "random_state": 0, "return_train_score": False, **options}
+    return MultiFidelitySearchCV(Spy(), {"a": stats.uniform()}, **options).fit(X, y, groups=groups)
+
+
+def test_cheap_runs_may_score_higher_but_rank_1_is_the_best_at_the_full_resource():
+    search = spied()
+    results, best = search.cv_results_, search.best_index_
+    assert results["mean_test_score"].max() > search.best_score_
+    assert results["rank_test_score"][best] == 1 and results["n_resources"][best] == 1050
+    assert search.best_params_["a"] == pytest.approx(0.3, abs=0.01)
+    assert 5 < results["n_resources"].sum() / 1050 <= 6 + 1e-9
+
+
+def test_the_top_level_has_whole_folds_and_smaller_ones_are_nested_and_stratified():
+    assert spied(factor=2).n_resources_ == [262, 525, 1050]
+    assert {len(train) for train, _, _ in Spy.fits} == {210, 420, 840}
+    assert all(
+        len(test) == 210 and share == pytest.approx(0.1, abs=0.005) for _, test, share in Spy.fits
+    )
+    small, middle, whole = sorted({train for train, test, _ in Spy.fits if 0 in test}, key=len)
+    assert small < middle < whole
+
+
+def test_groups_are_kept_apart_and_shuffled_folds_are_drawn_once():
+    spied(groups=np.arange(1050) // 50, cv=GroupKFold(3))
+    assert all(
+        not {r // 50 for r in train} & {r // 50 for r in test} for train, test, _ in Spy.fits
+    )
+    spied(cv=KFold(3, shuffle=True))
+    assert len({test for _, test, _ in Spy.fits}) == 3
+
+
+def test_a_parameter_can_be_the_resource_and_the_refit_gets_all_of_it():
+    search = spied(resource="epochs", max_resources=27, min_resources=1)
+    assert search.n_resources_ == [1, 3, 9, 27] and search.best_estimator_.epochs == 27
+    with pytest.warns(UserWarning, match="only one level"):
+        spied(resource="epochs", min_resources=8, max_resources=10)
+
+
+@pytest.mark.parametrize("error_score", [np.nan, 5.0])
+def test_a_candidate_that_fails_keeps_its_row_and_is_not_the_best(error_score):
+    search = MultiFidelitySearchCV(
+        SVC(), {"C": [1, -1, 0.01]}, error_score=error_score, random_state=0
+    )
+    with pytest.warns(FitFailedWarning):
+        results = search.fit(*IRIS).cv_results_
+    failed = results["mean_test_score"][results["param_C"] == -1]
+    assert len(failed) and np.array_equal(failed, [error_score] * len(failed), equal_nan=True)
+    assert search.best_params_ == {"C": 1}
+    assert search.best_score_ == pytest.approx(cross_val_score(SVC(), *IRIS).mean())
+
+
+@pytest.mark.parametrize("options", [{"error_score": "raise"}, {}])
+def test_a_failure_is_raised_if_asked_for_or_if_nothing_ever_succeeds(options):
+    with pytest.raises(ValueError, match="'C' parameter"):
+        MultiFidelitySearchCV(SVC(), {"C": stats.uniform(-2, 1)}, **options).fit(*IRIS)
+
+
+def test_a_pipeline_takes_every_kind_of_distribution_and_is_seeded_and_parallel():
+    class Draws:
+        def rvs(self, random_state):
+            return random_state.choice([1e-3, 1e-4, 1e-5])
+
+    grids = [
+        {
+            "scale": [StandardScaler(), MinMaxScaler(), None],
+            "model__C": stats.loguniform(1e-2, 1e2),
+        },
+        {"model__degree": stats.randint(2, 5), "model__kernel": ["poly"], "model__tol": Draws()},
+        {"model__coef0": stats.norm(), "model__max_iter": stats.poisson(5000)},
+    ]
+    pipeline = Pipeline([("scale", None), ("model", SVC())])
+    X, y = make_classification(300, random_state=0)
+    options = {"budget": 6, "scoring": "f1", "cv": 2, "random_state": 1}
+    first, again = (MultiFidelitySearchCV(pipeline, grids, **options).fit(X, y) for _ in range(2))
+    assert first.cv_results_["params"] == again.cv_results_["params"]
+    assert all(any(set(p) == set(grid) for grid in grids) for p in first.cv_results_["params"])
+    assert first.score(X, y) > 0.9
+    from joblib import parallel_config
+
+    with parallel_config(backend="threading"):
+        wide = MultiFidelitySearchCV(pipeline, grids, n_jobs=4, **options).fit(X, y)
+    assert wide.best_score_ > 0.85
+
+
+def test_refit_may_be_a_function_a_metric_or_off():
+    assert spied(refit=lambda results: 0).best_index_ == 0
+    assert not hasattr(spied(refit=False), "best_estimator_")
+    search = MultiFidelitySearchCV(
+        SVC(), {"C": [1e-3, 1]}, scoring=["accuracy", "f1_macro"], refit="f1_macro"
+    )
+    assert search.fit(*IRIS).cv_results_["rank_test_f1_macro"][search.best_index_] == 1
+
+
+@pytest.mark.parametrize(
+    ("estimator", "grid"),
+    [(Ridge(), {"alpha": [0.1, 1.0]}), (LogisticRegression(), {"C": [0.1, 1.0]})],
+)
+def test_it_passes_every_estimator_check_that_the_randomized_search_passes(estimator, grid):
+    def failures(search):
+        with warnings.catch_warnings(action="ignore"):
+            results = check_estimator(search, on_fail=None, on_skip=None)
+        assert len(results) > 50
+        return {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
+
+    allowed = failures(RandomizedSearchCV(estimator, grid, n_iter=2, cv=2, random_state=0))
+    ours = failures(MultiFidelitySearchCV(estimator, grid, budget=2, cv=2, random_state=0))
+    assert {name: error for name, error in ours.items() if name not in allowed} == {}

@@ -1,0 +1,119 @@
+import math
+import shutil
+
+import numpy as np
+import pytest
+
+import mfbo
+from mfbo import report
+from mfbo.report.answers import QUESTIONS, cheap_model, more_budget
+from mfbo.report.diagnostics import Diagnostics
+from tests.support.data import fixed_model, forrester_study, rand, simulate
+
+ODD = "<img src=x> $\\frac$"
+
+
+@pytest.fixture(scope="module")
+def result():
+    def beam(x, fidelity, trial):
+        if trial.id == 3:
+            raise RuntimeError("<script>document.title = 'ran'</script>")
+        lift = math.sin(3 * x["span"]) - math.log10(x[ODD]) ** 2 + (x["alloy"] == "<b>")
+        return {"lift": lift + 0.1 * x["span"] * (fidelity == "coarse"), "stress": 400 * x["span"]}
+
+    space = {
+        "span": mfbo.Real(0, 1, unit="m"),
+        ODD: mfbo.Real(0.1, 10, log=True),
+        "alloy": mfbo.Choice(["steel", "<b>"]),
+    }
+    options = {"objective": "lift", "constraints": {"stress": "<= 180"}, "budget": 90}
+    return mfbo.maximize(
+        beam, space, fidelities={"coarse": 1, "fine": 6}, progress=False, **options
+    )
+
+
+def verdict_of(ask, study):
+    return ask(Diagnostics(study)).verdict
+
+
+def test_leave_one_out_equals_a_model_without_that_run():
+    model = fixed_model()
+    solution, X, y = model._solved(), model.train_inputs[0], model.train_targets
+    means, variances = solution.leave_one_out()
+    for row in (0, len(X) - 1):
+        others = (X[:, :2] != solution.rows.x[row]).any(-1)
+        mean, variance = fixed_model(X=X[others], Y=y[others, None]).moments(X[~others])
+        assert [means[row], variances[row]] == pytest.approx(
+            [mean.item(), variance.item()], rel=1e-5
+        )
+
+
+def test_importance_is_the_total_sobol_index():
+    study = mfbo.Study(dict.fromkeys("abc", (0, 1)))
+    for a, b, c in rand(30, 3).tolist():
+        study.add({"a": a, "b": b, "c": c}, 2 * a + b)
+    assert Diagnostics(study).importance == pytest.approx({"a": 0.8, "b": 0.2, "c": 0}, abs=0.07)
+
+
+@pytest.mark.parametrize(("useful", "verdict"), [(True, "Yes"), (False, "Little sign")])
+def test_the_cheap_model_is_judged_by_its_own_runs(useful, verdict):
+    study = forrester_study()
+    for x in np.linspace(0, 1, 25):
+        study.add({"x": x}, 3 * x if useful else (x - 0.5) ** 2, fidelity="coarse")
+    for x in np.linspace(0.01, 0.99, 8):
+        study.add({"x": x}, math.exp(x))
+    assert verdict_of(cheap_model, study).startswith(verdict)
+
+
+def test_more_budget_is_advised_only_while_the_search_has_not_settled():
+    study = forrester_study()
+    early = verdict_of(more_budget, study.run(simulate, budget=35, progress=False))
+    late = verdict_of(more_budget, study.run(simulate, budget=200, progress=False))
+    assert late.startswith("Probably little") and early != late
+
+
+@pytest.mark.parametrize("name", [name for name in report.__all__ if name.startswith("plot")])
+def test_every_plot_draws_with_labelled_axes(result, name):
+    figure = getattr(report, name)(result)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert all(axes.get_xlabel() and axes.get_ylabel() for axes in figure.axes)
+
+
+def test_progress_shows_each_fidelity_by_its_own_marker_and_ends_at_the_best(result):
+    coarse, fine, best = report.plot_progress(result).axes[0].lines
+    assert coarse.get_marker() != fine.get_marker()
+    assert list(fine.get_ydata()) == [t.value for t in result.trials if t.fidelity == "fine"]
+    assert (best.get_xdata()[-1], best.get_ydata()[-1]) == (result.cost, result.value)
+
+
+@pytest.mark.parametrize("runs", [[], [None], [1.0], [1.0, 1.0, 1.0, 1.0]])
+@pytest.mark.parametrize("fidelity", ["coarse", "fine"])
+def test_a_study_with_next_to_nothing_still_gets_its_page(runs, fidelity, tmp_path):
+    study = forrester_study(objective="f", constraints={"f": "<= 0"})
+    for value in runs:
+        study.tell(study.ask(fidelity=fidelity)[0], value)
+    report.write_report(study, tmp_path / "page.html")
+    assert (tmp_path / "page.html").read_text("utf-8").count("<h2>") == 6
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on the PATH")
+def test_in_a_browser_the_page_is_offline_fits_its_window_and_keeps_text_as_text(result, tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    report.write_report(result, file := tmp_path / "page.html")
+    with sync_playwright() as playwright:
+        page, requests = (
+            playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(),
+            [],
+        )
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(file.as_uri())
+        assert page.locator("h2").all_inner_texts() == list(QUESTIONS)
+        for width in (1280, 360):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.evaluate("[...document.images].filter(i => i.naturalWidth).length") == 8
+        assert page.locator("script, b").count() == 0 and page.locator("img").count() == 8
+        text = page.inner_text("body")
+    assert all(words in text for words in (ODD, "<script>", f"{result.value:.6g}"))
+    assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
