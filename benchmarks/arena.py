@@ -1,28 +1,32 @@
-"""The cost that mfbo's default and its peers pay to reach the optimum. Writes docs/benchmarks.md."""
+"""What mfbo's default and its peers pay to reach the optimum. Writes into docs/benchmarks.md."""
 
 import argparse
 import warnings
 from functools import partial
 
 import suite  # noqa: F401  (first: it pins the threads)
-from suite.arena_problems import TASKS, Meter, Over
-from suite.cache import Cache
+from suite import arena_tables
+from suite.arena_problems import TASKS, USELESS, USELESS_FOR, Meter, with_useless_level
+from suite.cache import Cache, Over, write_section
 from suite.peers import PEERS
 
 import mfbo
 from mfbo.methods.design import DESIGN
 
 FRESH_SEEDS = range(100, 110)  # with scrambled inputs; never used to design the method
+SLOW_LOG_EI = ("hartmann6", "bracket", "bowl20")  # over half a minute a run
 
 
-def play(loop, name, seed, *, scrambled=True, task=None):
-    meter = Meter(name, task or TASKS[name], seed, scrambled)
+def play(loop, name, seed, *, task=None):
+    meter = Meter(name, task or TASKS[name], seed)
     try:
         with warnings.catch_warnings(action="ignore"):
             loop(meter)
     except Over:
         pass
-    except Exception as error:  # a tool that gives up has not missed
+    except Exception as error:  # a peer that gives up has not missed
+        if loop not in PEERS.values():
+            raise
         meter.outcome = f"stopped: {type(error).__name__}"
     return meter.result()
 
@@ -45,24 +49,50 @@ def mfbo_loop(meter, *, top_only=False):
         study.tell(trials[0], dict(zip(["f", *limits], outputs, strict=True)))
 
 
-def seeds_of(peer, name):
+def seeds_of(peer, name, known):
     if peer == "BoTorch GIBBON" and TASKS[name].constraints:
         return []  # it has no way to take them
-    slow = peer in ("SMT-Optim", "BoTorch GIBBON") or (name == "bowl20" and "TPE" not in peer)
+    if known.get(f"{peer}/{name}/{FRESH_SEEDS[0]}", {}).get("outcome") == "unfinished":
+        return FRESH_SEEDS[:1]
+    slow = peer in ("SMT-Optim", "BoTorch GIBBON") or (
+        peer == "BoTorch LogEI" and name in SLOW_LOG_EI
+    )
     return FRESH_SEEDS[:3] if slow else FRESH_SEEDS
 
 
-def peer_jobs():
+def peer_jobs(seed, known):
     return {
         f"{peer}/{name}/{seed}": partial(play, loop, name, seed)
-        for seed in FRESH_SEEDS
         for peer, loop in PEERS.items()
         for name in TASKS
-        if seed in seeds_of(peer, name)
+        if seed in seeds_of(peer, name, known)
     }
+
+
+def own_jobs(seed):
+    jobs = {f"mfbo/{name}/{seed}": partial(play, mfbo_loop, name, seed) for name in TASKS}
+    for name in USELESS_FOR:
+        jobs[f"top only/{name}/{seed}"] = partial(
+            play, partial(mfbo_loop, top_only=True), name, seed
+        )
+        for kind in USELESS:
+            task = with_useless_level(name, kind, seed)
+            jobs[f"{kind}/{name}/{seed}"] = partial(play, mfbo_loop, name, seed, task=task)
+    return jobs
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="a pattern for tool/problem/seed")
-    Cache("arena-peers").fill(peer_jobs(), parser.parse_args().only)
+    parser.add_argument("--again", action="store_true", help="forget mfbo's results first")
+    arguments, own, peers = parser.parse_args(), Cache("arena-mfbo"), Cache("arena-peers")
+    if arguments.again:
+        own.forget(arguments.only)
+    for seed in FRESH_SEEDS:
+        own.fill(own_jobs(seed), arguments.only)
+    for seed in FRESH_SEEDS:
+        peers.fill(peer_jobs(seed, peers.read()), arguments.only)
+    results = {**peers.read(), **own.read()}
+    for section, text in arena_tables.tables(results, ["mfbo", *PEERS]).items():
+        write_section("benchmarks.md", section, text)
+    arena_tables.plot(results, ["mfbo", *PEERS])

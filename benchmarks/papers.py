@@ -1,4 +1,4 @@
-"""Repeat each paper's experiments under its own protocol, and write the tables of docs/papers.md."""
+"""Repeat each paper's experiments under its own protocol, and write into docs/papers.md."""
 
 import argparse
 import time

@@ -127,7 +127,7 @@ def test_that_check_catches_each_kind_of_round_trip(bug):
 
 @pytest.mark.parametrize("method", ["auto", "vfeei"])
 def test_the_device_of_minimize_reaches_the_fit_and_the_search(method, device, monkeypatch):
-    """Both take their device from the history's tensors and generators, as the first check shows."""
+    """Both take their device from the history's tensors and generators: see the first check."""
     asked, wanted = [], torch.device(device.type, 0)
     monkeypatch.setattr(
         planner, "History", lambda *a, **k: asked.append(History(*a, **k)) or asked[-1]

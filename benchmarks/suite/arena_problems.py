@@ -63,7 +63,7 @@ def branin_three_levels(u, level):
 
 
 def bowl20(u, level):
-    """A coupled, slightly quartic bowl whose inputs matter unequally. The cheap one is displaced."""
+    """A coupled, quartic bowl whose inputs matter unequally. The cheap one is displaced."""
     index = np.arange(20)
     z = u - (0.5 + 0.3 * np.sin(1.7 * index + 1))
     if level == 0:
@@ -88,6 +88,24 @@ TASKS = {
     "branin-3-levels": Task(2, branin_three_levels, 5 / (4 * np.pi), costs=(0.01, 0.1, 1.0)),
     "bowl20": Task(20, bowl20, 0.0),
 }
+HELD_OUT = ("himmelblau", "hartmann3", "borehole", "bracket", "branin-3-levels", "bowl20")
+USELESS = ("pure noise", "unrelated")
+USELESS_FOR = ("forrester", "himmelblau", "camelback", "hartmann3", "hartmann6", "borehole")
+
+
+def with_useless_level(name, kind, seed):
+    """The cheap level is noise, or a smooth function drawn at random, of the truth's own size."""
+    task, rng = TASKS[name], np.random.default_rng([seed, 1])
+    size = reference(name)["median"] - reference(name)["optimum"]
+    waves, phases = rng.normal(size=(8, task.dim)) * 4 / np.sqrt(task.dim), rng.uniform(0, 7, 8)
+
+    def outputs(u, level):
+        if level:
+            return task.outputs(u, level)
+        value = rng.normal() if kind == "pure noise" else np.cos(waves @ u + phases).sum() / 2
+        return np.array([reference(name)["median"] + size * value])
+
+    return replace(task, outputs=outputs)
 
 
 def _reference(task):
@@ -124,7 +142,6 @@ class Meter:
     name: str
     task: Task
     seed: int
-    scrambled: bool  # whether the inputs are permuted and reflected, differently for each seed
     cost: float = 0.0
     thinking: float = 0.0  # CPU seconds outside the task, after the first design
     suggestions: int = 0
@@ -150,8 +167,9 @@ class Meter:
         if self.cost + self.task.costs[level] > self.task.budget + 1e-9:
             raise Over
         self.cost += self.task.costs[level]
-        if self.scrambled:
-            u = np.where(self.flip, 1 - u, u)[self.order]
+        u = np.where(self.flip, 1 - u, u)[
+            self.order
+        ]  # so that no tool gains from the order or a corner
         outputs = np.array(self.task.outputs(u, level), dtype=float)
         if level == len(self.task.costs) - 1 and (outputs[1:] <= 0).all():
             optimum, median = self.reference["optimum"], self.reference["median"]

@@ -1,4 +1,4 @@
-"""Results kept as JSON lines, so that a benchmark can be stopped, resumed and shared by processes."""
+"""Results kept as JSON lines, so that a benchmark can be stopped, resumed and run in parallel."""
 
 import hashlib
 import json

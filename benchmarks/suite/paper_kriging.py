@@ -7,8 +7,8 @@ import torch
 
 import mfbo
 from mfbo import methods, problems
-from mfbo.methods.published import Models, predicted_optimum
 from mfbo.methods.draft import Draft
+from mfbo.methods.published import Models, predicted_optimum
 from mfbo.methods.search import Search
 from mfbo.optim import ISMA, SMA
 from suite.cache import table
@@ -63,7 +63,7 @@ KSO_READINGS = {"kso-his": {}, "kso-his, nugget 1e-6": {"nugget": 1e-6}}
 
 
 def after_design(problem, method, seed, *, ratio=4, per_input=3, **options):
-    """A study whose first design is run: `per_input` top points an input, and twice as many cheap."""
+    """A study whose first design is run: `per_input` top points an input, twice as many cheap."""
     dim = len(problem.space)
     arguments = {**problem.arguments, "fidelities": {"low": 1 / ratio, "high": 1.0}}
     method = method(top_points=per_input * dim, cheap_points=2 * per_input * dim, **options)

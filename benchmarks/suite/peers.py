@@ -1,4 +1,4 @@
-"""Other tools, each set up as its own documentation advises. A loop runs until the meter ends it."""
+"""Other tools, each set up as its own docs advise. A loop runs until the meter ends it."""
 
 import itertools
 from functools import cache, partial

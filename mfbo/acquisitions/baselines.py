@@ -74,7 +74,7 @@ class _TopLevelCriterion(Criterion):
 class AugmentedEI(_TopLevelCriterion):
     """EI(mean_top - best_f, sigma_top) * rho(x, l) * CR(l) (Huang et al. 2006).
 
-    By default `best_f` is the top mean at the site, of any level, with the best mean less deviation.
+    By default `best_f` is the top mean at the site, of any level, with the best lower bound.
     """
 
     def _incumbent(self, best_f: Tensor | float | None) -> Tensor:
@@ -91,7 +91,7 @@ class AugmentedEI(_TopLevelCriterion):
 
 @with_input_constructor
 class VFPI(_TopLevelCriterion):
-    """P(top beats best_f) * rho(x, l) * CR(l) * prod(1 - R) over level l's sites (Ruan et al. 2020)."""
+    """P(top beats best_f) * rho(x, l) * CR(l) * prod(1 - R) over l's sites (Ruan et al. 2020)."""
 
     def scores(self, X: Tensor) -> Tensor:
         gain, sigma, log_factors = self._incumbent_gain(X)

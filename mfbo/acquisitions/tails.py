@@ -1,4 +1,4 @@
-"""Logs of normal tail integrals, accurate far from the mean. Each `where` branch gets a safe input."""
+"""Logs of normal tail integrals, accurate far out. Each `where` branch gets a safe input."""
 
 import math
 

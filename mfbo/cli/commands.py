@@ -31,7 +31,8 @@ def demo(*, seed: int) -> int:
         )
     )
     print(
-        f"Took {time.perf_counter() - start:.0f} s. In an infinite plate the best hole is an ellipse, at 150 MPa."
+        f"Took {time.perf_counter() - start:.0f} s. "
+        "In an infinite plate the best hole is an ellipse, at 150 MPa."
     )
     return 0
 
@@ -46,7 +47,8 @@ def init(folder: Path) -> int:
     for name in sources:
         (folder / name).write_bytes((resources.files("mfbo.cli") / "starter" / name).read_bytes())
     print(
-        f"Wrote {folder / 'study.toml'} and {folder / 'solver.py'}. Next: mfbo run {folder / 'study.toml'}"
+        f"Wrote {folder / 'study.toml'} and {folder / 'solver.py'}. Next: "
+        f"mfbo run {folder / 'study.toml'}"
     )
     return 0
 
@@ -132,7 +134,8 @@ def suggest(file: Path, *, results: Path | None, n: int, seed: int | None) -> in
     _write_csv(header[1:-3], [row[1:-3] for row in rows], None)
     if len(trials) < n:
         print(
-            f"Only {len(trials)} of {n}: {study.stop_reason or 'pending results are needed first, or the budget is committed'}.",
+            f"Only {len(trials)} of {n}: "
+            f"{study.stop_reason or 'pending results are needed first'}.",
             file=sys.stderr,
         )
     return 0
@@ -140,7 +143,7 @@ def suggest(file: Path, *, results: Path | None, n: int, seed: int | None) -> in
 
 def status(file: Path) -> int:
     study = _open(file)
-    _show(summarize(study, study._stored_best(), study.stop_reason))
+    _show(summarize(study, study._book.best(), study.stop_reason))
     return 0
 
 

@@ -77,7 +77,8 @@ class Solver:
                 _fill(text, values)
             if unused := [name for name in example if name not in used]:
                 raise ValueError(
-                    f"No argument or template has {{{unused[0]}}}, so the solver would never see that variable."
+                    f"No argument or template has {{{unused[0]}}}, so the solver would never see "
+                    f"that variable."
                 )
 
     def __call__(
@@ -131,13 +132,15 @@ class Solver:
             or any(isinstance(part, list | dict) for part in command)
         ):
             raise ValueError(
-                f'command must be a list such as ["python", "solver.py", "{{x}}"], not {command!r}: no shell splits it.'
+                f'command must be a list such as ["python", "solver.py", "{{x}}"], not '
+                f"{command!r}: no shell splits it."
             )
         program, *arguments = map(str, command)
         for match in (match for argument in arguments for match in _PLACEHOLDER.finditer(argument)):
             if match["name"] and match["name"].isidentifier() and match["name"] not in self.names:
                 raise ValueError(
-                    f"The command has the unknown placeholder {match[0]}. {suggestion(match['name'], sorted(self.names))}"
+                    f"The command has the unknown placeholder {match[0]}. "
+                    f"{suggestion(match['name'], sorted(self.names))}"
                 )
         found = shutil.which(home / program) or shutil.which(program)
         found = found or (sys.executable if program in ("python", "python3") else None)
@@ -160,7 +163,7 @@ class Solver:
 
 
 def _fill(text: str, values: Mapping[str, Any]) -> str:
-    """Replace `{name}` and `{name:format}`, in one pass. `{{name}}` gives `{name}`; other braces stay."""
+    """Replace `{name}` and `{name:format}` in one pass. `{{name}}` gives `{name}`."""
 
     def filled(match: re.Match[str]) -> str:
         if match["kept"] is not None and match["kept"].partition(":")[0] in values:

@@ -77,7 +77,8 @@ class StudyFile:
                 isinstance(s, str) for s in sources.values()
             ):
                 raise ValueError(
-                    '[templates] maps each file to write to its template: "job.inp" = "job.template".'
+                    "[templates] maps each file to write to its template: "
+                    '"job.inp" = "job.template".'
                 )
             templates = [
                 Template.read(name, self.folder / source) for name, source in sources.items()
@@ -105,7 +106,7 @@ class StudyFile:
             table = entries.get(section)
             for key, value in table.items() if isinstance(table, dict) else ():
                 misplaced = key in _KEYS and (
-                    section != "space" or not isinstance(value, dict) and not _is_pair(value)
+                    section != "space" or (not isinstance(value, dict) and not _is_pair(value))
                 )
                 if misplaced and (
                     section != "constraints"
@@ -120,7 +121,8 @@ class StudyFile:
             )
         if not isinstance(space, dict) or not 0 < len(space) <= MOST_VARIABLES:
             raise ValueError(
-                f"[space] must list from 1 to {MOST_VARIABLES} variables, as in thickness = [1.0, 5.0]."
+                f"[space] must list from 1 to {MOST_VARIABLES} variables, as in thickness = [1.0, "
+                "5.0]."
             )
         return Settings(
             {name: _variable(name, spec) for name, spec in space.items()},
@@ -157,7 +159,8 @@ def _variable(name: str, spec: Any) -> Any:
     if not isinstance(spec, dict):
         if not _is_pair(spec):
             raise ValueError(
-                f"Variable {name!r} must be [low, high], {{ low = .., high = .. }} or {{ choices = [..] }}, not {spec!r}."
+                f"Variable {name!r} must be [low, high], {{ low = .., high = .. }} or "
+                f"{{ choices = [..] }}, not {spec!r}."
             )
         return spec
     _check_keys(

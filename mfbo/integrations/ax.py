@@ -14,6 +14,8 @@ from ax.storage.botorch_modular_registry import register_acquisition_function, r
 from mfbo import acquisitions
 from mfbo.models import HierarchicalKriging
 
+__all__ = ["generator_spec"]
+
 # So that an experiment that uses them can be saved, and loaded once this module is imported.
 register_model(HierarchicalKriging)
 for _name in acquisitions.__all__:

@@ -25,10 +25,13 @@ from mfbo.study.ledger import Ledger
 from mfbo.study.settings import Fidelity, Settings
 from mfbo.study.trial import Trial
 
+__all__ = ["MFBOSampler"]
+
 # A trial's system attributes: the chosen point, the fidelity it was given, and a cheap run's score.
 _PLAN, _FIDELITY, _SCORE = "mfbo:plan", "mfbo:fidelity", "mfbo:score"
 _FORGOT = (
-    "Trial {number} ran at the cheap fidelity {fidelity!r} and returned its score, which could then "
+    "Trial {number} ran at the cheap fidelity {fidelity!r} and returned its score, which could "
+    "then "
     "pass as the best. It is stored as pruned. End the objective with "
     "`return sampler.finish(trial, score)`."
 )
@@ -182,7 +185,7 @@ class MFBOSampler(optuna.samplers.BaseSampler):
         digest = hashlib.sha1(problem.encode()).hexdigest()
         plans = [trial.system_attrs.get(_PLAN, {}) for trial in others]
         plans = [plan for plan in plans if plan.get("problem") == digest]
-        last = max(plans, key=lambda plan: len(_numbers(plan["rows"])), default={})
+        last: dict[str, Any] = max(plans, key=lambda plan: len(_numbers(plan["rows"])), default={})
         chosen = {t.number: t for t in others if t.state.is_finished() or _planned(t)}
         order = list(dict.fromkeys([*_numbers(last.get("rows", [])), *chosen]))
         rows = [self._trial(row, chosen[n], space, settings) for row, n in enumerate(order)]

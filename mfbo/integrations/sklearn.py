@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from numbers import Integral, Real
+from statistics import fmean
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,6 +28,8 @@ from mfbo.integrations._sklearn_space import NestedFolds, ParameterSpace, resour
 from mfbo.study.study import Study
 from mfbo.study.trial import Trial
 
+__all__ = ["MultiFidelitySearchCV"]
+
 _USUAL_BUDGET = 20.0
 _HOPELESS = 10  # full-resource candidates that may fail before any has succeeded
 
@@ -36,7 +39,7 @@ def _count_or(*words: str) -> list[Any]:
 
 
 class MultiFidelitySearchCV(BaseSearchCV):
-    """A drop-in for `HalvingRandomSearchCV` that chooses each candidate and its resource by a model.
+    """A drop-in for `HalvingRandomSearchCV` that chooses candidates and resources by a model.
 
     Arguments that are not listed, and the fitted attributes, are that class's. The best candidate
     is always one that ran at the full resource.
@@ -241,7 +244,7 @@ class _Ongoing:
         for index, (key, parameters) in enumerate(zip(new, candidates, strict=True)):
             folds = self.folds[before + index * splits : before + (index + 1) * splits]
             fitted = any(fold["fit_error"] is None for fold in folds)
-            self.scores[key] = np.mean([self._score(fold) for fold in folds]) if fitted else np.nan
+            self.scores[key] = fmean(map(self._score, folds)) if fitted else np.nan
             self.rows.append((parameters, resource, folds, self.scores[key]))
         for key, trial in zip(keys, trials, strict=True):
             self.study.tell(trial, self.scores[key])

@@ -1,4 +1,4 @@
-"""One step of the multipoint approximation method: fit the runs in a region, and solve on the fit."""
+"""One step of the multipoint approximation method: fit a region's runs, and solve on the fit."""
 
 import numpy as np
 import torch
@@ -44,7 +44,7 @@ class Approximation:
         )
 
     def error(self, row: int) -> float:
-        """The largest relative error of a constraint's model at a row; with none, the objective's."""
+        """The largest relative error at a row of a constraint's model, or else the objective's."""
         history = self.history
         actual = self.normalized(history.Y[row : row + 1])[0]
         miss = (self.model(history.X[row : row + 1] + self._offsets)[:, 0] - actual).abs()

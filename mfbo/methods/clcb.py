@@ -108,7 +108,7 @@ class _Round:
         }
 
     def serial(self, doubt: float) -> None:
-        """An edge point if the edge there is in doubt, and an objective point unless it is close."""
+        """An edge point if the edge is in doubt, and an objective point unless it is close."""
         edge = self._best("constraint") if self.models.constraints else None
         target = self._best("objective")
         if edge and (

@@ -1,4 +1,4 @@
-"""DYCORS (Regis and Shoemaker 2013): a coordinate search around the best point, ranked by an RBF."""
+"""DYCORS (Regis and Shoemaker 2013): a coordinate search around the best, ranked by an RBF."""
 
 import math
 from dataclasses import dataclass
@@ -66,7 +66,7 @@ class Descent:
     def advance(
         self, *, runs_left: float, most: float = math.inf, starts: Tensor | None = None
     ) -> int:
-        """Propose up to `most` points and return how many. `starts` go first in the first design."""
+        """Propose up to `most` points and return how many. `starts` lead the first design."""
         draft, state, before = self.draft, self.state, len(self.draft.proposals)
         if not state:
             self._restart(0, runs_left, starts)
@@ -146,7 +146,7 @@ class Descent:
         wanted = rows.tolist()
         rbf, known = history.scratch.get(key, (None, []))
         if rbf is None or wanted[: len(known)] != known:
-            # A result told out of order ends up here too, so that the order of telling cannot matter.
+            # A result told out of order ends up here too, so that the order cannot matter.
             count = min(len(rows), self.design_size)
             count = count if spans_space(history.X[rows[:count]]) else len(rows)
             if not spans_space(history.X[rows[:count]]):

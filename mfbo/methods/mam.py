@@ -15,7 +15,7 @@ LEAST_SIDE = 1e-3
 
 
 def new_run(start: Tensor, side: float) -> State:
-    """`queue` holds the points to hand out, and `waiting` the rows whose results decide the next step."""
+    """`queue` holds the points to hand out, and `waiting` the rows that decide the next step."""
     x = start.tolist()
     return {
         "x": x,
@@ -136,7 +136,7 @@ class Run:
         self.state.update(phase="check", queue=[self._approximation().solve(low, high, x).tolist()])
 
     def _check(self, row: int | None) -> None:
-        """Move to the solution, even if it is worse, and resize. One that failed is a bad model's."""
+        """Move to the solution, even a worse one, and resize. A failed one is a bad model's."""
         state, (x, low, high) = self.state, self._region()
         error, internal, cosine = math.inf, False, None
         if row is not None:

@@ -1,4 +1,4 @@
-"""MRSO (Yi, Shen and Shoemaker 2020): search the cheap model, then start the true one from there."""
+"""MRSO (Yi, Shen and Shoemaker 2020): search the cheap model, then the true one from there."""
 
 from dataclasses import dataclass
 
@@ -58,7 +58,7 @@ class MRSO(DYCORS):
         return draft.proposals, state
 
     def _quota(self, history: History) -> int:
-        """The cheap runs still to make. The top level keeps enough for its design and some steps."""
+        """The cheap runs still to make. The top level keeps enough to get under way."""
         left, costs = planning_budget(history), history.costs
         total = history.budget if history.budget < float("inf") else left
         have = int((history.level == _CHEAP).sum())
@@ -80,7 +80,7 @@ class MRSO(DYCORS):
         return not draft.proposals and all(history.level[row] != _CHEAP for row in history.pending)
 
     def _areas(self, draft: Draft) -> Tensor:
-        """The best point of each cluster of the cheap surrogate's minima, the best first: `k x d`."""
+        """The best of each cluster of the cheap surrogate's minima, the best first: `k x d`."""
         history, domain = draft.history, draft.history.domain
         best, rows = history.best_row(_CHEAP), history.has() & (history.level == _CHEAP)
         if best is None:

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from mfbo.acquisitions.tails import log_cdf, log_improvement
 from mfbo.methods.history import History
-from mfbo.methods.surrogate import OutputModel, Window, fit_output
 from mfbo.methods.protocol import State
 from mfbo.methods.search import Score
+from mfbo.methods.surrogate import OutputModel, Window, fit_output
 
 _GREED = 0.7  # on the deviation: excursions do the exploring, so a descent may hurry
 

@@ -179,7 +179,7 @@ class KrigingMethod(Method):
                 draft.add(x, level, tag)
 
     def _confirm_last(self, draft: Draft, first: int, models: Models, search: Search) -> None:
-        """Give the last top run that the budget allows to the predicted optimum, if it is untried."""
+        """Give the last top run that the budget allows to the predicted optimum, if untried."""
         history = draft.history
         if len(draft.proposals) == first or draft.left >= history.costs[-1]:
             return

@@ -36,7 +36,8 @@ def _summed(model: HierarchicalKriging, of: str) -> Callable[[Tensor], Tensor]:
     check_choice("of", of, ("mean", "variance"))
     if not isinstance(model, HierarchicalKriging) or model.batch_shape:
         raise TypeError(
-            f"Derivatives need an unbatched Kriging or HierarchicalKriging, not {type(model).__name__}: "
+            "Derivatives need an unbatched Kriging or HierarchicalKriging, not "
+            f"{type(model).__name__}: "
             "GPyTorch's kernels cannot be differentiated twice under torch.func."
         )
     predictor = (

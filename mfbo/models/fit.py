@@ -172,8 +172,8 @@ def _level_likelihood(
     if carried is None:
         prior = priors.standalone(span, informative=settings.form == "carried", level=level)
     else:
-        below = hyper.log_lengthscale[level - 1] - span.log()
-        prior = priors.carried(below, scale / scales[level - 1], runs=len(own.y))
+        lengths = hyper.log_lengthscale[level - 1] - span.log()
+        prior = priors.carried(lengths, scale / scales[level - 1], runs=len(own.y))
     return LevelLikelihood(
         x=(own.x - centre) / span,
         y=(own.y - offset) / scale,

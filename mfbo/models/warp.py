@@ -12,7 +12,7 @@ _EVIDENCE = 4.0  # nats by which a warp must beat none
 
 
 class Warp(NamedTuple):
-    """asinh((y - anchor) / knee), linear near `anchor` and logarithmic far from it; or just linear."""
+    """asinh((y - anchor) / knee), linear near `anchor` and logarithmic afar; or just linear."""
 
     anchor: float
     knee: float
@@ -35,9 +35,9 @@ def linear_warp(y: Tensor) -> Warp:
 
 
 def choose_warp(x: Tensor, y: Tensor, lengthscale: Tensor, least: float) -> Warp:
-    """The likeliest warp of `n` values at `n x d` points, anchored at `least`, the lowest value known.
+    """The likeliest warp of `n` values at `n x d` points, anchored at the `least` value known.
 
-    Each is tried under a few multiples of the `d` length scales and both kernels, which needs no fit.
+    Each is tried under a few multiples of the `d` length scales and both kernels, with no fit.
     """
     plain, reach = linear_warp(y), float(y.median()) - least
     if len(y) < 10 or not reach > 1e-12 * plain.knee:

@@ -55,7 +55,8 @@ def optimize_acqf_population(
     check_bounds(bounds)
     if q < 1 or raw_samples < 1 or num_polished < 0:
         raise ValueError(
-            f"Need q >= 1, raw_samples >= 1 and num_polished >= 0, not {q}, {raw_samples} and {num_polished}."
+            f"Need q >= 1, raw_samples >= 1 and num_polished >= 0, not {q}, {raw_samples} and "
+            f"{num_polished}."
         )
     if fixed_features_list is not None and not fixed_features_list:
         raise ValueError("fixed_features_list is empty. Leave it out to fix nothing.")

@@ -41,7 +41,7 @@ def maximize_on_cube(
     tolerance: float = 1e-9,
     initial: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Each run's best point (`runs x dim`) and score. `initial` adds `runs x n x dim` candidates."""
+    """Each run's best `dim` point and its score. `initial` adds `runs x n x dim` candidates."""
     raw = uniform(generator, runs, raw_samples, dim)
     # Acquisitions often peak on faces and edges, which a uniform sample never touches.
     raw[:, ::2] = (1.5 * raw[:, ::2] - 0.25).clamp(0, 1)

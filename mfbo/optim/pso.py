@@ -27,4 +27,4 @@ class PSO(PopulationSearch):
         velocity = self.velocity(swarm, generator)
         free = swarm.X + velocity
         X = free.clamp(bounds[0], bounds[1])
-        return swarm.moved(X, function(X), velocity * (X == free))
+        return swarm.moved(X, function(X), velocity * (free == X))

@@ -1,4 +1,4 @@
-"""Map the unit cube onto what a search may return: a box, fixed features and linear inequalities."""
+"""Map the unit cube onto what a search may return: a box, fixed features and inequalities."""
 
 from collections.abc import Mapping, Sequence
 

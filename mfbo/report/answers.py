@@ -26,7 +26,7 @@ def best_design(data: Diagnostics) -> Answer:
     values = [*(result.x or {}).items(), *(result.outputs or {}).items()]
     rows = [[label(data.settings, name), value] for name, value in values]
     cost = f"The study has spent {result.cost:g}" + (f" of {budget:g}." if budget else ".")
-    if result.x is not None and data.study._is_noisy():
+    if result.x is not None and data.study._book.is_noisy():
         cost += " The runs are noisy, so this is the one with the best mean, not the luckiest."
     return Answer(result.message, cost, rows and [["name", "value"], *rows], [panels.importance])
 
@@ -82,7 +82,8 @@ def trust(data: Diagnostics) -> Answer:
     else:
         verdict = "Only roughly: its errors are large, and it says so."
     details = (
-        f"Predicting each of the {len(observed)} top runs from all the others misses by {error:.3g} "
+        f"Predicting each of the {len(observed)} top runs from all the others misses by "
+        f"{error:.3g} "
         f"(root mean square), where the values vary by {spread:.3g}. Two deviations cover "
         f"{covered:.0%} of them; 95% would be ideal. The slices pass through the best design."
     )

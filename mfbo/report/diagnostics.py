@@ -43,7 +43,7 @@ class Agreement(NamedTuple):
 class Diagnostics:
     def __init__(self, study: Study | Result) -> None:
         self.study = study.study if isinstance(study, Result) else study
-        self.result = summarize(self.study, self.study._stored_best(), self.study.stop_reason)
+        self.result = summarize(self.study, self.study._book.best(), self.study.stop_reason)
         self.settings, self.goal = self.study._settings, self.study._settings.goal
         self.trials = self.result.trials
 
@@ -130,7 +130,7 @@ class Diagnostics:
         return float((log_gain - outlook.objective.warp.log_slope(history.Y[row, 0])).exp())
 
     def margins(self, trials: list[Trial]) -> np.ndarray:
-        """`trials x limits`: the room left, in percent of the limit, or as it is for a limit of 0."""
+        """`trials x limits`: the room left, in percent of the limit unless that is 0."""
         scale = np.array([abs(limit.bound) / 100 or 1.0 for limit in self.goal.limits])
         excesses = [self.goal.vector(trial.outputs)[1:] for trial in trials]
         return -np.array(excesses).reshape(len(trials), len(scale)) / scale

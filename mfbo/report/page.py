@@ -27,7 +27,7 @@ def write_report(study: Study | Result, path: PathLike) -> None:
             answer = ask(data)
         except TooFewRuns as reason:
             answer = Answer("Too early to say.", str(reason))
-        images = []
+        images: list[tuple[str, str]] = []
         for plot in answer.plots:
             with suppress(TooFewRuns):
                 images += map(_image, plot(data)[:_MOST_PANELS])

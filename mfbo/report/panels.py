@@ -43,7 +43,7 @@ def progress(data: Diagnostics) -> list[Panel]:
         for level in _levels(data):
             if runs := data.runs_at(level):
                 costs = data.spent[[trial.id for trial in runs]]
-                axes.plot(costs, [trial.value for trial in runs], **_style(data, level))
+                axes.plot(costs, np.array([trial.value for trial in runs]), **_style(data, level))
         costs, best = data.best_so_far()
         if len(best):
             ends = [*costs, data.spent[-1]], [*best, best[-1]]
@@ -80,8 +80,7 @@ def _slice(data: Diagnostics, through: dict[str, Any], name: str, axes: Axes) ->
         mean, std = data.study.predict(designs, fidelity=data.settings.fidelities[level])
         shown_levels += [mean - 2 * std * top, mean + 2 * std * top]
         if top and discrete:
-            bars = {"fmt": "_", "ms": 14, "color": _TOP, "label": "mean ± 2 sd"}
-            axes.errorbar(numbers, mean, 2 * std, **bars)
+            axes.errorbar(numbers, mean, 2 * std, fmt="_", ms=14, color=_TOP, label="mean ± 2 sd")
         elif top:
             axes.plot(numbers, mean, color=_TOP, label="mean ± 2 sd")
             axes.fill_between(numbers, mean - 2 * std, mean + 2 * std, color=_TOP, alpha=0.13, lw=0)
@@ -92,7 +91,8 @@ def _slice(data: Diagnostics, through: dict[str, Any], name: str, axes: Axes) ->
         at = np.array([space.numbers(trial.x)[name] for trial in runs])
         values = np.array([trial.value for trial in runs])
         axes.plot(at[away < 0.1], values[away < 0.1], **style)
-        axes.plot(at[away >= 0.1], values[away >= 0.1], **{**style, "label": None, "alpha": 0.18})
+        style.update(label=None, alpha=0.18)
+        axes.plot(at[away >= 0.1], values[away >= 0.1], **style)
     low, high = np.min(shown_levels), np.max(shown_levels)
     if low < high:
         axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
@@ -164,6 +164,9 @@ def _margin(data: Diagnostics, index: int, axes: Axes) -> None:
             axes.plot(costs, data.margins(runs)[:, index], **_style(data, level))
     limit = data.goal.limits[index]
     axes.axhline(0, color="black", lw=0.8, label="the limit: feasible above")
+    if limit.bound:  # a few wild runs must not flatten those near the limit
+        axes.set_yscale("symlog", linthresh=10)
+        axes.yaxis.set_major_formatter("{x:g}")
     unit = " (% of the limit)" if limit.bound else ""
     axes.set(xlabel="cost spent", ylabel=f"margin{unit}", title=text(limit))
     axes.legend(fontsize="small")

@@ -1,4 +1,4 @@
-"""Each takes a `Study` or a `Result`, and returns a figure: a notebook shows it, `savefig` saves it."""
+"""Each takes a `Study` or a `Result`, and returns a figure, which a notebook shows."""
 
 import io
 import math

@@ -1,1 +1,1 @@
-"""Studies in the user's own names and units: the space, trials, ask and tell, storage and workers."""
+"""Studies in the user's own names and units: trials, ask and tell, storage and workers."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -29,6 +30,31 @@ class Book:
         self.lock = threading.RLock()
         self.sync()
 
+    @classmethod
+    def open(cls, settings: Settings | None, storage: str | os.PathLike[str] | None) -> Book:
+        """In memory or in a file. Without `settings`, the file must hold a study already."""
+        book = cls(Store()) if storage is None else cls._in_file(settings, storage)
+        if settings is not None:
+            book.configure(settings, str(storage))
+        return book
+
+    @classmethod
+    def _in_file(cls, settings: Settings | None, storage: str | os.PathLike[str]) -> Book:
+        from mfbo.study.sqlite_store import SqliteStore, StorageError
+
+        if settings is not None:
+            resume.check_storable(settings)
+        store = SqliteStore(storage, create=settings is not None)
+        try:
+            book = cls(store)
+        except StorageError:
+            raise
+        except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+            raise StorageError(f"{store.path} is damaged: {error!r}") from error
+        if settings is None and book.is_blank:
+            raise StorageError(f"{store.path} is empty: it holds no study.")
+        return book
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "lock"}
 
@@ -38,6 +64,28 @@ class Book:
     @property
     def is_blank(self) -> bool:
         return not hasattr(self, "ledger")
+
+    def is_noisy(self) -> bool:
+        """As declared, or else as repeated runs or the method have shown."""
+        if (declared := self.ledger.settings.noisy) is not None:
+            return declared
+        return bool(self.ledger.disagreeing or self.search["state"].get("noisy"))
+
+    def best(self) -> Trial | None:
+        """Under noise, as the surrogate last chose it. This needs no torch."""
+        if self.ledger.best and self.choice and self.is_noisy():
+            return self.ledger.trials[self.choice["id"]]
+        return self.ledger.best
+
+    def best_value(self) -> float | None:
+        return None if (best := self.best()) is None else best.value
+
+    def target_reached(self) -> bool:
+        """By the best run, and not by a lucky one alone."""
+        value, settings = self.best_value(), self.ledger.settings
+        if value is None or settings.target is None:
+            return False
+        return settings.goal.sign * value <= settings.goal.sign * settings.target
 
     def sync(self) -> None:
         """Take in what this process and others have written."""

@@ -96,12 +96,13 @@ class Numbers:
         mark = self._mark or ("." if self._point_is_safe and "," not in cell else None)
         if len(set(readings.values())) > 1 and mark is None:
             raise ValueError(
-                f"{cell!r} may be {readings['.']:g} or {readings[',']:g}. Write it without a thousands separator, or with one more decimal"
+                f"{cell!r} may be {readings['.']:g} or {readings[',']:g}. "
+                "Write it without a thousands separator, or with one more decimal"
             )
         return readings.get(mark or "", next(iter(readings.values())))
 
     def option(self, cell: Any, options: Sequence[Any]) -> Any:
-        """The option that a cell names: exactly, or else apart from case and spaces, or by value."""
+        """The option that a cell names: exactly, apart from case and spaces, or by value."""
         text = "" if cell is None else unescaped(str(cell))
         tests = [
             lambda option: text == ("" if option is None else str(option)),
@@ -120,5 +121,6 @@ class Numbers:
             if matches:
                 return matches[0]
         raise ValueError(
-            f"{'it is empty' if not folded(cell) else f'{text!r} is not known'}. {suggestion(text, options)[:-1]}"
+            f"{'it is empty' if not folded(cell) else f'{text!r} is not known'}. "
+            f"{suggestion(text, options)[:-1]}"
         )

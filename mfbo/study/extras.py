@@ -9,6 +9,7 @@ def require(module: str, extra: str) -> Any:
         return import_module(module)
     except ModuleNotFoundError as error:
         raise ImportError(
-            f"This needs {module.partition('.')[0]}, which comes with the extra mfbo-torch[{extra}]. "
+            f"This needs {module.partition('.')[0]}, which comes with the extra "
+            f"mfbo-torch[{extra}]. "
             f'In a clone of mfbo, run: pip install ".[{extra}]"'
         ) from error

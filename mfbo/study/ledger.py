@@ -86,7 +86,7 @@ class Ledger:
         return [self.trials[i] for i in self._designs.get(self._key(x), [])]
 
     def previous(self, x: dict, fidelity: Fidelity) -> Trial | None:
-        """This design's finished run at the highest level below `fidelity`, if the study made it."""
+        """The study's own finished run of this design at the highest level below `fidelity`."""
         level = self.settings.level
         below = [
             trial
@@ -130,7 +130,7 @@ class Ledger:
         return self.costs()[-1]
 
     def continues(self) -> bool:
-        """Whether promoting a design costs only the difference: as declared, or as charged so far."""
+        """Whether promoting a design costs only the difference: as declared, or as charged."""
         if self.settings.continues:
             return True
         fresh, saved, hoped = self._costs(continues=None), 0.0, 0.0
@@ -140,7 +140,7 @@ class Ledger:
         return hoped > 0 and 0.5 * hoped < saved < 1.5 * hoped
 
     def costs(self) -> list[float]:
-        """What a whole run at each level is expected to cost: the mean so far, or else the price."""
+        """A whole run's expected cost at each level: the mean so far, or else the price."""
         return self._costs(self.continues())
 
     def _less_previous(self, trial: Trial, costs: list[float], continues: bool) -> float:

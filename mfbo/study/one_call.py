@@ -67,7 +67,7 @@ def _optimizer(direction: str) -> Callable[..., Result]:
         return Study._of(settings, storage, device)._run(runner)
 
     optimize.__name__ = optimize.__qualname__ = direction
-    optimize.__doc__ = f"""Find the design that {direction}s `simulate(x, fidelity)`, within `budget`.
+    optimize.__doc__ = f"""{direction.capitalize()} `simulate(x, fidelity)` within `budget`.
 
     `x` is a dict in your own units, and `fidelity` a key of `fidelities`; without them the call is
     `simulate(x)`, and a run costs 1. It returns one number or a dict of outputs. The arguments are

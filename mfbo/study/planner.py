@@ -1,4 +1,4 @@
-"""Turns trials into a history and proposals into designs. The only part of a study that needs torch."""
+"""Turns trials into a history and proposals into designs. Only this part loads torch."""
 
 import json
 import math
@@ -107,7 +107,8 @@ class Planner:
         if not rows.any():
             known = {key for trial in trials if trial.state == "done" for key in trial.outputs}
             raise ValueError(
-                f"No run has given {name!r} yet. {suggestion(name, sorted(known)) if known else ''}".strip()
+                f"No run has given {name!r} yet."
+                + (f" {suggestion(name, sorted(known))}" if known else "")
             )
         key = rows.tolist()
         if self._models.get(name, (None,))[0] != key:

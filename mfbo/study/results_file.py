@@ -76,7 +76,7 @@ class _Table:
         self.rows = enumerate(itertools.chain(top[at + 1 :], sheet.rows), start=at + 2)
 
     def _places(self, header: list[Any], name: str) -> list[int]:
-        """The columns of this name: exactly, or apart from case and spaces, or with a unit after it."""
+        """The columns of this name: exactly, apart from case and spaces, or with a unit."""
         others = {other for other in self.needed if other != name}
         titles = ["" if cell is None else unescaped(str(cell)).strip() for cell in header]
         for same in (
@@ -109,7 +109,8 @@ class _Table:
             named = " Name the objective's column with objective=." if name == UNNAMED else ""
             hint = hint.replace("Did you mean", "Is it") if hint.startswith("Did") else ""
             raise ValueError(
-                f"{self.sheet.name} has no column {name!r}. It needs: {', '.join(self.needed)}.{named} {hint}".strip()
+                f"{self.sheet.name} has no column {name!r}. "
+                + f"It needs: {', '.join(self.needed)}.{named} {hint}".strip()
             )
         columns: dict[str, int] = {}
         for name in dict.fromkeys(
@@ -118,11 +119,13 @@ class _Table:
             places = self._places(self.header, name)
             if len(places) > 1:
                 raise ValueError(
-                    f"{self.sheet.name}: columns {places[0] + 1} and {places[1] + 1} may both be {name!r}. Rename one."
+                    f"{self.sheet.name}: columns {places[0] + 1} and {places[1] + 1} may both be "
+                    f"{name!r}. Rename one."
                 )
             if places and places[0] in columns.values():
                 raise ValueError(
-                    f"{self.sheet.name}: column {places[0] + 1} may be {name!r} or another name. Spell it exactly."
+                    f"{self.sheet.name}: column {places[0] + 1} may be {name!r} or another name. "
+                    "Spell it exactly."
                 )
             columns.update(dict.fromkeys([name], places[0]) if places else {})
         return columns
@@ -143,7 +146,8 @@ class _Table:
                 continue
             if any(texts[len(heading) :]) and self.sheet.delimiter:
                 raise ValueError(
-                    f"{self.sheet.name}, row {number} has {len(row)} cells, and the header {len(heading)}. "
+                    f"{self.sheet.name}, row {number} has {len(row)} cells, and the header "
+                    f"{len(heading)}. "
                     "If a decimal comma has split a number, save the file with semicolons."
                 )
             rows.append((number, cells))

@@ -45,7 +45,8 @@ def check_resumable(
     for trial in trials:
         if trial.fidelity not in wanted.fidelities:
             raise refuse(
-                f"it has runs at the fidelity {trial.fidelity!r}, which is not among {wanted.fidelities}"
+                f"it has runs at the fidelity {trial.fidelity!r}, which is not among "
+                f"{wanted.fidelities}"
             )
     if trials and (stored.prices is None) != (wanted.prices is None):
         raise refuse(f"its costs are {'prices' if stored.prices else 'measured seconds'}")

@@ -56,7 +56,7 @@ class Rule:
         return Rule, (self.text, self._variables)
 
     def slack(self, numbers: Mapping[str, Any], xp: Any, margin: float = 0.0) -> Any:
-        """For arrays of each variable's numbers. Real inequalities must hold by a relative `margin`."""
+        """For arrays of the variables' numbers. Real inequalities hold by a relative `margin`."""
         like = xp.zeros_like(numbers[next(iter(self.names))])
         slack = self._slack({**numbers, " zero": like, " margin": margin}, xp)
         return xp.nan_to_num(slack, nan=1e30, posinf=1e30, neginf=-1e30)

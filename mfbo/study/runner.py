@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from mfbo.study.asking import hand_out
 from mfbo.study.context import PreviousRun, TrialContext
 from mfbo.study.goal import OutputError
 from mfbo.study.job import Job, Outcome, Portable, left_outcome
@@ -114,10 +115,8 @@ class Runner:
                 self.stop = "the time limit is reached"
                 return
             free = self.workers - len(self.flying)
-            if free and not self.study._target_reached():
-                backlog = backlog or self.study._ask(
-                    free, None, self.owner, self.signals.interruptible
-                )
+            if free and not self.study._book.target_reached():
+                backlog = backlog or self._ask(free)
                 for trial in backlog[:free]:
                     self._launch(trial, ())
                 backlog = backlog[free:]
@@ -127,6 +126,10 @@ class Runner:
                 break
         if self.failures and not self.study._book.ledger.done:
             raise self._hopeless()
+
+    def _ask(self, n: int) -> list[Trial]:
+        book, planner = self.study._book, self.study._planner
+        return hand_out(book, planner, n, owner=self.owner, thinking=self.signals.interruptible)
 
     def _adopt_orphans(self) -> list[Trial]:
         """Take over the runs of a process that is gone. Those with a result left are done."""
@@ -146,7 +149,7 @@ class Runner:
             if backlog := self._adopt_orphans():
                 return backlog
             others_at_work = any(trial._owner for trial in study._book.ledger.pending.values())
-            if backlog := study._ask(1, None, self.owner, self.signals.interruptible):
+            if backlog := self._ask(1):
                 return backlog
             pending = study._book.ledger.pending
             if others_at_work or any(trial._owner for trial in pending.values()):
@@ -195,7 +198,7 @@ class Runner:
                 self.stop = "the executor cancelled a run"
             else:
                 self._settle(trial, (*earlier, _outcome(future)), may_retry=True)
-        self.progress.show(self.study._book.ledger, self.study._shown_best(), len(self.flying))
+        self.progress.show(self.study._book.ledger, self.study._book.best_value(), len(self.flying))
 
     def _settle(self, trial: Trial, outcomes: tuple[Outcome, ...], *, may_retry: bool) -> None:
         study, settings, last = self.study, self.study._settings, outcomes[-1]
@@ -247,7 +250,7 @@ class Runner:
                 trial, _, earlier = self.flying.pop(future)
                 if _outcome(future).error is None:  # a failure now may be the signal's doing
                     self._settle(trial, (*earlier, future.result()), may_retry=False)
-            self.progress.show(self.study._book.ledger, self.study._shown_best())
+            self.progress.show(self.study._book.ledger, self.study._book.best_value())
         finally:
             self.progress.close()
 
@@ -258,7 +261,8 @@ class Runner:
     def _hopeless(self) -> SimulatorError:
         first = self.failures[0]
         return SimulatorError(
-            f"All {len(self.failures)} runs so far have failed. The first:\n{first.details or first.error}"
+            f"All {len(self.failures)} runs so far have failed. "
+            f"The first:\n{first.details or first.error}"
         )
 
 
@@ -286,6 +290,7 @@ def _check_call(role: str, function: Any, names: list[str], optional: str | None
         signature.bind(*names, **options)
     except TypeError as error:
         raise TypeError(
-            f"{role} is called as {role}({', '.join(names)}), but its parameters are {signature}: {error}."
+            f"{role} is called as {role}({', '.join(names)}), but its parameters are {signature}: "
+            f"{error}."
         ) from None
     return bool(options)

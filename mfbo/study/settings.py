@@ -107,8 +107,10 @@ class Settings:
         if self.prices and budget < self.prices[-1]:
             where = "" if self.top is None else f" at {self.top!r}"
             raise ValueError(
-                f"budget={budget:g} cannot pay for one run{where}, which costs {self.prices[-1]:g}. "
-                f"The result must come from such a run: raise budget to {self.prices[-1]:g} or more."
+                f"budget={budget:g} cannot pay for one run{where}, which costs "
+                f"{self.prices[-1]:g}. "
+                f"The result must come from such a run: raise budget to {self.prices[-1]:g} or "
+                "more."
             )
         return budget
 

@@ -54,7 +54,7 @@ def decode(data: bytes) -> str:
 
 
 def sheets(path: Path) -> list[Sheet]:
-    """A workbook's sheets, or a text file split by each delimiter. The header will tell which is right."""
+    """A workbook's sheets, or a text file split by each delimiter. The header tells which."""
     data = read_bytes(path, MOST_BYTES)
     if data.startswith(b"PK\x03\x04"):
         return _workbook(path, data)
@@ -120,6 +120,7 @@ def _limited(path: Path, rows: Iterator[list[Any]]) -> Iterator[list[Any]]:
         filled, cells = filled + bool(row), cells + len(row)
         if filled > MOST_ROWS or len(row) > MOST_COLUMNS or cells > _MOST_CELLS:
             raise ValueError(
-                f"{path} is beyond the limits of {MOST_ROWS:,} rows, {MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells."
+                f"{path} is beyond the limits of {MOST_ROWS:,} rows, {MOST_COLUMNS:,} columns and "
+                f"{_MOST_CELLS:,} cells."
             )
         yield row

@@ -40,7 +40,7 @@ _COLUMNS = ", ".join(name.lstrip("_") for name in _FIELDS)
 _JSON = ("x", "fidelity", "outputs", "_tag")
 
 
-class StorageError(OSError):
+class StorageError(OSError, ValueError):
     """A study's file cannot be read or written. What it held before is unharmed."""
 
 
@@ -81,7 +81,8 @@ class SqliteStore(Store):
         revision = (
             1
             + self._db.execute(
-                "SELECT max(coalesce((SELECT max(revision) FROM trials), 0), (SELECT max(revision) FROM notes))"
+                "SELECT max(coalesce((SELECT max(revision) FROM trials), 0), (SELECT max(revision) "
+                "FROM notes))"
             ).fetchone()[0]
         )
         rows = [
@@ -172,7 +173,8 @@ class SqliteStore(Store):
             raise StorageError(f"{self.path} is not an mfbo study, or is damaged.")
         with closing(self._connect("rw")) as db:
             application, version, tables = db.execute(
-                "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
+                "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, "
+                "pragma_user_version"
             ).fetchone()
             if not (application or tables):
                 return True
@@ -180,7 +182,8 @@ class SqliteStore(Store):
                 raise StorageError(f"{self.path} is a database, but not an mfbo study.")
             if version > FORMAT:
                 raise StorageError(
-                    f"{self.path} has format {version}, and this mfbo reads up to {FORMAT}. Upgrade mfbo."
+                    f"{self.path} has format {version}, and this mfbo reads up to {FORMAT}. "
+                    "Upgrade mfbo."
                 )
             if (verdict := db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
                 raise StorageError(f"{self.path} is damaged: {verdict}")
@@ -213,8 +216,10 @@ class SqliteStore(Store):
         db.execute("DELETE FROM writers WHERE seen_at < ?", [now - _LEASE])
         if other := db.execute("SELECT host FROM writers WHERE host != ?", [host]).fetchone():
             raise StorageError(
-                f"{self.path} is in use from the host {other[0]!r}, and SQLite is not safe across hosts. "
-                "Run the study on one host, and reach the others with executor=, such as a Dask client. "
+                f"{self.path} is in use from the host {other[0]!r}, and SQLite is not safe across "
+                "hosts. "
+                "Run the study on one host, and reach the others with executor=, such as a Dask "
+                "client. "
                 f"If that process has ended, try again in {_LEASE:g} seconds."
             )
         db.execute("REPLACE INTO writers VALUES (?, ?, ?)", [self._writer, host, now])

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mfbo.study import resume
+from mfbo.study.asking import hand_out
 from mfbo.study.book import Book
 from mfbo.study.extras import require
 from mfbo.study.result import Result, summarize
 from mfbo.study.settings import Fidelity, Settings
-from mfbo.study.store import Store
 from mfbo.study.table import trial_table
 from mfbo.study.trial import Trial
 from mfbo.study.values import finite, whole
@@ -116,14 +113,14 @@ class Study:
         """The best feasible run at the top fidelity, if any. Under noise, that of the best mean."""
         self._book.sync()
         self._update_choice()
-        return self._stored_best()
+        return self._book.best()
 
     @property
     def stop_reason(self) -> str | None:
         """Why the study has ended. While it is None, an empty `ask` waits for a pending result."""
         self._book.sync()
         ledger = self._book.ledger
-        if self._target_reached():
+        if self._book.target_reached():
             return "the target is reached"
         if ledger.pending:
             return None
@@ -134,10 +131,10 @@ class Study:
     def ask(self, n: int = 1, *, fidelity: Fidelity = None) -> list[Trial]:
         """Up to `n` trials to run, which stay pending until told. `fidelity` fixes their level."""
         level = None if fidelity is None else self._settings.level(fidelity)
-        return self._ask(whole("n", n, 1), level)
+        return hand_out(self._book, self._planner, whole("n", n, 1), level)
 
     def tell(self, trial: Trial | int, outputs: Any, *, cost: float | None = None) -> Trial:
-        """Give a trial's result: a number, or a dict of outputs. With storage, it is durable on return.
+        """Give a trial's result, a number or a dict. With storage, it is durable on return.
 
         NaN, infinity or None fails the trial. A cheap run may leave some outputs out. `cost`
         replaces the fidelity's price.
@@ -146,14 +143,15 @@ class Study:
         complete = self._book.find(trial).fidelity == self._settings.top
         outputs, error = self._settings.goal.read(outputs, complete=complete)
         told = self._book.finish(trial, outputs, error, _checked_cost(cost))
-        if complete and self._book.store.uid and self._cached_planner is not None:
+        watched = self._book.store.uid or self._settings.target is not None
+        if complete and watched and self._cached_planner is not None:
             self._update_choice()
         return told
 
     def fail(
         self, trial: Trial | int, reason: str = "failed", *, cost: float | None = None
     ) -> Trial:
-        """Say that a trial's design failed. It costs its price, and the search avoids its region."""
+        """Say that a trial failed. It costs its price, and the search avoids its region."""
         return self._book.finish(trial, {}, str(reason) or "failed", _checked_cost(cost))
 
     def retract(self, trial: Trial | int) -> None:
@@ -165,7 +163,9 @@ class Study:
 
         A design outside the bounds or rules informs the model, and is never the best.
         """
-        draft = self._added(x, fidelity)
+        settings = self._settings
+        key = settings.fidelities[settings.level(fidelity)]
+        draft = Trial(id=0, x=settings.space.clean(x), fidelity=key, _added=True)
         outputs, error = self._settings.goal.read(
             outputs, complete=draft.fidelity == self._settings.top
         )
@@ -256,14 +256,15 @@ class Study:
 
     def __repr__(self) -> str:
         ledger = self._book.ledger
-        best = self._shown_best()
-        return f"<Study: {len(ledger.trials)} trials, cost {ledger.spent:g}, best {'none' if best is None else f'{best:.6g}'}>"
+        best = self._book.best_value()
+        shown = "none" if best is None else f"{best:.6g}"
+        return f"<Study: {len(ledger.trials)} trials, cost {ledger.spent:g}, best {shown}>"
 
     def _repr_html_(self) -> str:
         from mfbo.study.summary import summary_html
 
         self._book.sync()
-        return summary_html(summarize(self, self._stored_best(), self.stop_reason))
+        return summary_html(summarize(self, self._book.best(), self.stop_reason))
 
     def __getstate__(self) -> dict[str, Any]:
         if self._book.store.uid:
@@ -285,22 +286,7 @@ class Study:
             usable_device(device)
         if settings is not None and settings.space.rules:
             _ = settings.space.anchor  # refuses rules that nothing can keep
-        if storage is None:
-            self._book = Book(Store())
-        else:
-            from mfbo.study.sqlite_store import SqliteStore, StorageError
-
-            if settings is not None:
-                resume.check_storable(settings)
-            store = SqliteStore(storage, create=settings is not None)
-            try:
-                self._book = Book(store)
-            except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
-                raise StorageError(f"{store.path} is damaged: {error!r}") from error
-            if settings is None and self._book.is_blank:
-                raise StorageError(f"{store.path} is empty: it holds no study.")
-        if settings is not None:
-            self._book.configure(settings, str(storage))
+        self._book = Book.open(settings, storage)
 
     @property
     def _settings(self) -> Settings:
@@ -317,100 +303,19 @@ class Study:
         stopped = runner.run(self)
         return summarize(self, self.best, stopped or self.stop_reason)
 
-    def _added(self, x: Design, fidelity: Fidelity) -> Trial:
-        settings = self._settings
-        return Trial(
-            id=0,
-            x=settings.space.clean(x),
-            fidelity=settings.fidelities[settings.level(fidelity)],
-            _added=True,
-        )
-
-    def _ask(
-        self,
-        n: int,
-        level: int | None,
-        owner: str | None = None,
-        thinking: Callable[[], AbstractContextManager[Any]] = nullcontext,
-    ) -> list[Trial]:
-        book = self._book
-        with book.lock:
-            trials = self._ask_starts(n, level, owner)
-            while len(trials) < n and not self._target_reached():
-                search, count = book.search, len(book.ledger.trials)
-                if book.ledger.left() < book.ledger.least_top_cost() and level is None:
-                    break
-                # Other processes go on while the method thinks. If one adds a trial, think again.
-                with thinking():
-                    plan = self._planner().plan(search["state"], n - len(trials), level)
-                with book.changing():
-                    if book.search["epoch"] == search["epoch"] and len(book.ledger.trials) == count:
-                        ended = (
-                            plan.exhausted if level is None and not book.ledger.pending else None
-                        )
-                        note = {**search, "state": plan.state, "exhausted": ended}
-                        drafts = [self._draft(*design, owner) for design in plan.designs]
-                        trials += book.append(drafts, {"search": note})
-                        break
-        return [replace(trial, x=dict(trial.x)) for trial in trials]
-
-    def _ask_starts(self, n: int, level: int | None, owner: str | None) -> list[Trial]:
-        book = self._book
-        book.sync()
-        top = len(self._settings.fidelities) - 1
-        if level not in (None, top) or not book.ledger.unstarted() or self._target_reached():
-            return []
-        with book.changing():
-            room = min(n, book.ledger.left() / book.ledger.costs()[-1])
-            designs = book.ledger.unstarted()[: max(int(room), 0)]
-            return book.append([self._draft(x, top, None, owner) for x in designs])
-
-    def _draft(self, x: dict[str, Any], level: int, tag: Any, owner: str | None) -> Trial:
-        fidelity = self._settings.fidelities[level]
-        previous = self._book.ledger.previous(x, fidelity)
-        start = None if previous is None else previous.id
-        trial = Trial(id=0, x=x, fidelity=fidelity, _tag=tag, _owner=owner, _previous=start)
-        return replace(trial, cost=self._book.ledger.expected_cost(trial))
-
-    def _is_noisy(self) -> bool:
-        book, noisy = self._book, self._settings.noisy
-        return (
-            bool(book.ledger.disagreeing or book.search["state"].get("noisy"))
-            if noisy is None
-            else noisy
-        )
-
     def _update_choice(self) -> None:
         """Under noise, store the run that the surrogate thinks best, unless that is up to date."""
         book = self._book
         with book.lock:
             done = book.ledger.done
-            if self._is_noisy() and book.ledger.best and (book.choice or {}).get("done") != done:
+            if (
+                self._book.is_noisy()
+                and book.ledger.best
+                and (book.choice or {}).get("done") != done
+            ):
                 choice = {"done": done, "id": self._planner().best_under_noise()}
                 with book.changing():
                     book.store.write([], {"choice": choice})
-
-    def _stored_best(self) -> Trial | None:
-        book = self._book
-        if book.ledger.best and book.choice and self._is_noisy():
-            return book.ledger.trials[book.choice["id"]]
-        return book.ledger.best
-
-    def _shown_best(self) -> float | None:
-        best = self._stored_best()
-        return None if best is None else best.value
-
-    def _target_reached(self) -> bool:
-        target, sign = self._settings.target, self._settings.goal.sign
-
-        def meets(trial: Trial | None) -> bool:
-            return (
-                target is not None
-                and trial is not None
-                and sign * (trial.value or 0) <= sign * target
-            )
-
-        return meets(self._book.ledger.best) and meets(self._stored_best())
 
 
 def _checked_cost(cost: float | None) -> float | None:

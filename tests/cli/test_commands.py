@@ -58,10 +58,12 @@ def test_values_go_through_a_template_and_results_through_a_file_by_fidelity(com
     Path("solver.py").write_text(
         "import sys; x, kept, other = open('job.in').read().split()\n"
         "assert (kept, other) == ('{x}', '{other}')\n"
-        "print('f = 99'); open('out.txt', 'w').write(f'f = {float(x) + int(sys.argv[1]):.3E}'.replace('E', 'D'))"
+        "print('f = 99'); open('out.txt', 'w').write(f'f = {float(x) + "
+        "int(sys.argv[1]):.3E}'.replace('E', 'D'))"
     )
     Path("s.toml").write_text(
-        'budget = 8\nminimize = "f"\noutput = "out.txt"\n[space]\nx = [0, 1]\n[fidelities]\na = 1\nb = 2\n'
+        'budget = 8\nminimize = "f"\noutput = "out.txt"\n[space]\nx = [0, 1]\n[fidelities]\na = '
+        "1\nb = 2\n"
         '[command]\na = ["python", "solver.py", "5"]\nb = ["python", "solver.py", "0"]\n'
         '[templates]\n"job.in" = "in.template"\n'
     )

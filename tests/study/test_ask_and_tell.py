@@ -172,7 +172,7 @@ def test_bad_input_is_refused_by_its_cause_before_any_run_or_file(options, messa
 def test_telling_twice_or_an_unknown_trial_or_a_wrong_output_loses_nothing():
     study = forrester_study(objective="mass")
     (trial,) = study.ask()
-    with pytest.raises(ValueError, match="no output 'mass'. Did you mean 'Mass'"):
+    with pytest.raises(ValueError, match=r"no output 'mass'\. Did you mean 'Mass'"):
         study.tell(trial, {"Mass": 1.0})
     study.tell(trial, {"mass": forrester(0.5)})
     with pytest.raises(ValueError, match="told already"):

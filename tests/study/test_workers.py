@@ -141,7 +141,7 @@ def simulate(x, trial):
         time.sleep(0.5)
     return x["x"]
 
-mfbo.minimize(simulate, {"x": (0, 1)}, budget=5, timeout=60, storage=folder / "s.db", progress=False)
+mfbo.minimize(simulate, {"x": (0, 1)}, budget=5, timeout=60, storage=folder / "s.db")
 """
 
 

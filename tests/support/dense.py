@@ -1,4 +1,4 @@
-"""Hierarchical Kriging derived level by level with dense NumPy inverses. It shares no code with mfbo."""
+"""Hierarchical Kriging level by level, with dense NumPy inverses and none of mfbo's code."""
 
 import numpy as np
 

@@ -48,9 +48,11 @@ def probe(draft: Draft, outlook: Outlook) -> None:
         return
     rows = (history.has() & history.allowed & (history.level == 0)).nonzero().squeeze(-1)
     rows = rows[: 10 * dim]
-    if helpful:
-        values = history.Y[rows, 0].where(history.feasible()[rows], torch.inf)
-        rows = rows[values.argsort(stable=True)[: len(rows) // 2 + 1]]
+    if helpful and len(rows):  # among the better half
+        excess = history.Y[rows, 1:].nan_to_num(0.0).clamp_min(0)
+        violation = (excess / excess.amax(0).clamp_min(1e-300)).sum(-1)
+        by_value = history.Y[rows, 0].argsort(stable=True)
+        rows = rows[by_value[violation[by_value].argsort(stable=True)][: len(rows) // 2 + 1]]
     X = history.X[rows]
     clearance = draft.clearance(X, history.top)
     if (clearance > reach).any():  # the farthest would be a corner, which teaches least

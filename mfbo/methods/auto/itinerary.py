@@ -23,6 +23,8 @@ class Itinerary:
     `spent` excursions, the `tolerance`, and how many random cheap runs are yet `to_sow`.
     """
 
+    _local: Outlook | None  # of the present descent
+
     def __init__(self, draft: Draft, search: Search, state: State) -> None:
         self.draft, self.search, self.state, self.history = draft, search, state, draft.history
         self.noisy = state.get("noisy") or self.history.noisy
@@ -171,4 +173,4 @@ class Itinerary:
 
     def _enter(self) -> None:
         self.descent = Descent(self.history, self.state["descent"])
-        self._local: Outlook | None = None
+        self._local = None

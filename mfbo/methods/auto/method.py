@@ -9,7 +9,6 @@ from mfbo.methods.auto.itinerary import Itinerary
 from mfbo.methods.design import affordable_counts, propose_design
 from mfbo.methods.draft import Draft
 from mfbo.methods.history import History, Status
-from mfbo.methods.outlook import Outlook
 from mfbo.methods.protocol import Method, Proposal, State
 from mfbo.methods.search import Found, Score, Search, around
 from mfbo.optim.slime import ISMA

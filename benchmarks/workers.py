@@ -1,0 +1,73 @@
+"""One worker against eight, with `"auto"` and a sleeping simulator. Writes into docs/speed.md."""
+
+import argparse
+import time
+from functools import partial
+from statistics import geometric_mean, mean
+
+import suite  # noqa: F401  (first: it pins the threads)
+
+# isort: split
+import mf2
+import numpy as np
+from suite.arena_problems import reference
+from suite.cache import Cache, table, write_section
+from suite.verdicts import gather
+
+import mfbo
+
+TOP_SECONDS, SEEDS = 10.0, range(100, 105)
+FUNCTIONS = {
+    "himmelblau": lambda: mf2.himmelblau,
+    "hartmann3": lambda: mf2.adjustable.hartmann3(0.25),
+    "hartmann6": lambda: mf2.hartmann6,
+    "borehole": lambda: mf2.borehole,
+}
+
+
+def play(name, workers, seed):
+    """Until the arena's target. Runs that are still under way then do not count as waiting."""
+    function, known, build = FUNCTIONS[name](), reference(name), FUNCTIONS[name]
+    target = known["optimum"] + 0.005 * (known["median"] - known["optimum"])
+
+    def simulate(x, fidelity):
+        start = time.time()
+        time.sleep(TOP_SECONDS * (1 if fidelity == "high" else 0.1))
+        value = getattr(build(), fidelity)(np.array(list(x.values())))
+        return {"value": float(value[0]), "start": start, "end": time.time()}
+
+    runs = mfbo.minimize(
+        simulate,
+        {f"x{i}": bounds for i, bounds in enumerate(function.bounds.T)},
+        fidelities={"low": 0.1, "high": 1.0},
+        budget=400,
+        target=target,
+        workers=workers,
+        seed=seed,
+        progress=False,
+    ).trials
+    begin = min(trial.outputs["start"] for trial in runs)
+    end = min(t.outputs["end"] for t in runs if t.fidelity == "high" and t.value <= target)
+    busy = sum(max(min(t.outputs["end"], end) - t.outputs["start"], 0) for t in runs)
+    return {"seconds": round(end - begin, 1), "busy": round(busy / workers / (end - begin), 3)}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="a pattern for problem/workers/seed")
+    cache = Cache("workers")
+    jobs = {
+        f"{n}/{w}/{s}": partial(play, n, w, s) for w in (1, 8) for s in SEEDS for n in FUNCTIONS
+    }
+    cache.fill(jobs, parser.parse_args().only)  # they mostly sleep, so start this several times
+    if set(jobs) <= set(results := cache.read()):
+        rows, gains = [], []
+        for name in FUNCTIONS:
+            one, eight = (gather(results, f"{name}/{workers}") for workers in (1, 8))
+            times = [geometric_mean(run["seconds"] for run in runs) for runs in (one, eight)]
+            gains.append(times[0] / times[1])
+            busy = mean(run["busy"] for run in eight)
+            rows.append([name, *(f"{t:.0f} s" for t in times), f"{gains[-1]:.1f}", f"{busy:.0%}"])
+        rows.append(["geometric mean", "", "", f"{geometric_mean(gains):.1f}", ""])
+        header = ["problem", "1 worker", "8 workers", "times sooner", "8 workers busy"]
+        write_section("speed.md", "workers", table(header, rows))

@@ -1,0 +1,64 @@
+"""Hand out a study's next trials: its start designs, then what the method proposes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from mfbo.study.book import Book
+from mfbo.study.ledger import Ledger
+from mfbo.study.trial import Trial
+
+if TYPE_CHECKING:
+    from mfbo.study.planner import Planner
+
+
+def hand_out(
+    book: Book,
+    planner: Callable[[], Planner],
+    n: int,
+    level: int | None = None,
+    *,
+    owner: str | None = None,
+    thinking: Callable[[], AbstractContextManager[Any]] = nullcontext,
+) -> list[Trial]:
+    """Store up to `n` pending trials for `owner`. The method runs within `thinking`."""
+    with book.lock:
+        trials = _starts(book, n, level, owner)
+        while len(trials) < n and not book.target_reached():
+            search, count = book.search, len(book.ledger.trials)
+            if book.ledger.left() < book.ledger.least_top_cost() and level is None:
+                break
+            # Other processes go on while the method thinks. If one adds a trial, think again.
+            with thinking():
+                plan = planner().plan(search["state"], n - len(trials), level)
+            with book.changing():
+                if book.search["epoch"] == search["epoch"] and len(book.ledger.trials) == count:
+                    final = level is None and not book.ledger.pending
+                    ended = plan.exhausted if final else None
+                    note = {**search, "state": plan.state, "exhausted": ended}
+                    drafts = [_draft(book.ledger, *design, owner) for design in plan.designs]
+                    trials += book.append(drafts, {"search": note})
+                    break
+    return [replace(trial, x=dict(trial.x)) for trial in trials]
+
+
+def _starts(book: Book, n: int, level: int | None, owner: str | None) -> list[Trial]:
+    book.sync()
+    top = book.ledger.settings.level(None)
+    if level not in (None, top) or not book.ledger.unstarted() or book.target_reached():
+        return []
+    with book.changing():
+        room = min(n, book.ledger.left() / book.ledger.least_top_cost())
+        designs = book.ledger.unstarted()[: max(int(room), 0)]
+        return book.append([_draft(book.ledger, x, top, None, owner) for x in designs])
+
+
+def _draft(ledger: Ledger, x: dict[str, Any], level: int, tag: Any, owner: str | None) -> Trial:
+    fidelity = ledger.settings.fidelities[level]
+    previous = ledger.previous(x, fidelity)
+    start = None if previous is None else previous.id
+    trial = Trial(id=0, x=x, fidelity=fidelity, _tag=tag, _owner=owner, _previous=start)
+    return replace(trial, cost=ledger.expected_cost(trial))
