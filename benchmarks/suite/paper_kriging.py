@@ -1,7 +1,7 @@
 """The experiments of the three Kriging papers, and their tables."""
 
 from functools import partial
-from statistics import mean
+from statistics import mean, median
 
 import torch
 
@@ -303,33 +303,25 @@ def batch_table(results):
     return table(header, [*rows, ["mean (paper)", "", "", "", "", *summary]])
 
 
+def kso_verdict(name, values, best, worst):
+    if name == "hartmann6":
+        return "only reported"
+    if max(values) < best:
+        return "beaten"
+    return "**missed**" if median(values) > worst else "met"
+
+
 def kso_table(results):
     rows = []
     for name, (budget, best, worst) in KSO_RANGES.items():
         for method in [*KSO_READINGS, "ego"]:
             if values := [row["value"] for row in gather(results, f"kso/{name}/{method}")]:
-                ours = f"{min(values):.6g} to {max(values):.6g}"
-                judged = (
-                    ""
-                    if method == "ego"
-                    else "beaten"
-                    if max(values) < best
-                    else verdict(values, worst).replace("beaten", "met")
-                )
-                judged = "only reported" if name == "hartmann6" and judged else judged
-                rows.append(
-                    [
-                        name,
-                        budget,
-                        method,
-                        f"{best} to {worst}",
-                        ours,
-                        spread(values, 5),
-                        len(values),
-                        judged,
-                    ]
-                )
-    return table(["function", "runs", "method", "paper", "ours", "mean", "seeds", "verdict"], rows)
+                ranges = f"{best} to {worst}", f"{min(values):.6g} to {max(values):.6g}"
+                within = f"{sum(value <= worst for value in values)} of {len(values)}"
+                judged = "" if method == "ego" else kso_verdict(name, values, best, worst)
+                rows.append([name, budget, method, *ranges, f"{median(values):.6g}", within, judged])
+    header = ["function", "runs", "method", "paper", "ours", "median"]
+    return table([*header, "seeds within the paper's worst", "verdict"], rows)
 
 
 def tables(results):

@@ -20,20 +20,17 @@ from mfbo.study.trial import Trial
 def demo(*, seed: int) -> int:
     import mfbo
 
-    problem, start = mfbo.problems.get("plate"), time.perf_counter()
-    round_hole = problem(dict.fromkeys(problem.space, 0.0))["stress"]
-    print("Shaping a hole of fixed area in a steel plate under tension, for the least peak stress.")
-    print(f"Finite elements on two meshes. A round hole gives {round_hole:.1f} MPa.")
-    budget = 50 * problem.arguments["fidelities"]["fine"]
-    _show(
-        mfbo.minimize(
-            problem, **problem.arguments, budget=budget, seed=seed, progress=sys.stderr.isatty()
-        )
-    )
-    print(
-        f"Took {time.perf_counter() - start:.0f} s. "
-        "In an infinite plate the best hole is an ellipse, at 150 MPa."
-    )
+    bracket, start = mfbo.problems.get("bracket"), time.perf_counter()
+    uniform = bracket(dict.fromkeys(bracket.space, 70.0))
+    print("A steel bracket, 400 mm long, carries 5 kN at its tip. Five heights give its outline.")
+    print("Wanted: the least mass (kg), within 250 MPa of stress and 2.2 mm of deflection.")
+    print(f"An even height of 70 mm would do, at {uniform['mass']:.2f} kg.")
+    print("Solving by finite elements, on a coarse and a fine mesh...", flush=True)
+    arguments = bracket.arguments
+    arguments["space"] = {name: mfbo.Real(*ends, unit="mm") for name, ends in bracket.space.items()}
+    budget = 25 * arguments["fidelities"]["fine"]
+    _show(mfbo.minimize(bracket, **arguments, budget=budget, seed=seed, progress=sys.stderr.isatty()))
+    print(f"Took {time.perf_counter() - start:.0f} s.")
     return 0
 
 

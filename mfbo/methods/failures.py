@@ -1,5 +1,6 @@
 """Learn where the simulator fails, level by level."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,12 @@ from torch import Tensor
 
 from mfbo.methods.history import History, Status
 from mfbo.methods.surrogate import OutputModel, fit_output
+from mfbo.models.kernels import distances
 
 # On a scale from -1 (fails) to 1 (works). Above zero, since an unexplored region always looks
 # promising: at even odds, the search would probe its edge and lose every other run.
-_SAFE = 0.3
+_SAFE = 0.4
+_NEARBY, _RECENT = 0.3, 10  # times the cube's diagonal; in runs
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,7 @@ class FailureModel:
 
 
 def learn_failures(history: History, memory: dict[str, Any] | None) -> FailureModel | None:
-    failed = history.status == Status.FAILED
-    if not failed.any():
+    if not history.failed or not (failed := _telling_failures(history)).any():
         return None
     levels = torch.arange(history.top + 1, device=history.device)
     works = torch.isin(levels, history.level[history.status == Status.DONE])
@@ -41,3 +43,17 @@ def learn_failures(history: History, memory: dict[str, Any] | None) -> FailureMo
         fit_output(history, rows, labels, memory, noisy=None, kernels=("matern52",), warped=False),
         fails,
     )
+
+
+def _telling_failures(history: History) -> Tensor:
+    """The `n` mask of failures that are recent, or have another nearby at their level.
+
+    A lone one may have been a lost licence, and must not bar the optimum for good.
+    """
+    failed = history.status == Status.FAILED
+    rows = failed.nonzero().squeeze(-1)
+    X, level = history.X[rows], history.level[rows]
+    near = distances(X, X) < _NEARBY * math.sqrt(history.domain.dim)
+    lone = (near & (level == level.unsqueeze(-1))).sum(-1) == 1
+    failed[rows] = ~lone | (rows >= len(history) - _RECENT)
+    return failed

@@ -22,6 +22,8 @@ from mfbo.study.values import suggestion
 from mfbo.study.variables import Choice, Real
 
 _ENUMERATED = 4096  # a discrete space up to this size is scored whole
+# Raise this when a method's state changes its form: a stored study then starts anew from its runs.
+_STATE_LAYOUT = 1
 
 
 class FallbackWarning(UserWarning):
@@ -133,10 +135,14 @@ class Planner:
         return dict(self._known.get(tuple(point)) or self.space.decode(point))
 
     def _propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
+        # A copy, in the very form that a resumed study would read from its file.
+        state = json.loads(json.dumps(state)) if state.get("layout") == _STATE_LAYOUT else {}
         try:
-            # A copy, in the very form that a resumed study would read from its file.
-            return self.method.propose(history, json.loads(json.dumps(state)), n)
-        except (RuntimeError, ArithmeticError, ValueError) as error:
+            proposals, state = self.method.propose(history, state, n)
+            return proposals, {**state, "layout": _STATE_LAYOUT}
+        except Exhausted:
+            raise
+        except Exception as error:  # no fault of a method may end a study that runs for days
             warnings.warn(
                 f"{self.method.name!r} failed ({type(error).__name__}: {error}). "
                 "The study goes on with a design far from the others.",

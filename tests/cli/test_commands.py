@@ -36,9 +36,10 @@ def write_study(solver, extra="", arguments='"{x}"', space="x = [0.0, 1.0]", bud
     )
 
 
-def test_the_demo_beats_a_round_hole_and_shows_its_runs(command):
+def test_the_demo_finds_a_light_bracket_and_shows_its_runs(command):
     shown = command("demo")
-    assert float(re.search(r"stress = (\S+)", shown)[1]) < 160  # round: 250, an ellipse: 150
+    assert float(re.search(r"mass = (\S+)", shown)[1]) < 1.77  # SQP on the fine mesh gives 1.740
+    assert float(re.search(r"deflection = (\S+)", shown)[1]) <= 2.2
     assert "Runs at coarse" in shown and "Runs at fine" in shown and "Cost:" in shown
 
 

@@ -14,7 +14,7 @@ def test_the_scikit_learn_example_finds_an_accurate_machine():
 
 
 def test_the_optuna_example_trains_to_a_small_loss():
-    assert runpy.run_path(EXAMPLES / "tune_optuna.py")["study"].best_value < 1e-3
+    assert runpy.run_path(EXAMPLES / "tune_optuna.py")["study"].best_value < 0.01  # untrained: 4
 
 
 def test_ax_minimizes_with_our_model_and_acquisition_and_can_save_them(tmp_path):

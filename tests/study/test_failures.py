@@ -49,6 +49,18 @@ def test_a_passing_fault_is_retried_and_its_region_is_not_shunned():
     assert all(trial.state == "done" for trial in result.trials)
 
 
+def test_one_failure_at_the_optimum_does_not_bar_it_for_good():
+    failures = []
+
+    def unlucky(x, fidelity):
+        if fidelity == "fine" and 0.72 < x["x"] < 0.79 and not failures:
+            failures.append(x)
+            return None
+        return simulate(x, fidelity)
+
+    assert minimize(unlucky, budget=250, target=-6.01).value <= -6.01 and failures
+
+
 def test_where_a_third_of_the_space_crashes_the_search_learns_to_keep_out():
     def crashing(x, fidelity):
         if x["a"] + x["b"] > 1.18:

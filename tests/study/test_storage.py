@@ -123,6 +123,15 @@ def test_a_study_of_format_1_opens_whole_and_goes_on(file):
     assert all(t.x["ribs"] * t.x["t"] <= 16 for t in study.ask(2))
 
 
+def test_a_methods_state_from_another_release_is_dropped_and_the_runs_are_kept(file):
+    trials = advance(forrester_study(storage=file), 12).trials
+    with closing(sqlite3.connect(file)) as db, db:
+        stale = "json_set(value, '$.state.layout', 0, '$.state.descent', 'in another form')"
+        db.execute(f"UPDATE notes SET value = {stale} WHERE key = 'search'")
+    resumed = advance(mfbo.Study.load(file), 8)
+    assert resumed.trials[:12] == trials and resumed.best.value < -6
+
+
 def test_a_reader_that_holds_the_file_blocks_nothing(file):
     study = advance(forrester_study(storage=file), 2)
     with closing(sqlite3.connect(file, isolation_level=None)) as reader:

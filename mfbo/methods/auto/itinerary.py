@@ -12,6 +12,7 @@ from mfbo.methods.history import Status
 from mfbo.methods.outlook import Outlook
 from mfbo.methods.protocol import State
 from mfbo.methods.search import Found, Search
+from mfbo.optim.sampling import uniform
 
 _CLOSE_RADII = (0.1, 0.03, 0.01)  # in turn
 # Expected gains that are too small, as shares of the objective's depth. The first shrinks later.
@@ -70,29 +71,30 @@ class Itinerary:
         elif descent.state["radius"] is None and not self._ending():
             fidelity.probe(self.draft, self.whole)
 
-    def has_stalled(self, outlook: Outlook, found: Found | None) -> bool:
-        """Whether the gain that is expected, and the one just made, are both too small."""
-        descent, history = self.descent, self.history
-        if found is None or descent.best is None or outlook.incumbent is None:
+    def promises_little(self, outlook: Outlook, found: Found | None) -> bool:
+        if found is None or self.descent.best is None or outlook.incumbent is None:
             return found is None
-        level, value = int(history.level[descent.best]), float(history.Y[descent.best, 0])
-        top, depth = level == history.top, self.state.get("depth") or self.whole.depth()
-        enough = depth * (self.state["tolerance"] if top else _CHEAP_TOLERANCE)
-        if descent.window() is None:  # finer than this, only a local model can see
-            enough = max(enough, _FINEST_WHOLE * depth)
-        if descent.head is not None:  # the further a basin lags, the more it must promise
-            behind = value - float(history.best_value(level) or 0.0)
-            enough = max(enough, behind * (0.03 if top else 0.01))
-        values = history.Y[descent.own & descent.contenders & (history.level == level), 0]
-        recent = 1 if top else max(3, history.domain.dim) if descent.head is not None else 3
-        if len(values) <= recent:
-            if descent.head is not None and not top:
-                return False
-        elif values[:-recent].min() - values.min() > 10 * enough:
-            return False
         warp = outlook.objective.warp
         gain = found.score - float(warp.log_slope(warp.inverse(outlook.incumbent)))
-        return gain < math.log(enough)
+        return gain < math.log(self._enough(self.descent.best))
+
+    def is_calm(self) -> bool:
+        """Whether the descent's latest runs have gained little, whatever the surrogate expects."""
+        descent, history = self.descent, self.history
+        if descent.best is None:
+            return True
+        level = history.level[descent.best]
+        values = history.Y[descent.own & descent.contenders & (history.level == level), 0]
+        scouting = self.is_scouting()
+        recent = 1 if level == history.top else max(3, history.domain.dim * scouting)
+        if len(values) <= recent:
+            return not scouting
+        return bool(values[:-recent].min() - values.min() <= 10 * self._enough(descent.best))
+
+    def is_scouting(self) -> bool:
+        """On an excursion that has yet to reach the top level."""
+        descent, history = self.descent, self.history
+        return descent.head is not None and bool(history.level[descent.best] < history.top)
 
     def end_descent(self) -> bool:
         """Go on to the next, unless this one has yet to be tried at the top. Returns whether."""
@@ -117,6 +119,14 @@ class Itinerary:
             state["to_sow"] = fidelity.cheap_runs(self.history, 1.0, 5 * dim)
         return True
 
+    def jolt(self, outlook: Outlook) -> Found | None:
+        """A random design in the trust region, which may show an input that seemed not to matter."""
+        domain, box = self.history.domain, self.descent.box()
+        if box is None:
+            return None
+        X = domain.snap(box[0].lerp(box[1], uniform(self.draft.generator, 8, domain.dim)))
+        return self.search.among(outlook.gain_score(), self.history.top, X)
+
     def leave_if_seen(self, x: Tensor) -> bool:
         """End an excursion whose `d` bottom has had a top run already. Returns whether."""
         clearance = self.draft.clearance(x.unsqueeze(0), self.history.top)
@@ -130,6 +140,20 @@ class Itinerary:
         # Among a few random designs, since the true maximum is nearly always in a corner.
         X = self.history.domain.sample(self.draft.generator, 16)
         return self.search.among(outlook.gain_score(doubt=4.0), self.history.top, X)
+
+    def _enough(self, best: int) -> float:
+        """The least gain on the run in this row that is worth another."""
+        history, descent = self.history, self.descent
+        level, depth = int(history.level[best]), self.state.get("depth") or self.whole.depth()
+        top = level == history.top
+        enough = depth * (self.state["tolerance"] if top else _CHEAP_TOLERANCE)
+        if descent.window() is None:  # finer than this, only a local model can see
+            return max(enough, _FINEST_WHOLE * depth)
+        if descent.head is None:
+            return enough
+        # The further a basin lags, the more it must promise.
+        behind = float(history.Y[best, 0]) - (history.best_value(level) or 0.0)
+        return max(enough, behind * (0.03 if top else 0.01))
 
     def _sow(self) -> None:
         """Scatter cheap runs, then start from the best run that lies in no known basin."""

@@ -75,7 +75,7 @@ class _Turn:
         self.itinerary = Itinerary(draft, self.search, state)
 
     def step(self) -> bool:
-        """Propose one run. Returns False if the surrogate points to none."""
+        """Propose one run. Returns False if none was found that may be run."""
         before = len(self.draft.proposals)
         for endings in range(_MOST_ENDINGS + 1):
             self.itinerary.get_under_way()
@@ -83,7 +83,10 @@ class _Turn:
                 self._descend(may_end=endings < _MOST_ENDINGS)
             if len(self.draft.proposals) > before:
                 return True
-        return False
+        anywhere = self.history.domain.sample(self.draft.generator, 256)
+        if found := self.search.farthest(self.draft.levels()[-1], anywhere):
+            self.draft.add(found.x, found.level)
+        return found is not None
 
     def _descend(self, *, may_end: bool) -> None:
         draft, itinerary, top = self.draft, self.itinerary, self.history.top
@@ -93,10 +96,13 @@ class _Turn:
         X, pending_levels = draft.points(Status.PENDING)
         outlook = known.believing(X, pending_levels) if len(X) else known
         found = self._best(outlook.gain_score())
-        stalled = itinerary.has_stalled(known, found)
+        flat = itinerary.promises_little(known, found)
+        stalled = found is None or (flat and itinerary.is_calm())
         if stalled and len(X):  # pending runs hide a gain, which is no reason to leave
-            stalled = itinerary.has_stalled(known, self._best(known.gain_score()))
+            stalled = itinerary.promises_little(known, self._best(known.gain_score()))
             found = itinerary.venture(outlook) or found
+        elif flat and not stalled and itinerary.is_scouting():
+            found = itinerary.jolt(outlook) or found
         if stalled and may_end and itinerary.end_descent():
             return
         if stalled and not may_end:
