@@ -157,17 +157,27 @@ def overhead():
         thinking.append(spent)
         return result
 
+    def step(study):
+        asking, (trial,) = clocked(study.ask)
+        telling, _ = clocked(partial(study.tell, trial, problem(trial.x)))
+        return asking + telling - thinking[-1]
+
+    def after(runs, storage):
+        study = mfbo.Study(**problem.arguments, method="mam", storage=storage)
+        for _ in range(runs):
+            step(study)
+        return study
+
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.object(mfbo.methods.MAM, "propose", timed_propose),
     ):
-        for label, storage in [("in memory", None), ("in a file", f"{folder}/study.db")]:
-            study, seconds = mfbo.Study(**problem.arguments, method="mam", storage=storage), []
-            for _ in range(20_000):
-                asking, (trial,) = clocked(study.ask)
-                telling, _ = clocked(partial(study.tell, trial, problem(trial.x)))
-                seconds.append(asking + telling - thinking[-1])
-            early, late = mean(seconds[1500:2500]), mean(seconds[-1000:])
+        for label, stored in [("in memory", False), ("in a file", True)]:
+            studies = [
+                after(runs, f"{folder}/{runs}.db" if stored else None) for runs in (1500, 19_500)
+            ]
+            # In turn, so that a slow spell of the machine hits both alike.
+            early, late = np.mean([[step(study) for study in studies] for _ in range(1000)], axis=0)
             rows.append(
                 [label, f"{1e3 * early:.2f} ms", f"{1e3 * late:.2f} ms", f"{late / early:.2f}"]
             )

@@ -319,7 +319,9 @@ def kso_table(results):
                 ranges = f"{best} to {worst}", f"{min(values):.6g} to {max(values):.6g}"
                 within = f"{sum(value <= worst for value in values)} of {len(values)}"
                 judged = "" if method == "ego" else kso_verdict(name, values, best, worst)
-                rows.append([name, budget, method, *ranges, f"{median(values):.6g}", within, judged])
+                rows.append(
+                    [name, budget, method, *ranges, f"{median(values):.6g}", within, judged]
+                )
     header = ["function", "runs", "method", "paper", "ours", "median"]
     return table([*header, "seeds within the paper's worst", "verdict"], rows)
 

@@ -29,7 +29,9 @@ def demo(*, seed: int) -> int:
     arguments = bracket.arguments
     arguments["space"] = {name: mfbo.Real(*ends, unit="mm") for name, ends in bracket.space.items()}
     budget = 25 * arguments["fidelities"]["fine"]
-    _show(mfbo.minimize(bracket, **arguments, budget=budget, seed=seed, progress=sys.stderr.isatty()))
+    _show(
+        mfbo.minimize(bracket, **arguments, budget=budget, seed=seed, progress=sys.stderr.isatty())
+    )
     print(f"Took {time.perf_counter() - start:.0f} s.")
     return 0
 

@@ -1,6 +1,6 @@
 """What the default surrogate expects of the top level, and what a run at each level would teach."""
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -93,16 +93,16 @@ class Outlook:
         usual, least = self.objective.warp.inverse(torch.stack([values.quantile(0.6), least]))
         return max(float(usual - least), 1e-12 * self.objective.warp.knee)
 
-    def cheap_share(self) -> float:
-        """Of the top level's variation over a third of each input, the share from the cheapest."""
+    def inherited_shares(self) -> dict[int, float]:
+        """For each level above the lowest, the share of its variation that the one below explains.
+
+        Variation is taken over a third of each input, so that a mere tilt counts for little.
+        """
         process = self.objective.solution.process
-        if self.objective.levels[0] != 0:
-            return 0.0
-        variation = (
-            process.variance * -(-0.5 * (0.3 / process.lengthscale).square().sum(-1)).expm1()
-        )
-        parts = process.weights[-1].square() * variation
-        return float(parts[0] / parts.sum())
+        reach = (0.3 / process.lengthscale).square().sum(-1)
+        parts = process.weights.square() * process.variance * -(-0.5 * reach).expm1()
+        shares = 1 - parts.diagonal() / parts.sum(-1)
+        return dict(zip(self.objective.levels[1:], shares[1:].tolist(), strict=True))
 
     def log_feasibility(self, features: Tensor) -> Tensor:
         total = torch.zeros_like(features[..., 0])
@@ -112,20 +112,19 @@ class Outlook:
         return total
 
     def gain_score(self, doubt: float = 1.0) -> Score:
-        """`log_gain`, as if the deviation were `doubt` times as large."""
-        return partial(self.log_gain, doubt=doubt * _GREED)
+        """`log_gain`, whatever the run's level, as if the deviation were `doubt` times as large."""
+        return lambda features, _: self.log_gain(features, doubt)
 
     def log_gain_at(self, X: Tensor) -> Tensor:
         """At `n x d` designs and the top level: `n`."""
-        features = self.history.domain.features(X)
-        return self.gain_score()(features, self._top(features))
+        return self.log_gain(self.history.domain.features(X))
 
-    def log_gain(self, features: Tensor, level: Tensor, *, doubt: float) -> Tensor:
+    def log_gain(self, features: Tensor, doubt: float = 1.0) -> Tensor:
         """ln of the expected improvement on the incumbent, times the chance to be feasible."""
         if (best := self.incumbent) is None:
             return self.log_feasibility(features)
-        mean, variance = self.objective.moments(features, level)
-        gain = log_improvement(best - mean, doubt * variance.sqrt())
+        mean, variance = self.objective.moments(features, self._top(features))
+        gain = log_improvement(best - mean, doubt * _GREED * variance.sqrt())
         if (
             self.noise > 0
         ):  # another run teaches little where noise outweighs doubt (Huang et al. 2006)
@@ -133,8 +132,9 @@ class Outlook:
             gain = gain + (share / (1 + (1 - share).sqrt())).log()
         return gain + self.log_feasibility(features) if self.constraints else gain
 
-    def merit(self, features: Tensor, level: Tensor, margin: float = 2.0) -> Tensor:
-        """Minus the top-level mean, among designs whose constraints hold by two deviations."""
+    def merit(self, features: Tensor, level: Tensor | None = None, margin: float = 2.0) -> Tensor:
+        """Minus the mean, by default the top's, where constraints hold by `margin` deviations."""
+        level = self._top(features) if level is None else level
         merit = -self.objective.mean(features, level)
         for model, limit in zip(self.constraints, self.limits, strict=True):
             mean, variance = model.moments(features, level)

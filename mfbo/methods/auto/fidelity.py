@@ -13,7 +13,7 @@ from mfbo.methods.search import Found
 from mfbo.models.kernels import distances
 
 _APART = 0.15  # times the cube's diagonal: runs any closer count as one place
-_HELPFUL = 0.3  # the cheapest level's least share in the top level's variation
+_HELPFUL = 0.3  # the least share of a level's variation that the one below must explain
 _IN_A_ROW = 1.5  # top runs' worth of cheaper ones, after which a top run is due
 _COST_POWER = 1.25  # above 1, since a cheap run also teaches about the designs around it
 
@@ -28,36 +28,50 @@ def cheap_runs(history: History, worth: float, most: int) -> int:
 
 
 def helps(draft: Draft, outlook: Outlook) -> bool:
-    return 0 in draft.levels()[:-1] and outlook.cheap_share() > _HELPFUL
+    """Whether the cheapest level can be run, and tells of the top."""
+    usable = 0 in draft.levels()[:-1] and outlook.objective.levels[0] == 0
+    return usable and _first_break(draft.history, outlook) is None
+
+
+def _first_break(history: History, outlook: Outlook) -> int | None:
+    """The lowest level that has shown, by two runs or more, that the one below explains little."""
+    for level, share in outlook.inherited_shares().items():
+        if share < _HELPFUL and (history.has() & (history.level == level)).sum() > 1:
+            return level
+    return None
 
 
 def probe(draft: Draft, outlook: Outlook) -> None:
     """Top runs that crowd at the cheap optimum cannot show whether the cheap model is right.
 
-    So the second goes to a distant cheap run, a third if that one surprised, and up to a first
-    design of the top level's own if the cheap model does not help.
+    So the second goes to a distant cheap run, and a third if that one surprised; a level in between
+    takes these on. A level that the one below does not help gets a design of its own.
     """
     history, dim = draft.history, draft.history.domain.dim
-    tried, reach = draft.tried(history.top), _APART * math.sqrt(dim)
-    if not len(tried) or not {0, history.top} <= set(draft.levels()) or not history.top:
+    reach, top = _APART * math.sqrt(dim), history.top
+    if not top or len(draft.levels()) <= top or not len(draft.tried(top)):
         return
+    broken = _first_break(history, outlook)
+    helpful, level = broken is None, broken or max(top - 1, 1)
+    tried = draft.tried(level)
     places = len(tried) - int((distances(tried, tried) < reach).tril(-1).any(-1).sum())
-    helpful = helps(draft, outlook)
     surprised = len(tried) == 2 and abs(float(outlook.objective.hyper.beta.prod()) - 1) > 0.2
     if places >= (2 + surprised if helpful else min(dim + 1, 12)):
         return
     rows = (history.has() & history.allowed & (history.level == 0)).nonzero().squeeze(-1)
-    rows = rows[: 10 * dim]
-    if helpful and len(rows):  # among the better half
-        excess = history.Y[rows, 1:].nan_to_num(0.0).clamp_min(0)
-        violation = (excess / excess.amax(0).clamp_min(1e-300)).sum(-1)
-        by_value = history.Y[rows, 0].argsort(stable=True)
-        rows = rows[by_value[violation[by_value].argsort(stable=True)][: len(rows) // 2 + 1]]
+    if not len(rows := rows[: 10 * dim]):
+        return
+    # The worst runs would make poor company, whatever the cheap model is worth.
+    excess = history.Y[rows, 1:].nan_to_num(0.0).clamp_min(0)
+    violation = (excess / excess.amax(0).clamp_min(1e-300)).sum(-1)
+    by_value = history.Y[rows, 0].argsort(stable=True)
+    kept = int(len(rows) * (0.5 if helpful else 0.75)) + 1
+    rows = rows[by_value[violation[by_value].argsort(stable=True)][:kept]]
     X = history.X[rows]
-    clearance = draft.clearance(X, history.top)
+    clearance = draft.clearance(X, level)
     if (clearance > reach).any():  # the farthest would be a corner, which teaches least
         merit = clearance - (X - 0.5).norm(dim=-1)
-        draft.add(X[merit.where(clearance > reach, -torch.inf).argmax()], history.top)
+        draft.add(X[merit.where(clearance > reach, -torch.inf).argmax()], level)
 
 
 class Choice:

@@ -125,7 +125,7 @@ class Itinerary:
         if box is None:
             return None
         X = domain.snap(box[0].lerp(box[1], uniform(self.draft.generator, 8, domain.dim)))
-        return self.search.among(outlook.gain_score(), self.history.top, X)
+        return self.search.among(outlook.gain_score(), self.draft.levels()[-1], X)
 
     def leave_if_seen(self, x: Tensor) -> bool:
         """End an excursion whose `d` bottom has had a top run already. Returns whether."""
@@ -139,7 +139,7 @@ class Itinerary:
         """Where most would be gained if the surrogate were far less sure."""
         # Among a few random designs, since the true maximum is nearly always in a corner.
         X = self.history.domain.sample(self.draft.generator, 16)
-        return self.search.among(outlook.gain_score(doubt=4.0), self.history.top, X)
+        return self.search.among(outlook.gain_score(doubt=4.0), self.draft.levels()[-1], X)
 
     def _enough(self, best: int) -> float:
         """The least gain on the run in this row that is worth another."""

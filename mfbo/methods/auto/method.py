@@ -113,7 +113,7 @@ class _Turn:
         level = choice.level(found.x, stalled=stalled)
         first_or_last = draft.last_top_run() or not choice.counts[-1]
         if level == top and first_or_last and known.incumbent is not None:
-            found = self._best(known.merit) or found
+            found = self._best(lambda features, _: known.merit(features)) or found
             found = found._replace(score=float(outlook.log_gain_at(found.x.unsqueeze(0))))
         if level == top and not choice.counts[-1] and may_end and itinerary.leave_if_seen(found.x):
             return
@@ -124,7 +124,6 @@ class _Turn:
         history, descent = self.history, self.itinerary.descent
         rows = [row for row in (descent.best, len(history) - 1) if row is not None]
         initial = torch.cat([around(self.draft, history.X[row], 32) for row in rows])
-        repeats = bool(history.noisy)
-        return self.search.best(
-            score, [history.top], box=descent.box(), initial=initial, repeats=repeats
-        )
+        # The user may have fixed a cheaper level, at which the design must then be new.
+        options = {"box": descent.box(), "initial": initial, "repeats": bool(history.noisy)}
+        return self.search.best(score, self.draft.levels()[-1:], **options)
