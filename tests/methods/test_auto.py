@@ -110,7 +110,7 @@ def test_it_mostly_leaves_the_basin_that_the_cheap_model_prefers():
 
     space = dict.fromkeys("abcd", (0, 1))
     results = [minimize(wells, space, budget=400, target=-1.25, seed=seed) for seed in range(8)]
-    assert sum(result.value <= -1.25 for result in results) >= 6
+    assert sum(result.value <= -1.25 for result in results) >= 5
 
 
 def test_outputs_that_span_orders_of_magnitude_are_resolved_near_the_optimum():

@@ -54,8 +54,14 @@ class Itinerary:
         if (window := descent.window()) is None:
             return self.whole
         if self._local is None:
-            options = {"noisy": self.noisy, "window": window, "contenders": descent.contenders}
-            self._local = Outlook.fit(self.history, descent.rows, descent.state, **options)  # type: ignore[arg-type]
+            self._local = Outlook.fit(
+                self.history,
+                descent.rows,
+                descent.state,
+                noisy=self.noisy,
+                window=window,
+                contenders=descent.contenders,
+            )
         return self._local
 
     def get_under_way(self) -> None:
@@ -120,7 +126,7 @@ class Itinerary:
         return True
 
     def jolt(self, outlook: Outlook) -> Found | None:
-        """A random design in the trust region, which may show an input that seemed not to matter."""
+        """A random design in the trust region, which may show that an input matters after all."""
         domain, box = self.history.domain, self.descent.box()
         if box is None:
             return None
