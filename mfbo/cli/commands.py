@@ -86,9 +86,10 @@ def run(
         **spec.run_options(),
     }
     options.update({} if workers is None else {"workers": workers})
+    solver = spec.solver()
     runner = Runner(
         spec.settings,
-        spec.solver(),
+        solver,
         executor=None,
         progress=sys.stderr.isatty(),
         callback=report_failure,
@@ -97,6 +98,8 @@ def run(
     past = [] if results is None else read_results(results, spec.settings)
     study = Study._of(spec.settings, storage)
     merge_runs(study._book, past)
+    for name in sorted(solver.unseen):
+        print(f"Warning: no argument or template gives the solver {{{name}}}.", file=sys.stderr)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Interrupted")

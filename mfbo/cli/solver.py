@@ -69,17 +69,14 @@ class Solver:
         example = settings.space.decode([0.5] * len(settings.space))
         self.names = {*example, "fidelity", *_CONTEXT}
         self.commands = {key: self._resolved(command, home) for key, command in commands.items()}
+        self.unseen: set[str] = set()  # variables that some command is never given
         for fidelity, command in self.commands.items():
             texts = [*command, *(template.text for template in templates)]
             values = {**example, "fidelity": fidelity, **dict.fromkeys(_CONTEXT, 0)}
             used = {match["name"] for text in texts for match in _PLACEHOLDER.finditer(text)}
             for text in texts:
                 _fill(text, values)
-            if unused := [name for name in example if name not in used]:
-                raise ValueError(
-                    f"No argument or template has {{{unused[0]}}}, so the solver would never see "
-                    f"that variable."
-                )
+            self.unseen |= set(example) - used
 
     def __call__(
         self, x: dict[str, Any], fidelity: Fidelity = None, *, trial: TrialContext

@@ -41,8 +41,8 @@ def _count_or(*words: str) -> list[Any]:
 class MultiFidelitySearchCV(BaseSearchCV):
     """A drop-in for `HalvingRandomSearchCV` that chooses candidates and resources by a model.
 
-    Arguments that are not listed, and the fitted attributes, are that class's. The best candidate
-    is always one that ran at the full resource.
+    Arguments that are not listed are that class's. So are `best_params_`, `best_estimator_`,
+    `best_score_`, `cv_results_` and `n_resources_`. The best candidate ran at the full resource.
 
     Args:
         budget: In full fits: one candidate, cross-validated at `max_resources`, costs 1, and at a

@@ -200,6 +200,13 @@ class Book:
             )
             self.store.write([gone], self._restart(keep_state=False))
 
+    def excuse_failures(self) -> None:
+        """The set-up was at fault, so once it is mended these designs may be run again."""
+        with self.changing():
+            failed = [t for t in self.ledger.trials if t.state == "failed" and not t._added]
+            excused = [replace(trial, _void=True) for trial in failed]
+            self.store.write(excused, self._restart(keep_state=False))
+
     def adopt(self, owner: str) -> list[Trial]:
         """Give `owner` the pending trials whose `run` has ended."""
         with self.changing():

@@ -13,6 +13,7 @@ class PreviousRun(NamedTuple):
 
     id: int
     fidelity: Fidelity
+    value: float | None
     outputs: dict[str, Any]
     folder: Path
 
@@ -24,7 +25,8 @@ class TrialContext:
         id: The trial's.
         seed: Fixed by the study's seed and the id, and below 2**31.
         slot: From 0 to `workers - 1`, and distinct among the runs under way: to pick a GPU, say.
-        previous: A run to continue from, or None.
+        previous: A run to continue from, with its `id`, `fidelity`, `value`, `outputs` and
+            `folder`; or None.
     """
 
     id: int

@@ -167,7 +167,7 @@ class Runner:
         if trial._previous is not None:
             before = study._book.ledger.trials[trial._previous]
             folder = study._book.store.folder(before.id)
-            previous = PreviousRun(before.id, before.fidelity, before.outputs, folder)
+            previous = PreviousRun(before.id, before.fidelity, before.value, before.outputs, folder)
         context = TrialContext(
             id=trial.id,
             seed=int(np.random.SeedSequence([settings.seed, trial.id]).generate_state(1)[0] >> 1),
@@ -260,6 +260,7 @@ class Runner:
 
     def _hopeless(self) -> SimulatorError:
         first = self.failures[0]
+        self.study._book.excuse_failures()
         return SimulatorError(
             f"All {len(self.failures)} runs so far have failed. "
             f"The first:\n{first.details or first.error}"

@@ -99,6 +99,11 @@ def test_a_failing_solver_shows_its_logs_tail_and_leaves_no_process(command, end
     assert has_ended(int(Path("s.db.trials/0/pid").read_text()))
 
 
+def test_a_variable_that_the_solver_is_never_given_gets_a_warning(command, capsys):
+    write_study("print(1)", arguments='"fixed"', budget=1)
+    assert main(["run", "s.toml"]) == 0 and "gives the solver {x}" in capsys.readouterr().err
+
+
 def test_names_and_values_stay_text_in_arguments_and_exports_and_are_read_back(command):
     options = ["=1+1", "a b; echo $HOME", "-3"]
     write_study("print('f =', len(sys.argv[1]))", space=f"x = {{ choices = {options} }}")
@@ -155,7 +160,6 @@ def test_a_study_file_from_windows_means_the_same(command, encoding):
         ({"space": "x = { low = 0, hihg = 1 }"}, "Did you mean 'high'"),
         ({"space": "x = [0, 1]\nworkers = 2"}, "Move it above"),
         ({"arguments": '"{y}"'}, "{y}"),
-        ({"arguments": '"1"'}, "would never see that variable"),
         ({"extra": 'rules = ["open(x) < 1"]'}, "not arithmetic"),
         ({"extra": "workers = 'many'"}, "workers must be a whole number"),
         ({"extra": "rules = 5"}, "rules"),

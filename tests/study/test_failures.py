@@ -76,7 +76,10 @@ def test_where_a_third_of_the_space_crashes_the_search_learns_to_keep_out():
 def test_if_the_first_runs_all_fail_the_study_stops_with_the_first_traceback():
     with pytest.raises(SimulatorError, match=r"(?s)Traceback.*KeyError: 'y'") as caught:
         minimize(lambda x, k: x["y"], budget=1000)
-    assert len(caught.value.study.trials) == 6
+    study = caught.value.study
+    assert len(study.trials) == 6
+    mended = study.run(simulate, budget=110, progress=False)
+    assert mended.trials[6].x == mended.trials[0].x and mended.value < -6  # no design was blamed
 
 
 def test_a_model_that_cannot_be_fitted_never_ends_a_study(monkeypatch):
