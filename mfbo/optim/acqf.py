@@ -25,8 +25,8 @@ def optimize_acqf_population(
     fixed_features_list: Sequence[Mapping[int, float]] | None = None,
     inequality_constraints: Sequence[Inequality] | None = None,
     optimizer: str | PopulationSearch = "isma",
-    raw_samples: int = 512,
-    num_polished: int = 6,
+    raw_samples: int = 2048,
+    num_polished: int = 24,
     generator: Generator | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Maximize any BoTorch acquisition. One call scores the population at all fidelities.

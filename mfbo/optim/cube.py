@@ -49,7 +49,7 @@ def maximize_on_cube(
         raw = torch.cat([initial.expand(runs, -1, -1), raw], dim=-2)
     with torch.no_grad():
         values = score(raw).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-    values, index = values.topk(min(max(search.population, 64), raw.shape[-2]))
+    values, index = values.topk(min(max(search.population, 64, 10 * num_polished), raw.shape[-2]))
     raw = pick(raw, index)
     bounds = torch.stack([raw.new_zeros(dim), raw.new_ones(dim)])
     found = search.maximize(score, bounds, initial=raw[:, : search.population], generator=generator)
