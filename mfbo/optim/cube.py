@@ -15,6 +15,7 @@ SEARCHES: dict[str, PopulationSearch] = {
     "sma": SMA(population=48, generations=24),
     "pso": PSO(population=48, generations=20),
 }
+_FINALISTS, _HEAT = 6, 8
 
 
 def resolve_search(optimizer: str | PopulationSearch) -> PopulationSearch:
@@ -56,9 +57,10 @@ def maximize_on_cube(
     if not num_polished:
         return found.x, found.value
     pool = torch.cat([found.population, raw], dim=-2), torch.cat([found.values, values], dim=-1)
-    X, values = polish(
-        score, _best_apart(*pool, num_polished), iterations=polish_iterations, tolerance=tolerance
-    )
+    X = _best_apart(*pool, num_polished)
+    if num_polished > _FINALISTS:  # a few steps show which basins are worth finishing
+        X = _best_apart(*polish(score, X, iterations=_HEAT, tolerance=tolerance), _FINALISTS)
+    X, values = polish(score, X, iterations=polish_iterations, tolerance=tolerance)
     value, index = values.max(-1, keepdim=True)
     return pick(X, index).squeeze(-2), value.squeeze(-1)
 

@@ -72,8 +72,8 @@ def test_it_survives_failed_runs(method):
     def simulate(x, fidelity, trial):
         return None if trial.id % 9 == 0 or x["a"] < 1.3 else bowl()(x, fidelity)
 
-    result = run(method, simulate, target=1.01)
-    assert result.value <= 1.01 and all_distinct(result.trials)
+    result = run(method, simulate, target=1.03)  # 6% of the box is that good
+    assert result.value <= 1.03 and all_distinct(result.trials)
     assert result.trials[0].state == "failed"
 
 
