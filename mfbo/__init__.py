@@ -10,6 +10,7 @@ from mfbo.study.study import Study
 from mfbo.study.trial import Trial
 from mfbo.study.variables import Choice, Integer, Real
 
+__version__ = "0.1.0"
 __all__ = [
     "Choice",
     "Integer",

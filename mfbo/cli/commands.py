@@ -9,8 +9,12 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from mfbo.cli.solver import log_tail
+from mfbo.cli.study_file import StudyFile
 from mfbo.study.cells import escaped
-from mfbo.study.result import Result, summarize
+from mfbo.study.merge import merge_runs
+from mfbo.study.result import Result
+from mfbo.study.results_file import read_results
 from mfbo.study.study import Study
 from mfbo.study.summary import label, shown, spending
 from mfbo.study.table import trial_table
@@ -29,9 +33,8 @@ def demo(*, seed: int) -> int:
     arguments = bracket.arguments
     arguments["space"] = {name: mfbo.Real(*ends, unit="mm") for name, ends in bracket.space.items()}
     budget = 25 * arguments["fidelities"]["fine"]
-    _show(
-        mfbo.minimize(bracket, **arguments, budget=budget, seed=seed, progress=sys.stderr.isatty())
-    )
+    arguments.update(budget=budget, seed=seed, progress=sys.stderr.isatty())
+    _show(mfbo.minimize(bracket, **arguments))
     print(f"Took {time.perf_counter() - start:.0f} s.")
     return 0
 
@@ -45,30 +48,15 @@ def init(folder: Path) -> int:
     folder.mkdir(parents=True, exist_ok=True)
     for name in sources:
         (folder / name).write_bytes((resources.files("mfbo.cli") / "starter" / name).read_bytes())
-    print(
-        f"Wrote {folder / 'study.toml'} and {folder / 'solver.py'}. Next: "
-        f"mfbo run {folder / 'study.toml'}"
-    )
+    study_file, solver = (folder / name for name in sources)
+    print(f"Wrote {study_file} and {solver}. Next: mfbo run {study_file}")
     return 0
 
 
 def run(
     file: Path, *, workers: int | None, storage: Path | None, seed: int | None, results: Path | None
 ) -> int:
-    from mfbo.cli.solver import log_tail
-    from mfbo.cli.study_file import StudyFile
-    from mfbo.study.merge import merge_runs
-    from mfbo.study.results_file import read_results
     from mfbo.study.runner import INTERRUPTED, Runner, SimulatorError
-
-    def report_failure(study: Study, trial: Trial) -> None:
-        if trial.error:
-            folder = study._book.store.folder(trial.id)
-            reason = trial.error.removeprefix("SolverFailed: ")
-            print(
-                f"\nTrial {trial.id} failed: {reason}. See {folder}\n{log_tail(folder)}",
-                file=sys.stderr,
-            )
 
     spec = StudyFile(file, seed=seed)
     storage = storage or spec.storage()
@@ -78,23 +66,11 @@ def run(
         raise ValueError(
             f"{file}: nothing would end this study. Give it a budget, a target or a time_limit."
         )
-    options: dict[str, Any] = {
-        "workers": 1,
-        "timeout": None,
-        "retries": 0,
-        "time_limit": None,
-        **spec.run_options(),
-    }
-    options.update({} if workers is None else {"workers": workers})
-    solver = spec.solver()
-    runner = Runner(
-        spec.settings,
-        solver,
-        executor=None,
-        progress=sys.stderr.isatty(),
-        callback=report_failure,
-        **options,
-    )
+    solver, options = spec.solver(), spec.run_options()
+    if workers is not None:
+        options["workers"] = workers
+    options.update(progress=sys.stderr.isatty(), callback=_report_failure)
+    runner = Runner(spec.settings, solver, **options)
     past = [] if results is None else read_results(results, spec.settings)
     study = Study._of(spec.settings, storage)
     merge_runs(study._book, past)
@@ -113,6 +89,14 @@ def run(
     return 130 if result.stop_reason == INTERRUPTED else 0
 
 
+def _report_failure(study: Study, trial: Trial) -> None:
+    if trial.error:
+        folder = study._book.store.folder(trial.id)
+        reason = trial.error.removeprefix("SolverFailed: ")
+        print(f"\nTrial {trial.id} failed: {reason}. See {folder}", file=sys.stderr)
+        print(log_tail(folder), file=sys.stderr)
+
+
 def _stored_seed(storage: Path) -> int:
     """A study that was started with --seed goes on with it."""
     try:
@@ -122,30 +106,22 @@ def _stored_seed(storage: Path) -> int:
 
 
 def suggest(file: Path, *, results: Path | None, n: int, seed: int | None) -> int:
-    from mfbo.cli.study_file import StudyFile
-    from mfbo.study.merge import merge_runs
-    from mfbo.study.results_file import read_results
-
     settings = StudyFile(file, seed=seed).settings
     study = Study._of(settings, None)
-    merge_runs(
-        study._book, [] if results is None else read_results(results, settings), proposed=True
-    )
+    if results is not None:
+        merge_runs(study._book, read_results(results, settings), proposed=True)
     trials = study.ask(n)
     header, rows = trial_table(settings, trials)
-    _write_csv(header[1:-3], [row[1:-3] for row in rows], None)
+    to_fill_in = slice(1, -3)  # without our own trial_ columns
+    _write_csv(header[to_fill_in], [row[to_fill_in] for row in rows], None)
     if len(trials) < n:
-        print(
-            f"Only {len(trials)} of {n}: "
-            f"{study.stop_reason or 'pending results are needed first'}.",
-            file=sys.stderr,
-        )
+        reason = study.stop_reason or "pending results are needed first"
+        print(f"Only {len(trials)} of {n}: {reason}.", file=sys.stderr)
     return 0
 
 
 def status(file: Path) -> int:
-    study = _open(file)
-    _show(summarize(study, study._book.best(), study.stop_reason))
+    _show(_open(file)._so_far())
     return 0
 
 
@@ -165,11 +141,7 @@ def report(file: Path, *, output: Path) -> int:
 
 def _open(file: Path, output: Path | None = None) -> Study:
     """From a study's own file, or from the study file that names it."""
-    storage = file
-    if file.suffix.lower() == ".toml":
-        from mfbo.cli.study_file import StudyFile
-
-        storage = StudyFile(file).storage()
+    storage = StudyFile(file).storage() if file.suffix.lower() == ".toml" else file
     study = Study.load(storage)
     if output is not None and output.exists() and any(map(output.samefile, (file, storage))):
         raise ValueError(f"{output} is the study itself. Name another file with -o.")
@@ -191,18 +163,11 @@ def _write_csv(header: list[str], rows: list[list[Any]], path: Path | None) -> N
 def _show(result: Result) -> None:
     settings = result.study._settings
     print(result.message)
-    outputs = [
-        (name, value)
-        for name, value in (result.outputs or {}).items()
-        if name in settings.goal.needed
-    ]
-    for name, value in [*(result.x or {}).items(), *outputs]:
+    outputs = {k: v for k, v in (result.outputs or {}).items() if k in settings.goal.needed}
+    for name, value in [*(result.x or {}).items(), *outputs.items()]:
         print(f"  {label(settings, name)} = {shown(value)}")
     for fidelity, done, failed, pending, _ in spending(result):
         where = "" if settings.top is None else f" at {fidelity}"
-        print(
-            f"Runs{where}: {done} done"
-            + f", {failed} failed" * bool(failed)
-            + f", {pending} pending" * bool(pending)
-        )
+        others = [f", {n} {state}" for n, state in [(failed, "failed"), (pending, "pending")] if n]
+        print(f"Runs{where}: {done} done{''.join(others)}")
     print(f"Cost: {result.cost:g}" + (f" of {settings.budget:g}" if settings.budget else ""))

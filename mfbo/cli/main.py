@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+import mfbo
 from mfbo.cli import commands
 
 
@@ -14,6 +15,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="mfbo", description="Find the best design at the least total cost."
     )
+    parser.add_argument("--version", action="version", version=f"mfbo {mfbo.__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, file: str | None = None) -> argparse.ArgumentParser:
@@ -23,9 +25,8 @@ def _parser() -> argparse.ArgumentParser:
         return subparser
 
     stored, results = "the study's .db file, or its study file", "past runs, as CSV, TSV or xlsx"
-    command("demo", "optimize a finite-element model on two meshes").add_argument(
-        "--seed", type=int, default=0
-    )
+    demo = command("demo", "optimize a finite-element model on two meshes")
+    demo.add_argument("--seed", type=int, default=0, metavar="N")
     init = command("init", "write a study file and a solver to start from")
     init.add_argument("folder", type=Path, nargs="?", default=Path())
     run = command(
@@ -41,9 +42,8 @@ def _parser() -> argparse.ArgumentParser:
         subparser.add_argument("--results", type=Path, metavar="FILE", help=results)
         subparser.add_argument("--seed", type=int, metavar="N")
     command("status", "show the best design so far, and what was spent", stored)
-    command("export", "print all trials as CSV", stored).add_argument(
-        "-o", "--output", type=Path, metavar="OUT"
-    )
+    export = command("export", "print all trials as CSV", stored)
+    export.add_argument("-o", "--output", type=Path, metavar="OUT")
     report = command("report", "write one self-contained HTML page", stored)
     report.add_argument("-o", "--output", type=Path, default=Path("report.html"), metavar="OUT")
     return parser
@@ -61,8 +61,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (ValueError, OSError, ImportError) as error:
-        named = isinstance(error, OSError) and error.filename
-        print(f"mfbo: {f'{error.filename}: {error.strerror}' if named else error}", file=sys.stderr)  # type: ignore[union-attr]
+        message = str(error)
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}"
+        print(f"mfbo: {message}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

@@ -11,6 +11,8 @@ _BARE_EXPONENT = r"[+-]?\d*\.\d+[+-]\d{3}"  # Fortran drops the letter before th
 _VALUE = re.compile(
     rf"({_BARE_EXPONENT}|{_NUMBER})(?![\d.+-]|,\d|[EeDd](?![A-Za-z])|(?<=[A-Za-z])\w)"
 )
+# A name must start its line or follow a separator: "max stress" is not "stress".
+_BEFORE_NAME = r"(?:^|[,;|\t\]:>*#]|\d[ ]|[ ]{2})[ ]*"
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 
 
@@ -20,26 +22,15 @@ def parse_outputs(text: str, needed: Sequence[str]) -> dict[str, Any]:
     The first of `needed` is the objective, and the only output that a lone number can be.
     """
     text = _COLOUR.sub("", text).replace("\u2212", "-")
-    found: list[tuple[int, str, Any]] = []
     spelling = {name.casefold(): name for name in needed}
-    for start, fields in _json_objects(text):
-        found += [
-            (start, key if key in needed else spelling.get(key.casefold(), key), v)
-            for key, v in fields.items()
-        ]
+    found: list[tuple[int, str, Any]] = [
+        (start, key if key in needed else spelling.get(key.casefold(), key), value)
+        for start, fields in _json_objects(text)
+        for key, value in fields.items()
+    ]
     for name in needed:
-        # A name must start its line or follow a separator: "max stress" is not "stress".
-        before = r"(?:^|[,;|\t\]:>*#]|\d[ ]|[ ]{2})[ ]*"
-        flags = re.MULTILINE | (re.IGNORECASE if len(spelling) == len(needed) else 0)
-        for sign in "=:":
-            matches = list(
-                re.finditer(rf"{before}{re.escape(name)}[ \t]*{sign}[ \t]*(?=(\S*))", text, flags)
-            )
-            # "mass: converged" is chatter, but "mass = *****" is a result that overflowed.
-            matches = [m for m in matches if sign == "=" or _VALUE.match(m[1])]
-            found += [(match.start(), name, _number(match[1])) for match in matches]
-            if matches:
-                break
+        matches = _assignments(text, name, any_case=len(spelling) == len(needed))
+        found += [(match.start(), name, _number(match[1])) for match in matches]
     outputs = {name: value for _, name, value in sorted(found, key=lambda item: item[0])}
     for name in set(needed) & set(outputs):
         if isinstance(outputs[name], str):
@@ -52,6 +43,18 @@ def parse_outputs(text: str, needed: Sequence[str]) -> dict[str, Any]:
         lone = re.findall(rf"^[ \t]*({_BARE_EXPONENT}|{_NUMBER})[ \t\r]*$", text, re.MULTILINE)
         return {needed[0]: _number(lone[-1])} if lone else {}
     return outputs
+
+
+def _assignments(text: str, name: str, *, any_case: bool) -> list[re.Match[str]]:
+    """Each `name = word`, or if there is none, each `name: number`."""
+    flags = re.MULTILINE | (re.IGNORECASE if any_case else 0)
+
+    def lines(sign: str) -> list[re.Match[str]]:
+        pattern = rf"{_BEFORE_NAME}{re.escape(name)}[ \t]*{sign}[ \t]*(?=(\S*))"
+        return list(re.finditer(pattern, text, flags))
+
+    # "mass: converged" is chatter, but "mass = *****" is a result that overflowed.
+    return lines("=") or [match for match in lines(":") if _VALUE.match(match[1])]
 
 
 def _number(word: str) -> float | str:

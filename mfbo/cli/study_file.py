@@ -2,11 +2,12 @@
 
 import dataclasses
 import tomllib
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
-from mfbo.cli.solver import Solver, Template
+from mfbo.cli.placeholders import Template
+from mfbo.cli.solver import Solver
 from mfbo.methods.catalog import CATALOG, method_class
 from mfbo.study.settings import Settings
 from mfbo.study.sheets import decode, read_bytes
@@ -15,21 +16,11 @@ from mfbo.study.variables import Choice, Integer, Real
 
 MOST_BYTES, MOST_VARIABLES = 1_000_000, 500
 _TYPOGRAPHY = str.maketrans("\xa0\u201c\u201d\u2212", ' ""-')
-_STUDY_KEYS = ("budget", "constraints", "rules", "start", "noisy", "target", "seed")
+_STUDY_KEYS = ("budget", "constraints", "rules", "start", "noisy", "continues", "target", "seed")
 _RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
-_KEYS = (
-    *_STUDY_KEYS,
-    *_RUN_KEYS,
-    "minimize",
-    "maximize",
-    "space",
-    "fidelities",
-    "method",
-    "command",
-    "templates",
-    "output",
-    "storage",
-)
+_SOLVER_KEYS = ("command", "templates", "output")
+_OWN_KEYS = ("minimize", "maximize", "space", "fidelities", "method", "storage")
+_KEYS = (*_STUDY_KEYS, *_RUN_KEYS, *_SOLVER_KEYS, *_OWN_KEYS)
 
 
 class StudyFile:
@@ -39,13 +30,11 @@ class StudyFile:
             text = decode(read_bytes(path, MOST_BYTES)).replace("\r\n", "\n").replace("\r", "\n")
             self.entries = entries = _parsed(text)
             _check_keys(entries, _KEYS, "")
+            _check_placement(entries)
             self.settings = self._settings({**entries, **({} if seed is None else {"seed": seed})})
         except (ValueError, TypeError, RecursionError) as error:
-            hint = (
-                " A Windows path needs 'single quotes'."
-                if "scape" in str(error) or "hex" in str(error)
-                else ""
-            )
+            backslash = "scape" in str(error) or "hex" in str(error)
+            hint = " A Windows path needs 'single quotes'." if backslash else ""
             raise ValueError(f"{path}: {error}{hint}") from None
 
     def storage(self) -> Path:
@@ -60,34 +49,32 @@ class StudyFile:
     def solver(self) -> Solver:
         """Every program, file and placeholder is checked here, before any run."""
         try:
-            if "command" not in self.entries:
-                raise ValueError(
-                    'There is no command, such as command = ["python", "solver.py", "{x}"].'
-                )
-            given, keys = self.entries["command"], self.settings.fidelities
-            commands = (
-                self._by_fidelity("command", given)
-                if isinstance(given, dict)
-                else dict.fromkeys(keys, given)
-            )
-            if missing := [key for key in keys if key not in commands]:
-                raise ValueError(f"[command] has no entry for the fidelity {missing[0]!r}.")
-            sources = self.entries.get("templates", {})
-            if not isinstance(sources, dict) or not all(
-                isinstance(s, str) for s in sources.values()
-            ):
-                raise ValueError(
-                    "[templates] maps each file to write to its template: "
-                    '"job.inp" = "job.template".'
-                )
-            templates = [
-                Template.read(name, self.folder / source) for name, source in sources.items()
-            ]
-            return Solver(
-                self.settings, self.folder, commands, templates, self._text("output", "") or None
-            )
+            commands, templates = self._commands(), self._templates()
+            output = self._text("output", "") or None
+            return Solver(self.settings, self.folder, commands, templates, output)
         except (ValueError, OSError) as error:
             raise ValueError(f"{self.path}: {error}") from None
+
+    def _commands(self) -> dict[Any, Any]:
+        given, keys = self.entries.get("command"), self.settings.fidelities
+        if given is None:
+            raise ValueError(
+                'There is no command, such as command = ["python", "solver.py", "{x}"].'
+            )
+        if not isinstance(given, dict):
+            return dict.fromkeys(keys, given)
+        commands = self._by_fidelity("command", given)
+        if missing := [key for key in keys if key not in commands]:
+            raise ValueError(f"[command] has no entry for the fidelity {missing[0]!r}.")
+        return commands
+
+    def _templates(self) -> list[Template]:
+        sources = self.entries.get("templates", {})
+        if not isinstance(sources, dict) or not all(isinstance(s, str) for s in sources.values()):
+            raise ValueError(
+                '[templates] maps each file to write to its template: "job.inp" = "job.template".'
+            )
+        return [Template.read(name, self.folder / source) for name, source in sources.items()]
 
     def _text(self, key: str, default: str) -> str:
         if not isinstance(value := self.entries.get(key, default), str):
@@ -102,27 +89,14 @@ class StudyFile:
     def _settings(self, entries: dict[str, Any]) -> Settings:
         directions = [key for key in ("minimize", "maximize") if key in entries]
         space = entries.get("space")
-        for section in ("space", "fidelities", "constraints"):
-            table = entries.get(section)
-            for key, value in table.items() if isinstance(table, dict) else ():
-                misplaced = key in _KEYS and (
-                    section != "space" or (not isinstance(value, dict) and not _is_pair(value))
-                )
-                if misplaced and (
-                    section != "constraints"
-                    or not (_is_pair(value) or str(value).strip()[:1] in "<>≤≥")
-                ):
-                    raise ValueError(
-                        f"{key} stands under [{section}]. Move it above the first [section]."
-                    )
         if len(directions) != 1:
             raise ValueError(
                 'Name the objective once, as in minimize = "mass" or maximize = "lift".'
             )
         if not isinstance(space, dict) or not 0 < len(space) <= MOST_VARIABLES:
             raise ValueError(
-                f"[space] must list from 1 to {MOST_VARIABLES} variables, as in thickness = [1.0, "
-                "5.0]."
+                f"[space] must list from 1 to {MOST_VARIABLES} variables, "
+                "as in thickness = [1.0, 5.0]."
             )
         return Settings(
             {name: _variable(name, spec) for name, spec in space.items()},
@@ -139,6 +113,23 @@ def _parsed(text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:  # text from a web page or a word processor
         return tomllib.loads(text.translate(_TYPOGRAPHY))
+
+
+def _check_placement(entries: dict[str, Any]) -> None:
+    """In TOML a key that is added at the end of the file lands in the last section."""
+    # A variable or an output may have the name of a key, and is then known by its value.
+    belongs: dict[str, Callable[[Any], bool]] = {
+        "space": lambda value: isinstance(value, dict) or _is_pair(value),
+        "fidelities": lambda _: False,
+        "constraints": lambda value: _is_pair(value) or str(value).strip()[:1] in "<>≤≥",
+    }
+    for section, fits in belongs.items():
+        table = entries.get(section)
+        for key, value in table.items() if isinstance(table, dict) else ():
+            if key in _KEYS and not fits(value):
+                raise ValueError(
+                    f"{key} stands under [{section}]. Move it above the first [section]."
+                )
 
 
 def _is_pair(value: Any) -> bool:

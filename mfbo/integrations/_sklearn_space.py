@@ -1,6 +1,5 @@
-"""scikit-learn's `param_distributions` as mfbo's variables, and its resource as levels."""
+"""scikit-learn's `param_distributions` as mfbo's variables."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +9,6 @@ from mfbo.study.values import is_number
 from mfbo.study.variables import Choice, Integer, Real, Variable
 
 _DRAWS = 512  # stand for a distribution that has no usable quantile function
-_MOST_LEVELS, _USUAL_LEVELS = 4, 3
 
 
 class ParameterSpace:
@@ -48,9 +46,8 @@ def _variable(name: str, spec: Any, random: np.random.RandomState) -> tuple[Vari
     if hasattr(spec, "ppf") and not hasattr(spec, "pmf"):
         # Through the quantiles, a log scale stays one. An unbounded tail is cut off.
         low, high = np.isfinite(spec.ppf([0.0, 1.0]))
-        return Real(1e-9 if low else 1e-3, 1 - (1e-9 if high else 1e-3)), lambda u: float(
-            spec.ppf(u)
-        )
+        quantile = Real(1e-9 if low else 1e-3, 1 - (1e-9 if high else 1e-3))
+        return quantile, lambda u: float(spec.ppf(u))
     if hasattr(spec, "ppf"):
         low, high = spec.ppf([1e-9, 1 - 1e-9])
         if getattr(getattr(spec, "dist", None), "name", "") == "randint" and low < high:
@@ -67,38 +64,3 @@ def _variable(name: str, spec: Any, random: np.random.RandomState) -> tuple[Vari
         options = sorted(set(options))
         return Integer(0, len(options) - 1), options.__getitem__
     return Choice(range(len(options))), options.__getitem__
-
-
-def resource_levels(least: int, most: int, factor: float, *, least_given: bool) -> list[int]:
-    """Counted down from the full resource, so that the top level is never short of it."""
-    steps = int(math.log(most / least) / math.log(factor) + 1e-9)
-    steps = steps if least_given else min(steps, _USUAL_LEVELS - 1)
-    powers = np.linspace(0, steps, min(steps + 1, _MOST_LEVELS)).round()
-    return sorted({max(least, round(most / factor**power)) for power in powers.tolist()})
-
-
-class NestedFolds:
-    """Folds that are drawn once. A smaller training set is part of each larger one, and has the
-    same shares of the classes. Test folds stay whole.
-    """
-
-    def __init__(self, folds: Any, classes: Any, random: np.random.RandomState) -> None:
-        self._folds = [(np.asarray(train), test) for train, test in folds]
-        self._orders = [_stratified(train, classes, random) for train, _ in self._folds]
-        self.share = 1.0
-
-    def split(self, *_: Any, **__: Any) -> Any:
-        for (train, test), order in zip(self._folds, self._orders, strict=True):
-            yield train[np.sort(order[: math.ceil(self.share * len(train))])], test
-
-
-def _stratified(train: np.ndarray, classes: Any, random: np.random.RandomState) -> np.ndarray:
-    """An order of the positions in `train`, of which every prefix is a stratified sample."""
-    shuffled = random.permutation(len(train))
-    if classes is None:
-        return shuffled
-    labels, progress = classes[train][shuffled], np.empty(len(train))
-    for label in np.unique(labels):
-        own = labels == label
-        progress[own] = np.arange(own.sum()) / own.sum()
-    return shuffled[progress.argsort(kind="stable")]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 import secrets
 import threading
@@ -21,18 +20,14 @@ from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 from mfbo.integrations import _optuna_space as spaces
-from mfbo.study.ledger import Ledger
+from mfbo.integrations._optuna_plan import FIDELITY, PLAN, SCORE, fidelity_of, next_plan
 from mfbo.study.settings import Fidelity, Settings
-from mfbo.study.trial import Trial
 
 __all__ = ["MFBOSampler"]
 
-# A trial's system attributes: the chosen point, the fidelity it was given, and a cheap run's score.
-_PLAN, _FIDELITY, _SCORE = "mfbo:plan", "mfbo:fidelity", "mfbo:score"
 _FORGOT = (
     "Trial {number} ran at the cheap fidelity {fidelity!r} and returned its score, which could "
-    "then "
-    "pass as the best. It is stored as pruned. End the objective with "
+    "then pass as the best. It is stored as pruned. End the objective with "
     "`return sampler.finish(trial, score)`."
 )
 
@@ -62,9 +57,10 @@ class MFBOSampler(optuna.samplers.BaseSampler):
     ) -> None:
         if not isinstance(fidelities or {}, Mapping):
             raise ValueError("fidelities must map each to its cost, as in {3: 3.0, 27: 27.0}.")
-        self._seed = secrets.randbits(32) if seed is None else seed
-        self._options = {"fidelities": fidelities, "method": method, "noisy": noisy}
-        self._base = Settings({"x": (0, 1)}, budget=budget, seed=self._seed, **self._options)
+        seed = secrets.randbits(32) if seed is None else seed
+        self._options: dict[str, Any] = {"fidelities": fidelities, "budget": budget, "seed": seed}
+        self._options.update(method=method, noisy=noisy)
+        self._base = Settings({"x": (0, 1)}, **self._options)  # the space is not known yet
         self._device, self._lock = device, threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -80,8 +76,8 @@ class MFBOSampler(optuna.samplers.BaseSampler):
         if not isinstance(trial.study.sampler, MFBOSampler):
             raise ValueError("This sampler is not the study's. Pass it to create_study(sampler=).")
         _ = trial.relative_params  # Optuna samples lazily
-        fidelity = trial.storage.get_trial_system_attrs(trial._trial_id)[_PLAN]["fidelity"]
-        trial.storage.set_trial_system_attr(trial._trial_id, _FIDELITY, fidelity)
+        fidelity = trial.storage.get_trial_system_attrs(trial._trial_id)[PLAN]["fidelity"]
+        trial.storage.set_trial_system_attr(trial._trial_id, FIDELITY, fidelity)
         return fidelity
 
     def finish(self, trial: Any, score: float) -> float:
@@ -108,10 +104,11 @@ class MFBOSampler(optuna.samplers.BaseSampler):
             plan: dict[str, Any] = {"fidelity": self._base.top, "params": {}}
             enqueued = "fixed_params" in trial.system_attrs
             if search_space and not enqueued:
-                plan = self._plan(study, others, search_space, trial.number)
+                options = {**self._options, "direction": study.directions[0].name.lower()}
+                plan = next_plan(others, search_space, trial.number, options, self._device)
             elif trial.number and not enqueued:  # the first trials have yet to show the space
                 plan["fidelity"] = self._base.fidelities[0]
-            study._storage.set_trial_system_attr(trial._trial_id, _PLAN, plan)
+            study._storage.set_trial_system_attr(trial._trial_id, PLAN, plan)
         return dict(plan["params"])
 
     def sample_independent(
@@ -121,10 +118,10 @@ class MFBOSampler(optuna.samplers.BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        planned = trial.system_attrs.get(_PLAN, {}).get("params", {})
+        planned = trial.system_attrs.get(PLAN, {}).get("params", {})
         if param_name in planned:  # its range is narrower in this trial
             return spaces.nearest(param_distribution, planned[param_name])
-        entropy = [self._seed, trial.number, *param_name.encode()]
+        entropy = [self._base.seed, trial.number, *param_name.encode()]
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
         random = optuna.samplers.RandomSampler(seed)
         return random.sample_independent(study, trial, param_name, param_distribution)
@@ -152,105 +149,16 @@ class MFBOSampler(optuna.samplers.BaseSampler):
                     study.stop()
 
     def _fidelity(self, trial: FrozenTrial) -> Fidelity:
-        """An objective that never asks for its fidelity runs at the top."""
-        return trial.system_attrs.get(_FIDELITY, self._base.top)
+        return fidelity_of(trial, self._base)
 
     def _record(self, storage: Any, trial: FrozenTrial, score: float) -> None:
         fidelity = self._fidelity(trial)
         step = fidelity if isinstance(fidelity, int) else self._base.level(fidelity)
         finite = score if math.isfinite(score) else None
-        storage.set_trial_system_attr(trial._trial_id, _SCORE, finite)
+        storage.set_trial_system_attr(trial._trial_id, SCORE, finite)
         storage.set_trial_intermediate_value(trial._trial_id, step, score)
-
-    def _plan(
-        self, study: optuna.Study, others: list[FrozenTrial], space: dict[str, Any], number: int
-    ) -> dict[str, Any]:
-        """The method's state speaks of rows, so each plan also lists the trials in their order."""
-        from mfbo.study.planner import Planner
-
-        limits = sorted({name for trial in others for name in trial.constraints})
-        settings = Settings(
-            {
-                f"x{i}": spaces.variable(distribution)
-                for i, distribution in enumerate(space.values())
-            },
-            objective="score",
-            constraints={f"g:{name}": "<= 0" for name in limits},
-            direction=study.directions[0].name.lower(),
-            budget=self._base.budget,
-            seed=self._seed,
-            **self._options,
-        )
-        problem = repr([list(space), {**settings.to_plain(), "budget": None}])
-        digest = hashlib.sha1(problem.encode()).hexdigest()
-        plans = [trial.system_attrs.get(_PLAN, {}) for trial in others]
-        plans = [plan for plan in plans if plan.get("problem") == digest]
-        last: dict[str, Any] = max(plans, key=lambda plan: len(_numbers(plan["rows"])), default={})
-        chosen = {t.number: t for t in others if t.state.is_finished() or _planned(t)}
-        order = list(dict.fromkeys([*_numbers(last.get("rows", [])), *chosen]))
-        rows = [self._trial(row, chosen[n], space, settings) for row, n in enumerate(order)]
-        ledger = Ledger(settings, rows)
-        if ledger.left() < ledger.least_top_cost():  # Optuna asks all the same
-            settings.budget = None
-        finished = [trial for trial in others if trial.state == TrialState.COMPLETE]
-        ignored = bool(finished) and not any(_FIDELITY in t.system_attrs for t in others)
-        level = settings.level(None) if ignored else None
-        found = Planner(ledger, self._device).plan(last.get("state", {}), 1, level)
-        if not found.designs:  # every design has been tried, or the method awaits a result
-            return {"fidelity": settings.top, "params": {}}
-        x, level, tag = found.designs[0]
-        pairs = zip(space.items(), x.values(), strict=True)
-        return {
-            "fidelity": settings.fidelities[level],
-            "params": {name: spaces.to_param(kind, value) for (name, kind), value in pairs},
-            "tag": tag,
-            "state": found.state,
-            "problem": digest,
-            "rows": _ranges([*order, number]),
-        }
-
-    def _trial(
-        self, row: int, trial: FrozenTrial, space: dict[str, Any], settings: Settings
-    ) -> Trial:
-        plan, running = trial.system_attrs.get(_PLAN, {}), not trial.state.is_finished()
-        params = {**plan.get("params", {}), **trial.params}
-        fidelity = plan["fidelity"] if running else self._fidelity(trial)
-        score = (
-            trial.value if trial.state == TrialState.COMPLETE else trial.system_attrs.get(_SCORE)
-        )
-        done = not running and score is not None and math.isfinite(score)
-        outputs = {f"g:{name}": value for name, value in trial.constraints.items()}
-        return Trial(
-            id=row,
-            x=dict(zip(settings.space.variables, spaces.to_design(space, params), strict=True)),
-            fidelity=fidelity,
-            state="pending" if running else "done" if done else "failed",
-            value=score if done else None,
-            outputs={**outputs, "score": score},
-            cost=(settings.prices or [])[settings.level(fidelity)],
-            _tag=plan.get("tag"),
-        )
 
 
 def _all_trials(study: optuna.Study) -> list[FrozenTrial]:
     # Under Hyperband's pruner, the study that a sampler is handed shows one bracket only.
     return study._storage.get_all_trials(study._study_id, deepcopy=False)
-
-
-def _planned(trial: FrozenTrial) -> bool:
-    return bool(trial.system_attrs.get(_PLAN, {}).get("params"))
-
-
-def _ranges(numbers: list[int]) -> list[list[int]]:
-    """Runs of consecutive numbers, as `[start, stop]` pairs."""
-    ranges: list[list[int]] = []
-    for number in numbers:
-        if ranges and ranges[-1][1] == number:
-            ranges[-1][1] += 1
-        else:
-            ranges.append([number, number + 1])
-    return ranges
-
-
-def _numbers(ranges: list[list[int]]) -> list[int]:
-    return [number for start, stop in ranges for number in range(start, stop)]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from numbers import Integral, Real
-from statistics import fmean
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,24 +13,22 @@ from mfbo.study.extras import require
 
 require("sklearn", "sklearn")
 
-from joblib import effective_n_jobs
 from scipy.stats import rankdata
 from sklearn.base import is_classifier
-from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection._search import BaseSearchCV
 from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import _num_samples
 
-from mfbo.integrations._sklearn_space import NestedFolds, ParameterSpace, resource_levels
+from mfbo.integrations._sklearn_fit import OngoingFit
+from mfbo.integrations._sklearn_resource import NestedFolds, resource_levels
+from mfbo.integrations._sklearn_space import ParameterSpace
 from mfbo.study.study import Study
-from mfbo.study.trial import Trial
 
 __all__ = ["MultiFidelitySearchCV"]
 
 _USUAL_BUDGET = 20.0
-_HOPELESS = 10  # full-resource candidates that may fail before any has succeeded
 
 
 def _count_or(*words: str) -> list[Any]:
@@ -104,6 +101,25 @@ class MultiFidelitySearchCV(BaseSearchCV):
     def _check_input_parameters(self, X: Any, y: Any, split_params: dict[str, Any]) -> None:
         random = check_random_state(self.random_state)
         space = ParameterSpace(self.param_distributions, random)
+        self._check_resource(space)
+        classes = None
+        if is_classifier(self.estimator) and y is not None:
+            labelled = type_of_target(y, input_name="y") in ("binary", "multiclass")
+            classes = np.unique(np.asarray(y).ravel(), return_inverse=True)[1] if labelled else None
+        splits = list(self._checked_cv_orig.split(X, y, **split_params))
+        rows = _num_samples(X)
+        smallest = 2 * len(splits) * (1 if classes is None else int(classes.max()) + 1)
+        self._set_levels(rows, least_rows=max(smallest, 20))
+        study = Study(
+            space.variables,
+            fidelities={resource: resource / self.max_resources_ for resource in self.n_resources_},
+            direction="maximize",
+            budget=self._budget(),
+            seed=int(random.randint(2**31)),
+        )
+        self._ongoing = OngoingFit(self, study, space, NestedFolds(splits, classes, random), rows)
+
+    def _check_resource(self, space: ParameterSpace) -> None:
         by_samples = self.resource == "n_samples"
         if not by_samples and self.resource not in self.estimator.get_params():
             kind = type(self.estimator).__name__
@@ -114,18 +130,14 @@ class MultiFidelitySearchCV(BaseSearchCV):
             )
         if not by_samples and self.max_resources == "auto":
             raise ValueError(f"With resource={self.resource!r}, give max_resources as a number.")
-        classes = None
-        if is_classifier(self.estimator) and y is not None:
-            labelled = type_of_target(y, input_name="y") in ("binary", "multiclass")
-            classes = np.unique(np.asarray(y).ravel(), return_inverse=True)[1] if labelled else None
-        splits = list(self._checked_cv_orig.split(X, y, **split_params))
-        rows = _num_samples(X)
+
+    def _set_levels(self, rows: int, *, least_rows: int) -> None:
+        by_samples = self.resource == "n_samples"
         most = rows if isinstance(self.max_resources, str) else self.max_resources
         most = min(most, rows) if by_samples else most
-        smallest = 2 * len(splits) * (1 if classes is None else int(classes.max()) + 1)
         least = self.min_resources
         if isinstance(least, str):
-            least = min(max(smallest, 20) if by_samples else 1, most)
+            least = min(least_rows if by_samples else 1, most)
         if not 0 < least <= most:
             raise ValueError(f"min_resources={least} must be from 1 to max_resources={most}.")
         given = not isinstance(self.min_resources, str)
@@ -136,16 +148,8 @@ class MultiFidelitySearchCV(BaseSearchCV):
             warnings.warn(
                 f"Resources from {least} to {most} with factor={self.factor:g} leave only one "
                 "level, so every candidate runs in full.",
-                stacklevel=4,
+                stacklevel=5,
             )
-        study = Study(
-            space.variables,
-            fidelities={resource: resource / most for resource in self.n_resources_},
-            direction="maximize",
-            budget=self._budget(),
-            seed=int(random.randint(2**31)),
-        )
-        self._ongoing = _Ongoing(self, study, space, NestedFolds(splits, classes, random), rows)
 
     def _budget(self) -> float:
         if self.budget is not None:
@@ -180,85 +184,3 @@ class MultiFidelitySearchCV(BaseSearchCV):
         """While the search goes on, only the folds' own records are needed."""
         self._ongoing.folds = out
         return self._ongoing.results
-
-
-class _Ongoing:
-    """One fit's search. Its rows hold a candidate's parameters, resource, folds and mean score."""
-
-    def __init__(
-        self, search: Any, study: Study, space: ParameterSpace, splitter: NestedFolds, samples: int
-    ) -> None:
-        self.search, self.study, self.space = search, study, space
-        self.splitter, self.samples = splitter, samples
-        self.rows: list[tuple[dict[str, Any], int, list[dict[str, Any]], float]] = []
-        self.folds: list[dict[str, Any]] = []
-        self.results: dict[str, Any] = {}
-        self.scores: dict[tuple, float] = {}
-        self.errors: list[ValueError] = []
-
-    def run(self, evaluate: Callable, context: Any) -> dict[str, Any]:
-        width = max(1, effective_n_jobs(self.search.n_jobs) // max(self.search.n_splits_, 1))
-        top = self.search.max_resources_
-        while trials := self.study.ask(width, fidelity=top if self._all_failed(3) else None):
-            for resource in sorted({trial.fidelity for trial in trials}):  # type: ignore[type-var]
-                alike = [trial for trial in trials if trial.fidelity == resource]
-                self._evaluate(evaluate, alike, resource, context)
-            if self._all_failed(_HOPELESS):
-                break
-        if not self.folds:
-            raise self.errors[0]
-        example = next(fold for fold in self.folds if fold["fit_error"] is None)
-        for _, _, folds, _ in self.rows:
-            folds += [self._failed_fold(example)] * (self.search.n_splits_ - len(folds))
-        if self.errors:
-            message = f"{len(self.errors)} candidates failed, the first like this:{self.errors[0]}"
-            warnings.warn(message, FitFailedWarning, stacklevel=2)
-        return self.results
-
-    def _all_failed(self, count: int) -> bool:
-        return not self.folds and len(self.errors) >= count
-
-    def _evaluate(
-        self, evaluate: Callable, trials: list[Trial], resource: Any, context: Any
-    ) -> None:
-        search, splits = self.search, self.search.n_splits_
-        keys = [(resource, *self.space.key(trial.x)) for trial in trials]
-        new = {k: t.x for k, t in zip(keys, trials, strict=True) if k not in self.scores}
-        own = {} if search.resource == "n_samples" else {search.resource: resource}
-        candidates = [{**self.space.parameters(x), **own} for x in new.values()]
-        self.splitter.share = 1.0 if own else resource / self.samples
-        before = len(self.folds)
-        if candidates:
-            batch = context.subcontext(
-                task_name="candidates",
-                max_subtasks=len(candidates) * splits,
-                sequential_subtasks=False,
-            ).call_on_fit_task_begin(estimator=search)
-            try:
-                evaluate(candidates, self.splitter, callback_ctx=batch)
-            except ValueError as error:
-                if search.error_score == "raise" or "fits failed" not in str(error):
-                    raise
-                self.errors.append(error)
-            batch.call_on_fit_task_end(estimator=search)
-        for index, (key, parameters) in enumerate(zip(new, candidates, strict=True)):
-            folds = self.folds[before + index * splits : before + (index + 1) * splits]
-            fitted = any(fold["fit_error"] is None for fold in folds)
-            self.scores[key] = fmean(map(self._score, folds)) if fitted else np.nan
-            self.rows.append((parameters, resource, folds, self.scores[key]))
-        for key, trial in zip(keys, trials, strict=True):
-            self.study.tell(trial, self.scores[key])
-
-    def _score(self, fold: dict[str, Any]) -> float:
-        scores = fold["test_scores"]
-        if not isinstance(scores, dict):
-            return scores
-        if self.search.refit not in scores:
-            raise ValueError(f"With several metrics, refit must name one of {list(scores)}.")
-        return scores[self.search.refit]
-
-    def _failed_fold(self, example: dict[str, Any]) -> dict[str, Any]:
-        fold, score = {**example, "fit_time": 0.0, "score_time": 0.0}, self.search.error_score
-        for key in {"test_scores", "train_scores"} & set(fold):
-            fold[key] = dict.fromkeys(fold[key], score) if isinstance(fold[key], dict) else score
-        return fold

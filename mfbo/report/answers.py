@@ -9,7 +9,7 @@ from scipy.stats import rankdata
 
 from mfbo.report import panels
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
-from mfbo.study.summary import label, shown, spending
+from mfbo.study.summary import SPENDING, best_values, shown, spending
 
 _LISTED = 50  # failed trials
 
@@ -23,8 +23,7 @@ class Answer(NamedTuple):
 
 def best_design(data: Diagnostics) -> Answer:
     result, budget = data.result, data.settings.budget
-    values = [*(result.x or {}).items(), *(result.outputs or {}).items()]
-    rows = [[label(data.settings, name), value] for name, value in values]
+    rows = best_values(result)
     cost = f"The study has spent {result.cost:g}" + (f" of {budget:g}." if budget else ".")
     if result.x is not None and data.study._book.is_noisy():
         cost += " The runs are noisy, so this is the one with the best mean, not the luckiest."
@@ -49,7 +48,7 @@ def feasibility(data: Diagnostics) -> Answer:
 
 def cheap_model(data: Diagnostics) -> Answer:
     keys, costs = data.settings.fidelities, spending(data.result)
-    table = [["fidelity", "done", "failed", "pending", "cost"], *costs]
+    table = [SPENDING, *costs]
     levels = [level for level in range(len(keys) - 1) if data.runs_at(level)]
     if not levels:
         return Answer("No cheap run has given the objective.", table=table)
@@ -83,9 +82,8 @@ def trust(data: Diagnostics) -> Answer:
         verdict = "Only roughly: its errors are large, and it says so."
     details = (
         f"Predicting each of the {len(observed)} top runs from all the others misses by "
-        f"{error:.3g} "
-        f"(root mean square), where the values vary by {spread:.3g}. Two deviations cover "
-        f"{covered:.0%} of them; 95% would be ideal. The slices pass through the best design."
+        f"{error:.3g} (root mean square), where the values vary by {spread:.3g}. Two deviations "
+        f"cover {covered:.0%} of them; 95% would be ideal. The slices pass through the best design."
     )
     return Answer(verdict, details, plots=[panels.validation, panels.slices])
 
@@ -98,10 +96,8 @@ def more_budget(data: Diagnostics) -> Answer:
     earlier = best[costs <= 2 / 3 * data.spent[-1]]
     recent = abs((earlier[-1] if len(earlier) else best[0]) - best[-1])
     # Against the spread of a first design, since the later runs crowd around the best.
-    first = [t.value for t in data.trials if t.value is not None][
-        : 4 * len(data.settings.space) + 2
-    ]
-    small = 0.005 * np.std(first)  # type: ignore[arg-type]
+    values = np.array([trial.value for trial in data.trials if trial.value is not None])
+    small = 0.005 * values[: 4 * len(data.settings.space) + 2].std()
     likely = recent > small or data.expected_gain > small or not len(earlier)
     verdict = "Probably: the search has not settled." if likely else "Probably little."
     details = (

@@ -12,7 +12,7 @@ from mfbo.methods.outlook import Outlook
 from mfbo.methods.search import around
 from mfbo.methods.surrogate import OutputModel, fit_output
 from mfbo.optim.sampling import uniform
-from mfbo.study.result import Result, summarize
+from mfbo.study.result import Result
 from mfbo.study.study import Study
 from mfbo.study.trial import Trial
 
@@ -43,7 +43,7 @@ class Agreement(NamedTuple):
 class Diagnostics:
     def __init__(self, study: Study | Result) -> None:
         self.study = study.study if isinstance(study, Result) else study
-        self.result = summarize(self.study, self.study._book.best(), self.study.stop_reason)
+        self.result = self.study._so_far()
         self.settings, self.goal = self.study._settings, self.study._settings.goal
         self.trials = self.result.trials
 
@@ -105,14 +105,9 @@ class Diagnostics:
             return model.warp.inverse(model.mean(domain.features(X), top))
 
         base, columns = mean(first), torch.arange(domain.dim, device=history.device)
-        return {
-            name: float(
-                ((mean(second.where(columns == i, first)) - base).square().mean() / base.var() / 2)
-                .nan_to_num(0.0, 0.0)
-                .clamp_max(1)
-            )
-            for i, name in enumerate(self.settings.space.variables)
-        }
+        changes = torch.stack([mean(second.where(columns == i, first)) - base for i in columns])
+        indices = (changes.square().mean(-1) / base.var() / 2).nan_to_num(0.0, 0.0).clamp_max(1)
+        return dict(zip(self.settings.space.variables, indices.tolist(), strict=True))
 
     @cached_property
     def expected_gain(self) -> float:

@@ -29,7 +29,7 @@ def hand_out(
         trials = _starts(book, n, level, owner)
         while len(trials) < n and not book.target_reached():
             search, count = book.search, len(book.ledger.trials)
-            if book.ledger.left() < book.ledger.least_top_cost() and level is None:
+            if book.ledger.top_runs_left() < 1 and level is None:
                 break
             # Other processes go on while the method thinks. If one adds a trial, think again.
             with thinking():
@@ -51,7 +51,7 @@ def _starts(book: Book, n: int, level: int | None, owner: str | None) -> list[Tr
     if level not in (None, top) or not book.ledger.unstarted() or book.target_reached():
         return []
     with book.changing():
-        room = min(n, book.ledger.left() / book.ledger.least_top_cost())
+        room = min(n, book.ledger.top_runs_left())
         designs = book.ledger.unstarted()[: max(int(room), 0)]
         return book.append([_draft(book.ledger, x, top, None, owner) for x in designs])
 
@@ -61,4 +61,4 @@ def _draft(ledger: Ledger, x: dict[str, Any], level: int, tag: Any, owner: str |
     previous = ledger.previous(x, fidelity)
     start = None if previous is None else previous.id
     trial = Trial(id=0, x=x, fidelity=fidelity, _tag=tag, _owner=owner, _previous=start)
-    return replace(trial, cost=ledger.expected_cost(trial))
+    return replace(trial, cost=ledger.costs.expected(ledger.step(trial)))

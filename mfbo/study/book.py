@@ -122,16 +122,9 @@ class Book:
 
     def find(self, trial: Trial | int) -> Trial:
         index, trials = trial.id if isinstance(trial, Trial) else trial, self.ledger.trials
-        if (
-            not isinstance(index, Integral)
-            or isinstance(index, bool)
-            or not 0 <= index < len(trials)
-        ):
-            known = (
-                f"The ids run from 0 to {len(trials) - 1}."
-                if trials
-                else "None has been asked for."
-            )
+        is_id = isinstance(index, Integral) and not isinstance(index, bool)
+        if not is_id or not 0 <= index < len(trials):
+            known = f"The ids run from 0 to {len(trials) - 1}." if trials else "It has none yet."
             raise ValueError(f"This study has no trial {index!r}. {known}")
         found = trials[index]
         if isinstance(trial, Trial) and (trial.x, trial.fidelity) != (found.x, found.fidelity):
@@ -166,9 +159,9 @@ class Book:
                 )
             if cost is None and not settings.prices:
                 cost = time.time() - trial._asked_at
-            price = self.ledger.price(trial) if cost is None else cost
+            price = self.ledger.costs.price(self.ledger.step(trial)) if cost is None else cost
             trial = replace(self.ended(trial, outputs, error), cost=0.0 if trial._added else price)
-            trial = replace(trial, _void=void, _measured=cost, _owner=None)
+            trial = replace(trial, _void=void, _measured=cost)
             self.store.write([trial], {})
         return trial
 
@@ -181,6 +174,7 @@ class Book:
             value=value if known else None,
             outputs=outputs,
             error=error,
+            _owner=None,
         )
 
     def retract(self, trial: Trial | int) -> None:
@@ -189,15 +183,7 @@ class Book:
             if trial.error == RETRACTED:
                 raise ValueError(f"Trial {trial.id} has been retracted already.")
             cost = 0.0 if trial.state == "pending" else trial.cost
-            gone = replace(
-                trial,
-                state="failed",
-                value=None,
-                error=RETRACTED,
-                cost=cost,
-                _void=True,
-                _owner=None,
-            )
+            gone = replace(self.ended(trial, trial.outputs, RETRACTED), cost=cost, _void=True)
             self.store.write([gone], self._restart(keep_state=False))
 
     def excuse_failures(self) -> None:
@@ -211,11 +197,8 @@ class Book:
         """Give `owner` the pending trials whose `run` has ended."""
         with self.changing():
             pending = self.ledger.pending.values()
-            gone = {
-                o
-                for o in {t._owner for t in pending} - {None, owner}
-                if o and not self.store.is_alive(o)
-            }
+            others = {trial._owner for trial in pending if trial._owner} - {owner}
+            gone = {other for other in others if not self.store.is_alive(other)}
             orphans = [replace(trial, _owner=owner) for trial in pending if trial._owner in gone]
             self.store.write(orphans, {})
         return orphans

@@ -36,9 +36,8 @@ def escaped(value: Any) -> str:
     if isinstance(value, str):
         return f"'{value}" if _FORMULA.match(value.lstrip(" ")) else value
     text = "" if value is None else repr(value)
-    return (
-        f"{text}0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
-    )  # not 1234 with a separator
+    # With one more digit, 1.234 cannot be read back as 1234 with a separator.
+    return f"{text}0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
 
 
 def unescaped(text: str) -> str:
@@ -54,9 +53,8 @@ def _readings(cell: str) -> dict[str, float]:
     text, readings = folded(cell).removeprefix("'"), {}
     for mark, spelling in _SPELLINGS.items():
         if spelling.fullmatch(text):
-            readings[mark] = float(
-                re.sub(rf"[^\d{mark}ed+-]", "", text).replace(",", ".").replace("d", "e")
-            )
+            unseparated = re.sub(rf"[^\d{mark}ed+-]", "", text)
+            readings[mark] = float(unseparated.replace(",", ".").replace("d", "e"))
     return readings
 
 
@@ -90,9 +88,7 @@ class Numbers:
             return float(cell)
         readings = _readings(cell) if isinstance(cell, str) else {}
         if not readings:
-            raise ValueError(
-                "it is empty" if not folded(cell) else f"{str(cell)!r} is not a number"
-            )
+            raise ValueError(f"{str(cell)!r} is not a number" if folded(cell) else "it is empty")
         mark = self._mark or ("." if self._point_is_safe and "," not in cell else None)
         if len(set(readings.values())) > 1 and mark is None:
             raise ValueError(
@@ -104,15 +100,13 @@ class Numbers:
     def option(self, cell: Any, options: Sequence[Any]) -> Any:
         """The option that a cell names: exactly, apart from case and spaces, or by value."""
         text = "" if cell is None else unescaped(str(cell))
+        numeric = is_number(cell) or bool(_readings(text))
         tests = [
             lambda option: text == ("" if option is None else str(option)),
             lambda option: folded(text) == folded(str(option)),
-            lambda option: (
-                is_number(option) and (is_number(cell) or _readings(text)) and self(cell) == option
-            ),
-            lambda option: (
-                is_number(cell) and isinstance(option, str) and _readings(option).get(".") == cell
-            ),
+            lambda option: numeric and is_number(option) and self(cell) == option,
+            # A spreadsheet program turns the text "01" into the number 1.
+            lambda option: is_number(cell) and _readings(str(option)).get(".") == cell,
         ]
         for test in tests:
             matches = [option for option in options if test(option)]
@@ -120,7 +114,5 @@ class Numbers:
                 raise ValueError(f"{text!r} may be any of {matches}")
             if matches:
                 return matches[0]
-        raise ValueError(
-            f"{'it is empty' if not folded(cell) else f'{text!r} is not known'}. "
-            f"{suggestion(text, options)[:-1]}"
-        )
+        problem = f"{text!r} is not known" if folded(cell) else "it is empty"
+        raise ValueError(f"{problem}. {suggestion(text, options)}")

@@ -50,9 +50,8 @@ def _range(spec: Any) -> tuple[float, float]:
     try:
         if not isinstance(spec, str):
             low, high = spec
-            return -math.inf if low is None else float(low), math.inf if high is None else float(
-                high
-            )
+            low, high = -math.inf if low is None else low, math.inf if high is None else high
+            return float(low), float(high)
         if match := re.fullmatch(r"\s*(<=|≤|>=|≥)(.+)", spec):
             bound = float(match[2])
             return (-math.inf, bound) if match[1] in ("<=", "≤") else (bound, math.inf)
@@ -86,9 +85,7 @@ class Goal:
         """
         if result is None:
             return {}, "the simulator returned None"
-        outputs = (
-            plain(dict(result.items())) if hasattr(result, "items") else {self.name: plain(result)}
-        )
+        outputs = plain(dict(result.items()) if hasattr(result, "items") else {self.name: result})
         if self.objective is None and UNNAMED not in outputs:
             if len(outputs) != 1:
                 raise OutputError(

@@ -80,11 +80,8 @@ class Job:
             result = self.simulate(*self.arguments, **options)
             result = plain(dict(result.items()) if hasattr(result, "items") else result)
         except (Exception, SystemExit) as failure:
-            result, error, details = (
-                None,
-                f"{type(failure).__name__}: {failure}",
-                traceback.format_exc(),
-            )
+            result, error = None, f"{type(failure).__name__}: {failure}"
+            details = traceback.format_exc()
         seconds = time.perf_counter() - start
         return Outcome(result, error, details, seconds=seconds, charged=self.context._charged)
 

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Sequence
 
+from mfbo.study.costs import Costs, Step
 from mfbo.study.settings import Fidelity, Settings
 from mfbo.study.trial import RETRACTED, Trial
-
-_GUESSED_RATIO = 10.0  # between neighbouring levels, until their run times have been measured
 
 
 class Ledger:
@@ -18,8 +17,7 @@ class Ledger:
         self.unseen: set[int] = set()  # ids that the history has yet to take in
         self.leader: Trial | None = None  # the best top run: feasible if any is, else the nearest
         self._leader_rank = (math.inf, math.inf)
-        # (level, the level that it could go on from) -> the sum and count of the measured costs
-        self._measured: dict[tuple[int, int | None], tuple[float, int]] = {}
+        self.costs = Costs(settings)
         self.disagreeing: set[tuple] = set()  # designs whose top runs differ, which shows noise
         self._designs: dict[tuple, list[int]] = {}
         for trial in trials:
@@ -37,12 +35,10 @@ class Ledger:
         self._count(trial, 1)
         self.unseen.add(trial.id)
         if trial.fidelity == self.settings.top and trial.state != "pending":
-            values = {t.value for t in self.runs_of(trial.x) if t.fidelity == trial.fidelity} - {
-                None
-            }
-            (self.disagreeing.add if len(values) > 1 else self.disagreeing.discard)(
-                self._key(trial.x)
-            )
+            values = {t.value for t in self.runs_of(trial.x) if t.fidelity == trial.fidelity}
+            self.disagreeing.discard(self._key(trial.x))
+            if len(values - {None}) > 1:
+                self.disagreeing.add(self._key(trial.x))
         dethroned = self.leader is not None and self.leader.id == trial.id
         if dethroned:
             self.leader, self._leader_rank = None, (math.inf, math.inf)
@@ -117,68 +113,14 @@ class Ledger:
             return math.inf
         return budget * (1 + 1e-12) - self.spent - sum(t.cost for t in self.pending.values())
 
-    def price(self, trial: Trial) -> float:
-        """The list price of a run, less that of the one that it goes on from."""
-        return self._less_previous(
-            trial, self.settings.prices or self.costs(), self.settings.continues
-        )
+    def top_runs_left(self) -> float:
+        """How many more the budget can pay for."""
+        return self.left() / self.costs.by_level()[-1]
 
-    def expected_cost(self, trial: Trial) -> float:
-        return self._less_previous(trial, self.costs(), self.continues())
-
-    def least_top_cost(self) -> float:
-        return self.costs()[-1]
-
-    def continues(self) -> bool:
-        """Whether promoting a design costs only the difference: as declared, or as charged."""
-        if self.settings.continues:
-            return True
-        fresh, saved, hoped = self._costs(continues=None), 0.0, 0.0
-        for (level, below), (total, count) in self._measured.items():
-            if below is not None and self.settings.prices:
-                saved, hoped = saved + count * fresh[level] - total, hoped + count * fresh[below]
-        return hoped > 0 and 0.5 * hoped < saved < 1.5 * hoped
-
-    def costs(self) -> list[float]:
-        """A whole run's expected cost at each level: the mean so far, or else the price."""
-        return self._costs(self.continues())
-
-    def _less_previous(self, trial: Trial, costs: list[float], continues: bool) -> float:
-        level, below = self._step(trial)
-        return max(costs[level] - (costs[below] if continues and below is not None else 0), 0.0)
-
-    def _step(self, trial: Trial) -> tuple[int, int | None]:
+    def step(self, trial: Trial) -> Step:
         level, previous = self.settings.level, trial._previous
-        return level(trial.fidelity), None if previous is None else level(
-            self.trials[previous].fidelity
-        )
-
-    def _costs(self, continues: bool | None) -> list[float]:
-        """With `continues` None, from those runs alone that had nothing to go on from."""
-        means: list[float | None] = []
-        for level in range(len(self.settings.fidelities)):
-            total = count = 0.0
-            for (at, below), (part, runs) in self._measured.items():
-                if at == level and (below is None or continues is not None):
-                    total, count = total + part, count + runs
-                    if continues and below is not None:
-                        total += runs * (
-                            means[below] or (self.settings.prices or [0.0] * level)[below]
-                        )
-            means.append(max(total / count, 1e-9) if count else None)
-        if prices := self.settings.prices:
-            return [mean or price for mean, price in zip(means, prices, strict=True)]
-        known = {level: mean for level, mean in enumerate(means) if mean}
-        # An unmeasured level must stay affordable, or it would never be measured.
-        most = (self.settings.budget or math.inf) / 20
-        if not known:
-            known = {len(means) - 1: min(1.0, most)}
-            means[-1] = known[len(means) - 1]
-        nearest = [min(known, key=lambda k, at=level: abs(k - at)) for level in range(len(means))]  # type: ignore[misc]
-        return [
-            mean or min(known[k] * _GUESSED_RATIO ** (level - k), most)
-            for level, (mean, k) in enumerate(zip(means, nearest, strict=True))
-        ]
+        below = None if previous is None else level(self.trials[previous].fidelity)
+        return Step(level(trial.fidelity), below)
 
     def _count(self, trial: Trial, sign: int) -> None:
         if trial.state == "pending":
@@ -190,8 +132,7 @@ class Ledger:
         self.spent += sign * trial.cost
         self.done += sign * (trial.state == "done")
         if trial._measured is not None and trial.state == "done":
-            total, count = self._measured.get(step := self._step(trial), (0.0, 0))
-            self._measured[step] = total + sign * trial._measured, count + sign
+            self.costs.count(self.step(trial), trial._measured, sign)
 
     def _key(self, x: dict) -> tuple:
         return tuple(repr(x[name]) for name in self.settings.space.variables)

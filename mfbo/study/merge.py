@@ -17,30 +17,18 @@ def merge_runs(book: Book, runs: list[PastRun], *, proposed: bool = False) -> li
     choices differ from those that led to them. Returns the trials that changed.
     """
     with book.changing():
-        ledger, changed, new = book.ledger, list[Trial](), list[Trial]()
+        changed: list[Trial] = []
+        new: list[Trial] = []
         unmatched: dict[tuple, list[Trial]] = defaultdict(list)
-        for trial in ledger.trials:
+        for trial in book.ledger.trials:
             unmatched[_key(trial.x, trial.fidelity)].append(trial)
-        # Rows that the study knows claim their trials first, whatever the order of the table.
-        unknown = []
-        for run in sorted(runs, key=lambda run: not (run.outputs or run.error)):
-            twins = unmatched[_key(run.x, run.fidelity)]
-            if known := next((trial for trial in twins if _same_result(trial, run)), None):
-                twins.remove(known)
-            elif run.outputs or run.error or not twins:
-                unknown.append(run)
-            else:
-                twins.pop()  # the table has yet to hear of its result
-        order = {id(run): index for index, run in enumerate(runs)}
-        for run in sorted(unknown, key=lambda run: order[id(run)]):
+        for run in _unknown(runs, unmatched):
             twins = unmatched[_key(run.x, run.fidelity)]
             waiting = next((trial for trial in twins if trial.state == "pending"), None)
             trial = waiting or Trial(id=0, x=run.x, fidelity=run.fidelity, _added=not proposed)
-            if run.outputs or run.error:
+            if run.has_ended:
+                trial = replace(trial, _void=run.error == RETRACTED, _measured=run.cost)
                 trial = book.ended(trial, dict(run.outputs), run.error)
-                trial = replace(
-                    trial, _void=run.error == RETRACTED, _measured=run.cost, _owner=None
-                )
             if waiting:
                 twins.remove(waiting)
             (changed if waiting else new).append(trial)
@@ -48,11 +36,25 @@ def merge_runs(book: Book, runs: list[PastRun], *, proposed: bool = False) -> li
         return changed + book.append(new)
 
 
+def _unknown(runs: list[PastRun], unmatched: dict[tuple, list[Trial]]) -> list[PastRun]:
+    """The runs that the study lacks. Each of the others takes its trial out of `unmatched`."""
+    unknown = []
+    # Rows with a result claim their trials first, whatever the order of the table.
+    for index, run in sorted(enumerate(runs), key=lambda pair: not pair[1].has_ended):
+        twins = unmatched[_key(run.x, run.fidelity)]
+        if known := next((trial for trial in twins if _same_result(trial, run)), None):
+            twins.remove(known)
+        elif run.has_ended or not twins:
+            unknown.append(index)
+        else:
+            twins.pop()  # the table has yet to hear of its result
+    return [runs[index] for index in sorted(unknown)]
+
+
 def _key(x: dict, fidelity: object) -> tuple:
     # A spreadsheet keeps 15 digits, and its CSV often only 9.
-    return fidelity, *(
-        f"{v:.6g}" if isinstance(v, float) else repr(v) for _, v in sorted(x.items())
-    )
+    values = [f"{v:.6g}" if isinstance(v, float) else repr(v) for _, v in sorted(x.items())]
+    return fidelity, *values
 
 
 def _same_result(trial: Trial, run: PastRun) -> bool:

@@ -3,25 +3,21 @@
 import json
 import math
 import warnings
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
 from mfbo.methods.catalog import method_class
-from mfbo.methods.domain import Domain
 from mfbo.methods.draft import Draft
 from mfbo.methods.history import History, Row, Status
 from mfbo.methods.protocol import Exhausted, Proposal, State
 from mfbo.methods.surrogate import OutputModel, fit_output
 from mfbo.study.goal import number
 from mfbo.study.ledger import Ledger
-from mfbo.study.space import Space
+from mfbo.study.to_domain import to_domain
 from mfbo.study.trial import Trial
 from mfbo.study.values import suggestion
-from mfbo.study.variables import Choice, Real
 
-_ENUMERATED = 4096  # a discrete space up to this size is scored whole
 # Raise this when a method's state changes its form: a stored study then starts anew from its runs.
 _STATE_LAYOUT = 1
 
@@ -50,8 +46,8 @@ class Planner:
         self.ledger, self.space = ledger, settings.space
         self.method = method_class(settings.method_name)(**settings.method_options)
         self._history = History(
-            _domain(self.space),
-            ledger.costs(),
+            to_domain(self.space),
+            ledger.costs.by_level(),
             [(limit.bound, limit.upper) for limit in settings.goal.limits],
             seed=settings.seed,
             noisy=settings.noisy,
@@ -66,9 +62,9 @@ class Planner:
         history, ledger = self._history, self.ledger
         history.record({i: self._row(ledger.trials[i]) for i in ledger.unseen})
         ledger.unseen.clear()
-        history.costs, history.proposed = ledger.costs(), ledger.proposed
+        history.costs, history.proposed = ledger.costs.by_level(), ledger.proposed
         history.budget, history.budget_left = ledger.settings.budget or math.inf, ledger.left()
-        history.continues, history.fixed_level = ledger.continues(), None
+        history.continues, history.fixed_level = ledger.costs.continues(), None
         return history
 
     def plan(self, state: State, n: int, level: int | None) -> Plan:
@@ -108,10 +104,8 @@ class Planner:
         rows = (history.status == Status.DONE) & ~y.isnan()
         if not rows.any():
             known = {key for trial in trials if trial.state == "done" for key in trial.outputs}
-            raise ValueError(
-                f"No run has given {name!r} yet."
-                + (f" {suggestion(name, sorted(known))}" if known else "")
-            )
+            hint = f" {suggestion(name, sorted(known))}" if known else ""
+            raise ValueError(f"No run has given {name!r} yet.{hint}")
         key = rows.tolist()
         if self._models.get(name, (None,))[0] != key:
             with torch.no_grad():
@@ -121,14 +115,11 @@ class Planner:
     def best_under_noise(self) -> int:
         """The id of the feasible top run whose surrogate mean is best."""
         history = self.history()
-        complete = ~history.Y.isnan().any(-1)
-        rows = (
-            (history.feasible() & complete & (history.level == history.top)).nonzero().squeeze(-1)
-        )
+        complete = ~history.Y.isnan().any(-1) & (history.level == history.top)
+        rows = (history.feasible() & complete).nonzero().squeeze(-1)
         model = self.model_of(self.ledger.settings.goal.name)
-        return int(
-            rows[model.mean(history.domain.features(history.X[rows]), history.level[rows]).argmin()]
-        )
+        means = model.mean(history.domain.features(history.X[rows]), history.level[rows])
+        return int(rows[means.argmin()])
 
     def _design(self, point: list[float]) -> dict[str, Any]:
         """A known design keeps its values to the last digit, which the way back might change."""
@@ -166,30 +157,3 @@ class Planner:
         if allowed:
             self._known[tuple(x)] = trial.x
         return Row(x, settings.level(trial.fidelity), y, status, allowed, trial._tag)
-
-
-def _domain(space: Space) -> Domain:
-    variables = list(space.variables.values())
-    discrete = tuple(i for i, v in enumerate(variables) if v._count() < math.inf)
-    grid = None
-    if space.size() <= _ENUMERATED:
-        grid = tuple(tuple(v._to_unit(n, math) for n in _numbers(v)) for v in variables)
-    return Domain(
-        dim=len(variables),
-        offsets=tuple(
-            v.low / (v.high - v.low) if isinstance(v, Real) and v.low > 0 and not v.log else 1.0
-            for v in variables
-        ),
-        discrete=discrete,
-        categories={i: len(v.options) for i, v in enumerate(variables) if isinstance(v, Choice)},
-        snap=partial(space.snap, xp=torch) if discrete else lambda U: U,
-        slack=partial(space.slack, xp=torch) if space.rules else None,
-        anchor=tuple(space.anchor) if space.rules else None,
-        grid=grid,
-    )
-
-
-def _numbers(variable: Any) -> range:
-    if isinstance(variable, Choice):
-        return range(len(variable.options))
-    return range(variable.low, variable.high + 1, variable.step)

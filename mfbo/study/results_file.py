@@ -1,207 +1,160 @@
 """Read a user's table of past runs. Whatever is ambiguous is refused with its row and column."""
 
-import itertools
 import math
 import os
-import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mfbo.study.cells import Numbers, decimal_marks, folded, is_failure, is_wording, unescaped
-from mfbo.study.goal import UNNAMED
+from mfbo.study.header import Header
 from mfbo.study.settings import Fidelity, Settings
 from mfbo.study.sheets import Sheet, sheets
 from mfbo.study.table import output_column
-from mfbo.study.values import suggestion
 from mfbo.study.variables import Choice
 
-_TITLE_ROWS = 100  # how far down the header may be
-_UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
+_OPTIONAL = ("fidelity", "trial_state", "trial_error", "trial_cost")
+Cells = dict[str, Any]  # of one row, by the column's name
 
 
 class PastRun(NamedTuple):
-    """With neither outputs nor an error, it is still pending."""
-
     x: dict[str, Any]
     fidelity: Fidelity
     outputs: dict[str, float]
     error: str | None
     cost: float | None
-    where: str
+
+    @property
+    def has_ended(self) -> bool:
+        return bool(self.outputs or self.error)
 
 
 def read_results(source: Any, settings: Settings) -> list[PastRun]:
     """From the path of a CSV, TSV or xlsx file, or from a DataFrame."""
-    if isinstance(source, str | os.PathLike):
-        candidates = sheets(Path(source).expanduser())
-    elif hasattr(source, "itertuples"):
-        # In a DataFrame NaN is how an empty cell looks, so it cannot mean a failure.
-        cells = source.astype(object).where(source.notna(), None)
-        candidates = [
-            Sheet(
-                "The DataFrame",
-                iter([list(source.columns), *map(list, cells.itertuples(index=False))]),
-            )
-        ]
-    else:
-        raise TypeError(f"Results must be a path or a DataFrame, not {type(source).__name__}.")
-    tables = [_Table(sheet, settings) for sheet in candidates]
-    best = max(tables, key=lambda table: len(table.needed) - len(table.missing), default=None)
-    if best is None or not any(table.has_text for table in tables):
+    fidelity = ["fidelity"] if len(settings.fidelities) > 1 else []
+    needed = [*settings.space.variables, *fidelity, *_output_columns(settings)]
+    headers = [Header(sheet, needed) for sheet in _sheets_of(source)]
+    if not any(header.sheet_has_text for header in headers):
         return []
-    rivals = [
-        table.sheet.name for table in tables if not table.missing and table.sheet.delimiter is None
-    ]
+    rivals = [h.sheet.name for h in headers if not h.missing and h.sheet.delimiter is None]
     if len(rivals) > 1:
         raise ValueError(f"Both {rivals[0]} and {rivals[1]} hold runs. Keep them on one sheet.")
-    return list(best.runs())
+    header = min(headers, key=lambda header: len(header.missing))
+
+    columns = header.columns(_OPTIONAL)
+    rows = list(_filled_rows(header, columns))
+    if rows and _is_row_of_units(rows[0][1], settings):
+        rows.pop(0)
+    marks = {name: decimal_marks(cells[name] for _, cells in rows) for name in columns}
+    numeric = [n for n in needed if not isinstance(settings.space.variables.get(n), Choice)]
+    shared = set().union(*(marks[name] for name in numeric))
+    numbers = {name: Numbers(marks[name], shared, header.sheet.delimiter) for name in columns}
+    return [_Row(where, cells, numbers, settings).run() for where, cells in rows]
 
 
-class _Table:
-    def __init__(self, sheet: Sheet, settings: Settings) -> None:
-        self.sheet, self.settings, self.variables = sheet, settings, settings.space.variables
-        self.outputs = {output_column(name, self.variables): name for name in settings.goal.needed}
-        self.needed = [
-            *self.variables,
-            *["fidelity"] * (len(settings.fidelities) > 1),
-            *self.outputs,
-        ]
-        top = list(itertools.islice(sheet.rows, _TITLE_ROWS))
-        self.has_text = any(folded(cell) for row in top for cell in row)
-        found = [sum(bool(self._places(row, name)) for name in self.needed) for row in top]
-        at = found.index(max(found)) if top else 0
-        self.header = top[at] if top else []
-        self.missing = [name for name in self.needed if not self._places(self.header, name)]
-        self.rows = enumerate(itertools.chain(top[at + 1 :], sheet.rows), start=at + 2)
+def _sheets_of(source: Any) -> list[Sheet]:
+    if isinstance(source, str | os.PathLike):
+        return sheets(Path(source).expanduser())
+    if not hasattr(source, "itertuples"):
+        raise TypeError(f"Results must be a path or a DataFrame, not {type(source).__name__}.")
+    # In a DataFrame NaN is how an empty cell looks, so it cannot mean a failure.
+    cells = source.astype(object).where(source.notna(), None)
+    rows = [list(source.columns), *map(list, cells.itertuples(index=False))]
+    return [Sheet("The DataFrame", iter(rows))]
 
-    def _places(self, header: list[Any], name: str) -> list[int]:
-        """The columns of this name: exactly, apart from case and spaces, or with a unit."""
-        others = {other for other in self.needed if other != name}
-        titles = ["" if cell is None else unescaped(str(cell)).strip() for cell in header]
-        for same in (
-            str,
-            folded,
-            lambda text: re.sub(r"[ _-]|^# ?", "", _UNIT.sub("", folded(text))),
-        ):
-            places = [
-                i
-                for i, title in enumerate(titles)
-                if title not in others and title and same(title) == same(name)
-            ]
-            if places:
-                return places
-        return []
 
-    def _columns(self) -> dict[str, int]:
-        if self.missing:
-            name = self.missing[0]
-            spare = [
-                str(cell)
-                for cell in self.header
-                if folded(cell) and folded(cell) not in map(folded, self.needed)
-            ]
-            hint = (
-                suggestion(name, spare[:50])
-                if spare and len(self.missing) < len(self.needed)
-                else ""
-            )
-            named = " Name the objective's column with objective=." if name == UNNAMED else ""
-            hint = hint.replace("Did you mean", "Is it") if hint.startswith("Did") else ""
+def _output_columns(settings: Settings) -> dict[str, str]:
+    """From each column's name to its output's."""
+    return {output_column(name, settings.space.variables): name for name in settings.goal.needed}
+
+
+def _filled_rows(header: Header, columns: dict[str, int]) -> Iterator[tuple[str, Cells]]:
+    """Each with its place. Comments, repeats of the header and empty rows are left out."""
+    heading = [folded(cell) for cell in header.cells]
+    for number, row in header.rows:
+        where, texts = f"{header.sheet.name}, row {number}", [folded(cell) for cell in row]
+        cells = {name: row[i] if i < len(row) else None for name, i in columns.items()}
+        if texts == heading or not any(folded(cells[name]) for name in header.needed):
+            continue
+        if texts[0].startswith("#") and not is_failure(row[0]) and not any(texts[1:]):
+            continue
+        if any(texts[len(heading) :]) and header.sheet.delimiter:
             raise ValueError(
-                f"{self.sheet.name} has no column {name!r}. "
-                + f"It needs: {', '.join(self.needed)}.{named} {hint}".strip()
+                f"{where} has {len(row)} cells, and the header {len(heading)}. "
+                "If a decimal comma has split a number, save the file with semicolons."
             )
-        columns: dict[str, int] = {}
-        for name in dict.fromkeys(
-            [*self.needed, "fidelity", "trial_state", "trial_error", "trial_cost"]
-        ):
-            places = self._places(self.header, name)
-            if len(places) > 1:
-                raise ValueError(
-                    f"{self.sheet.name}: columns {places[0] + 1} and {places[1] + 1} may both be "
-                    f"{name!r}. Rename one."
-                )
-            if places and places[0] in columns.values():
-                raise ValueError(
-                    f"{self.sheet.name}: column {places[0] + 1} may be {name!r} or another name. "
-                    "Spell it exactly."
-                )
-            columns.update(dict.fromkeys([name], places[0]) if places else {})
-        return columns
+        yield where, cells
 
-    def runs(self) -> Iterator[PastRun]:
-        columns, rows = self._columns(), []
-        heading = [folded(cell) for cell in self.header]
-        for number, row in self.rows:
-            cells = {name: row[i] if i < len(row) else None for name, i in columns.items()}
-            texts = [folded(cell) for cell in row]
-            comment = (
-                bool(texts)
-                and texts[0].startswith("#")
-                and not is_failure(row[0])
-                and not any(texts[1:])
-            )
-            if comment or texts == heading or not any(folded(cells[name]) for name in self.needed):
-                continue
-            if any(texts[len(heading) :]) and self.sheet.delimiter:
-                raise ValueError(
-                    f"{self.sheet.name}, row {number} has {len(row)} cells, and the header "
-                    f"{len(heading)}. "
-                    "If a decimal comma has split a number, save the file with semicolons."
-                )
-            rows.append((number, cells))
-        numeric = [name for name in self.needed if not isinstance(self.variables.get(name), Choice)]
-        if rows and all(is_wording(cell) for cell in self._measures(rows[0][1], numeric)):
-            rows.pop(0)  # the units, under the header
-        marks = {name: decimal_marks(cells[name] for _, cells in rows) for name in columns}
-        shared = set().union(*(marks[name] for name in numeric))
-        numbers = {name: Numbers(marks[name], shared, self.sheet.delimiter) for name in columns}
-        for number, cells in rows:
-            yield self._run(cells, numbers, f"{self.sheet.name}, row {number}")
 
-    def _measures(self, cells: dict[str, Any], numeric: list[str]) -> list[Any]:
-        """The cells of which any run has a number in one. With choices alone, none is known to."""
-        real = any(name in self.variables for name in numeric)
-        return [cells[name] for name in numeric if name != "fidelity"] if real else [0]
+def _is_row_of_units(cells: Cells, settings: Settings) -> bool:
+    """Words where every run has numbers. With choices alone, no run is known to have any."""
+    variables = settings.space.variables
+    numeric = [name for name, variable in variables.items() if not isinstance(variable, Choice)]
+    measures = [*numeric, *_output_columns(settings)]
+    return bool(numeric) and all(is_wording(cells[name]) for name in measures)
 
-    def _run(self, cells: dict[str, Any], numbers: dict[str, Numbers], where: str) -> PastRun:
-        settings, x, outputs, error, column = self.settings, {}, {}, None, ""
+
+class _Row(NamedTuple):
+    where: str
+    cells: Cells
+    numbers: dict[str, Numbers]  # each column's reader
+    settings: Settings
+
+    def run(self) -> PastRun:
+        x = {name: self._value_of(name) for name in self.settings.space.variables}
+        fidelity, columns = self._fidelity(), _output_columns(self.settings)
+        values = {column: self._output(column) for column in columns}
+        given = {column: value for column, value in values.items() if value is not None}
+        outputs = {columns[c]: value for c, value in given.items() if math.isfinite(value)}
+        error = self._error([column for column in given if columns[column] not in outputs])
+        empty = [column for column in columns if column not in given]
+        if empty and outputs and not error and fidelity == self.settings.top:
+            with self._reading(empty[0]):
+                raise ValueError("it is empty, but a finished top-fidelity run needs every output")
+        return PastRun(x, fidelity, outputs, error, self._cost())
+
+    def _value_of(self, name: str) -> Any:
+        variable, read = self.settings.space.variables[name], self.numbers[name]
+        with self._reading(name) as cell:
+            if isinstance(variable, Choice):
+                return read.option(cell, variable.options)
+            return variable._value(variable._number(read(cell)))
+
+    def _fidelity(self) -> Fidelity:
+        if self.settings.top is None or "fidelity" not in self.cells:
+            return self.settings.top
+        with self._reading("fidelity") as cell:
+            return self.numbers["fidelity"].option(cell, self.settings.fidelities)
+
+    def _output(self, column: str) -> float | None:
+        """NaN for a failure, and None for an empty cell."""
+        with self._reading(column) as cell:
+            if is_failure(cell):
+                return math.nan
+            return self.numbers[column](cell) if folded(cell) else None
+
+    def _error(self, failed_columns: list[str]) -> str | None:
+        error = None
+        if failed_columns:
+            name = _output_columns(self.settings)[failed_columns[0]]
+            error = f"{name} is {str(self.cells[failed_columns[0]]).strip()}"
+        if folded(self.cells.get("trial_state")) == "failed":
+            return unescaped(str(self.cells.get("trial_error") or error or "failed"))
+        return error
+
+    def _cost(self) -> float | None:
+        """Only a study that measures its costs takes them from a table."""
+        if self.settings.prices or not folded(self.cells.get("trial_cost")):
+            return None
+        with self._reading("trial_cost") as cell:
+            return self.numbers["trial_cost"](cell)
+
+    @contextmanager
+    def _reading(self, column: str) -> Iterator[Any]:
+        """Gives a cell, and puts its place into any refusal."""
         try:
-            for column, variable in self.variables.items():
-                cell = cells[column]
-                value = (
-                    numbers[column].option(cell, variable.options)
-                    if isinstance(variable, Choice)
-                    else numbers[column](cell)
-                )
-                x[column] = variable._value(variable._number(value))
-            column, fidelity = "fidelity", settings.top
-            if settings.top is not None and column in cells:
-                fidelity = numbers[column].option(cells[column], settings.fidelities)
-            state = folded(cells.get("trial_state"))
-            for column, name in self.outputs.items():
-                if is_failure(cells[column]) or (
-                    folded(cells[column]) and math.isinf(numbers[column](cells[column]))
-                ):
-                    error = error or f"{name} is {str(cells[column]).strip()}"
-                elif folded(cells[column]):
-                    outputs[name] = numbers[column](cells[column])
-            if state == "failed":
-                error = unescaped(str(cells.get("trial_error") or error or "failed"))
-            for column, name in self.outputs.items():  # noqa: B007  (the message names the column)
-                if outputs and not error and name not in outputs and fidelity == settings.top:
-                    raise ValueError(
-                        "it is empty, but a finished top-fidelity run needs every output"
-                    )
-            column = "trial_cost"
-            cost = (
-                numbers[column](cells[column])
-                if not settings.prices and folded(cells.get(column))
-                else None
-            )
+            yield self.cells[column]
         except ValueError as problem:
-            raise ValueError(
-                f"{where}, column {column!r}: {str(problem).rstrip('.')}.".replace("?.", "?")
-            ) from None
-        return PastRun(x, fidelity, outputs, error, cost, where)
+            stop = "" if str(problem).endswith((".", "?")) else "."
+            raise ValueError(f"{self.where}, column {column!r}: {problem}{stop}") from None

@@ -12,9 +12,11 @@ from mfbo.study.values import is_number, suggestion
 from mfbo.study.variables import Choice, Integer, Variable
 
 # From each variable's numbers, and numpy or torch, to an array.
-Term = Callable[[Mapping[str, Any], Any], Any]
+Term = Callable[[Mapping[Any, Any], Any], Any]
 
 _LONGEST = 2000
+# A term is also given these two, under keys that are no text and so no variable's name.
+_ZERO, _MARGIN = 0, 1
 _ARITHMETIC = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -58,7 +60,7 @@ class Rule:
     def slack(self, numbers: Mapping[str, Any], xp: Any, margin: float = 0.0) -> Any:
         """For arrays of the variables' numbers. Real inequalities hold by a relative `margin`."""
         like = xp.zeros_like(numbers[next(iter(self.names))])
-        slack = self._slack({**numbers, " zero": like, " margin": margin}, xp)
+        slack = self._slack({**numbers, _ZERO: like, _MARGIN: margin}, xp)
         return xp.nan_to_num(slack, nan=1e30, posinf=1e30, neginf=-1e30)
 
     def _respell(self, match: re.Match[str]) -> str:
@@ -85,10 +87,8 @@ class Rule:
         elif not isinstance(sign, ast.Lt | ast.LtE | ast.Eq | ast.NotEq):
             raise SyntaxError
         equality = isinstance(sign, ast.Eq | ast.NotEq)
-        a, b = (equality and self._choice_test(left, right)) or (
-            self._term(left),
-            self._term(right),
-        )
+        choice_test = self._choice_test(left, right) if equality else None
+        a, b = choice_test or (self._term(left), self._term(right))
         names = [self._name(n) for side in (left, right) for n in ast.walk(side)]
         real = any(
             n in self._variables and not isinstance(self._variables[n], Integer | Choice)
@@ -99,13 +99,13 @@ class Rule:
                 "equates real numbers, which no search can hit. Solve it for one variable."
             )
 
-        def slack(numbers: Mapping[str, Any], xp: Any) -> Any:
+        def slack(numbers: Mapping[Any, Any], xp: Any) -> Any:
             low, high = a(numbers, xp), b(numbers, xp)
             if isinstance(sign, ast.Eq):
                 return xp.abs(low - high)
             if isinstance(sign, ast.NotEq):
-                return (low == high) + numbers[" zero"]
-            gap = low - high + real * numbers[" margin"] * (xp.abs(low) + xp.abs(high))
+                return (low == high) + numbers[_ZERO]
+            gap = low - high + real * numbers[_MARGIN] * (xp.abs(low) + xp.abs(high))
             return gap + 1e-300 if isinstance(sign, ast.Lt | ast.Gt) else gap
 
         return slack
@@ -127,11 +127,9 @@ class Rule:
         if not isinstance(node, ast.Name):
             return ""
         quoted = re.fullmatch(r"__quoted(\d+)", node.id)
-        return (
-            self._quoted[int(quoted[1])]
-            if quoted and int(quoted[1]) < len(self._quoted)
-            else node.id
-        )
+        if quoted and int(quoted[1]) < len(self._quoted):
+            return self._quoted[int(quoted[1])]
+        return node.id
 
     def _term(self, node: ast.expr) -> Term:
         match node:
@@ -174,7 +172,7 @@ class Rule:
                 f"computes with the choice {name!r}. Compare it: {name} == {options[0]!r}."
             )
         return lambda numbers, _: sum(
-            ((numbers[name] == index) + numbers[" zero"]) * option
+            ((numbers[name] == index) + numbers[_ZERO]) * option
             for index, option in enumerate(options)
         )
 
@@ -182,7 +180,7 @@ class Rule:
 def _constant(value: float) -> Term:
     # As an array of floats, so that 9**9**9 overflows at once and 1/0 raises nothing.
     number = float(value)
-    return lambda numbers, _: numbers[" zero"] + number
+    return lambda numbers, _: numbers[_ZERO] + number
 
 
 def _fold(function: str, terms: list[Term]) -> Term:

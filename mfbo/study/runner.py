@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -49,11 +50,11 @@ class Runner:
         settings: Settings,
         simulate: Callable[..., Any],
         *,
-        workers: int,
-        executor: Any,
-        timeout: float | Mapping[Any, float] | None,
-        retries: int,
-        time_limit: float | None,
+        workers: int = 1,
+        executor: Any = None,
+        timeout: float | Mapping[Any, float] | None = None,
+        retries: int = 0,
+        time_limit: float | None = None,
         progress: bool,
         callback: Callable[[Study, Trial], Any] | None,
     ) -> None:
@@ -65,12 +66,7 @@ class Runner:
         self.wants_context = _check_call("simulate", simulate, names)
         if callback is not None:
             _check_call("callback", callback, ["study", "trial"], optional=None)
-        limits = (
-            timeout if isinstance(timeout, Mapping) else dict.fromkeys(settings.fidelities, timeout)
-        )
-        self.timeouts = {
-            settings.level(k): positive("timeout", v) for k, v in limits.items() if v is not None
-        }
+        self.timeouts = _timeouts_by_level(settings, timeout)
         self.simulate, self.callback, self.shown = Portable(simulate), callback, progress
         # A command's leftover processes end with its worker, so each of its runs gets a new one.
         isolated = getattr(simulate, "_isolated", False)
@@ -161,6 +157,23 @@ class Runner:
         return []
 
     def _launch(self, trial: Trial, earlier: tuple[Outcome, ...]) -> None:
+        settings = self.study._settings
+        arguments = (dict(trial.x),) if settings.top is None else (dict(trial.x), trial.fidelity)
+        job = Job(
+            simulate=self.simulate,
+            arguments=arguments,
+            context=self._context(trial),
+            wants_context=self.wants_context,
+            timeout=self.timeouts.get(settings.level(trial.fidelity)),
+            attempt=len(earlier),
+            receipt=self._receipt(trial) if self.pool.remote else None,
+        )
+        # In this process, to submit a job is to run it.
+        with nullcontext() if self.pool.remote else self.signals.interruptible():
+            future = self.pool.submit(job)
+        self.flying[future] = _Attempt(trial, job, earlier)
+
+    def _context(self, trial: Trial) -> TrialContext:
         study, settings = self.study, self.study._settings
         busy = {attempt.job.context.slot for attempt in self.flying.values()}
         previous = None
@@ -168,25 +181,13 @@ class Runner:
             before = study._book.ledger.trials[trial._previous]
             folder = study._book.store.folder(before.id)
             previous = PreviousRun(before.id, before.fidelity, before.value, before.outputs, folder)
-        context = TrialContext(
+        return TrialContext(
             id=trial.id,
             seed=int(np.random.SeedSequence([settings.seed, trial.id]).generate_state(1)[0] >> 1),
             slot=min(set(range(self.workers)) - busy),
             previous=previous,
             _folder=study._book.store.folder(trial.id),
         )
-        arguments = (dict(trial.x),) if settings.top is None else (dict(trial.x), trial.fidelity)
-        timeout = self.timeouts.get(settings.level(trial.fidelity))
-        receipt = self._receipt(trial) if self.pool.remote else None
-        job = Job(
-            self.simulate, arguments, context, self.wants_context, timeout, len(earlier), receipt
-        )
-        if self.pool.remote:
-            future = self.pool.submit(job)
-        else:
-            with self.signals.interruptible():
-                future = self.pool.submit(job)
-        self.flying[future] = _Attempt(trial, job, earlier)
 
     def _collect(self) -> None:
         if self.pool.remote:
@@ -203,12 +204,10 @@ class Runner:
     def _settle(self, trial: Trial, outcomes: tuple[Outcome, ...], *, may_retry: bool) -> None:
         study, settings, last = self.study, self.study._settings, outcomes[-1]
         outputs: dict[str, Any] = {}
-        error, misformed = last.error, False
+        error, misformed, at_top = last.error, False, trial.fidelity == settings.top
         if error is None:
             try:
-                outputs, error = settings.goal.read(
-                    last.result, complete=trial.fidelity == settings.top
-                )
+                outputs, error = settings.goal.read(last.result, complete=at_top)
             except OutputError as problem:
                 outputs = last.result if isinstance(last.result, dict) else {"result": last.result}
                 error, misformed = str(problem), True
@@ -220,18 +219,14 @@ class Runner:
         ]
         known = [cost for cost in measured if cost is not None]
         lost = last.lost and not study._book.ledger.lost_near(trial)
-        trial = study._book.finish(
-            trial.id, outputs, error, sum(known) if known else None, void=lost
-        )
-        if trial.fidelity == settings.top and (
-            study._book.store.uid or settings.target is not None
-        ):
-            study._update_choice()
-        if self.callback is not None and not self.stop and self.callback(study, trial) is True:
+        cost = sum(known) if known else None
+        trial = study._book.finish(trial.id, outputs, error, cost, void=lost)
+        study._keep_choice_current(trial)
+        if self.callback is not None and not self.stop and _is_true(self.callback(study, trial)):
             self.stop = "the callback asked to stop"
         if trial.error:
             self.failures.append(replace(last, error=error))
-            if misformed and trial.fidelity == settings.top and study._book.ledger.leader is None:
+            if misformed and at_top and study._book.ledger.leader is None:
                 raise SimulatorError(f"Trial {trial.id} cannot be used. {error}")
             if may_retry and len(self.failures) >= _HOPELESS and not study._book.ledger.done:
                 raise self._hopeless()
@@ -271,11 +266,20 @@ def _outcome(future: Future[Outcome]) -> Outcome:
     error = future.exception()
     if isinstance(error, KeyboardInterrupt):
         raise error
-    return (
-        future.result()
-        if error is None
-        else Outcome(error=f"the worker was lost: {error!r}", lost=True)
-    )
+    if error is not None:
+        return Outcome(error=f"the worker was lost: {error!r}", lost=True)
+    return future.result()
+
+
+def _is_true(answer: Any) -> bool:
+    """Only a boolean counts, numpy's and torch's too: a callback may return anything in passing."""
+    return (answer.item() if getattr(answer, "shape", None) == () else answer) is True
+
+
+def _timeouts_by_level(settings: Settings, timeout: Any) -> dict[int, float]:
+    if not isinstance(timeout, Mapping):
+        timeout = dict.fromkeys(settings.fidelities, timeout)
+    return {settings.level(k): positive("timeout", v) for k, v in timeout.items() if v is not None}
 
 
 def _check_call(role: str, function: Any, names: list[str], optional: str | None = "trial") -> bool:

@@ -51,9 +51,8 @@ class Settings:
         self.target = None if target is None else finite("target", target)
         self.budget = None if budget is None else self._affordable(positive("budget", budget))
         self.method_name, self.method_options = self._method(method)
-        self.start = [
-            self._start(x) for x in ([start] if isinstance(start, Mapping) else start or [])
-        ]
+        starts = [start] if isinstance(start, Mapping) else start or []
+        self.start = [self._start(x) for x in starts]
 
     @property
     def top(self) -> Fidelity:
@@ -64,11 +63,9 @@ class Settings:
         if fidelity is None:
             return len(self.fidelities) - 1
         if fidelity not in self.fidelities:
-            hint = (
-                "This study has none."
-                if self.top is None
-                else suggestion(fidelity, self.fidelities)
-            )
+            if self.top is None:
+                raise ValueError(f"There is no fidelity {fidelity!r}. This study has none.")
+            hint = suggestion(fidelity, self.fidelities)
             raise ValueError(f"There is no fidelity {fidelity!r}. {hint}")
         return self.fidelities.index(fidelity)
 
@@ -105,12 +102,10 @@ class Settings:
 
     def _affordable(self, budget: float) -> float:
         if self.prices and budget < self.prices[-1]:
-            where = "" if self.top is None else f" at {self.top!r}"
+            where, price = "" if self.top is None else f" at {self.top!r}", self.prices[-1]
             raise ValueError(
-                f"budget={budget:g} cannot pay for one run{where}, which costs "
-                f"{self.prices[-1]:g}. "
-                f"The result must come from such a run: raise budget to {self.prices[-1]:g} or "
-                "more."
+                f"budget={budget:g} cannot pay for one run{where}, which costs {price:g}. "
+                f"The result must come from such a run: raise budget to {price:g} or more."
             )
         return budget
 

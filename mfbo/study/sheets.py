@@ -67,11 +67,9 @@ def sheets(path: Path) -> list[Sheet]:
 
 
 def _split(path: Path, text: str, delimiter: str) -> Iterator[list[Any]]:
-    lines = (
-        (line.strip(" ") for line in io.StringIO(text, newline=""))
-        if delimiter == " "
-        else io.StringIO(text, newline="")
-    )
+    lines: Iterator[str] = io.StringIO(text, newline="")
+    if delimiter == " ":
+        lines = (line.strip(" ") for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         yield from reader
@@ -84,10 +82,8 @@ def _split(path: Path, text: str, delimiter: str) -> Iterator[list[Any]]:
 def _workbook(path: Path, data: bytes) -> list[Sheet]:
     openpyxl = require("openpyxl", "excel")
     try:
-        if (
-            sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            > _MOST_UNPACKED
-        ):
+        members = zipfile.ZipFile(io.BytesIO(data)).infolist()
+        if sum(member.file_size for member in members) > _MOST_UNPACKED:
             raise ValueError(f"it unpacks to more than the limit of {_MOST_UNPACKED / 1e6:g} MB")
         values, formulas = (
             openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only)

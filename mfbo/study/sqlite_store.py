@@ -34,6 +34,8 @@ _SCHEMA = [
     "CREATE INDEX trials_by_revision ON trials (revision)",
     "CREATE TABLE writers (id TEXT PRIMARY KEY, host TEXT NOT NULL, seen_at REAL NOT NULL)",
 ]
+_NEXT_REVISION = """SELECT 1 + max(
+    coalesce((SELECT max(revision) FROM trials), 0), (SELECT max(revision) FROM notes))"""
 _FIELDS = ["id", "state", "x", "fidelity", "value", "outputs", "cost", "error"]
 _FIELDS += ["_tag", "_added", "_void", "_previous", "_measured", "_owner", "_asked_at"]
 _COLUMNS = ", ".join(name.lstrip("_") for name in _FIELDS)
@@ -78,23 +80,8 @@ class SqliteStore(Store):
                     self._db.execute("ROLLBACK")
 
     def write(self, trials: list[Trial], notes: dict[str, Any]) -> None:
-        revision = (
-            1
-            + self._db.execute(
-                "SELECT max(coalesce((SELECT max(revision) FROM trials), 0), (SELECT max(revision) "
-                "FROM notes))"
-            ).fetchone()[0]
-        )
-        rows = [
-            [
-                revision,
-                *(
-                    json.dumps(getattr(t, f)) if f in _JSON else _storable(getattr(t, f))
-                    for f in _FIELDS
-                ),
-            ]
-            for t in trials
-        ]
+        (revision,) = self._db.execute(_NEXT_REVISION).fetchone()
+        rows = [[revision, *_row(trial)] for trial in trials]
         marks = ", ".join("?" * (1 + len(_FIELDS)))
         self._db.executemany(f"REPLACE INTO trials (revision, {_COLUMNS}) VALUES ({marks})", rows)
         self._db.executemany(
@@ -106,13 +93,8 @@ class SqliteStore(Store):
         with self._errors():
             self._db.execute("SAVEPOINT snapshot")  # both tables as of one moment
             try:
-                since = "WHERE revision > ?", [self._revision]
-                rows = self._db.execute(
-                    f"SELECT revision, {_COLUMNS} FROM trials {since[0]}", since[1]
-                ).fetchall()
-                notes = self._db.execute(
-                    f"SELECT revision, key, value FROM notes {since[0]}", since[1]
-                ).fetchall()
+                rows = self._since_last_read(_COLUMNS, "trials")
+                notes = self._since_last_read("key, value", "notes")
             finally:
                 self._db.execute("RELEASE snapshot")
         try:
@@ -149,6 +131,11 @@ class SqliteStore(Store):
         with suppress(OSError):
             path.unlink()
         return False
+
+    def _since_last_read(self, columns: str, table: str) -> list[Any]:
+        """Rows, each led by its revision."""
+        query = f"SELECT revision, {columns} FROM {table} WHERE revision > ?"
+        return self._db.execute(query, [self._revision]).fetchall()
 
     def _owner_file(self, owner: str) -> Path:
         return self.folder(0).parent / f".run-{Path(owner).name}"
@@ -217,10 +204,8 @@ class SqliteStore(Store):
         if other := db.execute("SELECT host FROM writers WHERE host != ?", [host]).fetchone():
             raise StorageError(
                 f"{self.path} is in use from the host {other[0]!r}, and SQLite is not safe across "
-                "hosts. "
-                "Run the study on one host, and reach the others with executor=, such as a Dask "
-                "client. "
-                f"If that process has ended, try again in {_LEASE:g} seconds."
+                "hosts. Run the study on one host, and reach the others with executor=, such as a "
+                f"Dask client. If that process has ended, try again in {_LEASE:g} seconds."
             )
         db.execute("REPLACE INTO writers VALUES (?, ?, ?)", [self._writer, host, now])
 
@@ -241,6 +226,11 @@ class SqliteStore(Store):
             raise StorageError(
                 f"{self.path} is not an mfbo study, or is damaged: {error}."
             ) from error
+
+
+def _row(trial: Trial) -> list[Any]:
+    values = {name: getattr(trial, name) for name in _FIELDS}
+    return [json.dumps(v) if name in _JSON else _storable(v) for name, v in values.items()]
 
 
 def _storable(value: Any) -> Any:

@@ -124,7 +124,7 @@ class Study:
             return "the target is reached"
         if ledger.pending:
             return None
-        if ledger.left() < ledger.least_top_cost():
+        if ledger.top_runs_left() < 1:
             return "the budget is spent"
         return self._book.search["exhausted"]
 
@@ -143,9 +143,8 @@ class Study:
         complete = self._book.find(trial).fidelity == self._settings.top
         outputs, error = self._settings.goal.read(outputs, complete=complete)
         told = self._book.finish(trial, outputs, error, _checked_cost(cost))
-        watched = self._book.store.uid or self._settings.target is not None
-        if complete and watched and self._cached_planner is not None:
-            self._update_choice()
+        if self._cached_planner is not None:  # a process that only tells need not load torch
+            self._keep_choice_current(told)
         return told
 
     def fail(
@@ -166,9 +165,7 @@ class Study:
         settings = self._settings
         key = settings.fidelities[settings.level(fidelity)]
         draft = Trial(id=0, x=settings.space.clean(x), fidelity=key, _added=True)
-        outputs, error = self._settings.goal.read(
-            outputs, complete=draft.fidelity == self._settings.top
-        )
+        outputs, error = settings.goal.read(outputs, complete=key == settings.top)
         with self._book.changing():
             return self._book.append([self._book.ended(draft, outputs, error)])[0]
 
@@ -243,11 +240,9 @@ class Study:
         self._book.sync()
         designs = [x] if isinstance(x, Mapping) else list(x)
         mean, std = self._planner().predict(designs, self._settings.level(fidelity), output)
-        return (
-            Prediction(float(mean[0]), float(std[0]))
-            if isinstance(x, Mapping)
-            else Prediction(mean, std)
-        )
+        if isinstance(x, Mapping):
+            return Prediction(float(mean[0]), float(std[0]))
+        return Prediction(mean, std)
 
     def to_dataframe(self) -> pandas.DataFrame:
         """One row for each trial. Needs the `pandas` extra."""
@@ -261,10 +256,7 @@ class Study:
         return f"<Study: {len(ledger.trials)} trials, cost {ledger.spent:g}, best {shown}>"
 
     def _repr_html_(self) -> str:
-        from mfbo.study.summary import summary_html
-
-        self._book.sync()
-        return summary_html(summarize(self, self._book.best(), self.stop_reason))
+        return self._so_far()._repr_html_()
 
     def __getstate__(self) -> dict[str, Any]:
         if self._book.store.uid:
@@ -299,20 +291,27 @@ class Study:
             self._cached_planner = Planner(self._book.ledger, self._device)
         return self._cached_planner
 
+    def _so_far(self) -> Result:
+        """From what is stored alone, so it loads no torch and writes nothing."""
+        stop_reason = self.stop_reason
+        return summarize(self, self._book.best(), stop_reason)
+
     def _run(self, runner: Runner) -> Result:
         stopped = runner.run(self)
         return summarize(self, self.best, stopped or self.stop_reason)
+
+    def _keep_choice_current(self, told: Trial) -> None:
+        """Other processes and the target read the stored choice, so it must follow each top run."""
+        watched = self._book.store.uid or self._settings.target is not None
+        if watched and told.fidelity == self._settings.top:
+            self._update_choice()
 
     def _update_choice(self) -> None:
         """Under noise, store the run that the surrogate thinks best, unless that is up to date."""
         book = self._book
         with book.lock:
             done = book.ledger.done
-            if (
-                self._book.is_noisy()
-                and book.ledger.best
-                and (book.choice or {}).get("done") != done
-            ):
+            if book.is_noisy() and book.ledger.best and (book.choice or {}).get("done") != done:
                 choice = {"done": done, "id": self._planner().best_under_noise()}
                 with book.changing():
                     book.store.write([], {"choice": choice})

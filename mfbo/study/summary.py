@@ -7,6 +7,8 @@ from typing import Any
 from mfbo.study.result import Result
 from mfbo.study.settings import Settings
 
+SPENDING = ["fidelity", "done", "failed", "pending", "cost"]
+
 
 def shown(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
@@ -18,33 +20,31 @@ def label(settings: Settings, name: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
+def best_values(result: Result) -> list[list[Any]]:
+    """The best design's variables and outputs, each as its label and value."""
+    values = [*(result.x or {}).items(), *(result.outputs or {}).items()]
+    return [[label(result.study._settings, name), value] for name, value in values]
+
+
 def spending(result: Result) -> list[list[Any]]:
-    """For each fidelity: its name, the runs done, failed and pending, and what they cost."""
+    """A row for each fidelity, under the header `SPENDING`."""
     rows = []
     for fidelity in result.study._settings.fidelities:
         trials = [trial for trial in result.trials if trial.fidelity == fidelity]
         states = Counter(trial.state for trial in trials)
         cost = float(sum(trial.cost for trial in trials if trial.state != "pending"))
-        rows.append(
-            [
-                "all" if fidelity is None else fidelity,
-                states["done"],
-                states["failed"],
-                states["pending"],
-                cost,
-            ]
-        )
+        name = "all" if fidelity is None else fidelity
+        rows.append([name, states["done"], states["failed"], states["pending"], cost])
     return rows
 
 
 def summary_html(result: Result) -> str:
     settings = result.study._settings
-    values = [*(result.x or {}).items(), *(result.outputs or {}).items()]
     budget = f" of {settings.budget:g}" if settings.budget else ""
     return (
         f"<div><p>{escape(result.message)} Cost: {result.cost:g}{budget}.</p>"
-        + _table(["name", "value"], [[label(settings, name), value] for name, value in values])
-        + _table(["fidelity", "done", "failed", "pending", "cost"], spending(result))
+        + _table(["name", "value"], best_values(result))
+        + _table(SPENDING, spending(result))
         + "</div>"
     )
 
@@ -53,8 +53,5 @@ def _table(header: list[str], rows: list[list[Any]]) -> str:
     def line(cells: list[Any], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(shown(cell))}</{tag}>" for cell in cells) + "</tr>"
 
-    return (
-        f"<table>{line(header, 'th')}{''.join(line(row, 'td') for row in rows)}</table>"
-        if rows
-        else ""
-    )
+    body = "".join(line(row, "td") for row in rows)
+    return f"<table>{line(header, 'th')}{body}</table>" if rows else ""

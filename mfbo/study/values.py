@@ -1,7 +1,7 @@
 """Checks and conversions for the plain values that users pass."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -44,10 +44,15 @@ def plain(value: Any) -> Any:
     return float(value) if hasattr(value, "__float__") else repr(value)
 
 
-def suggestion(word: object, known: Iterable[object]) -> str:
-    """A sentence that names the nearest known word, or else lists them."""
+def nearest(word: object, known: Iterable[object]) -> object:
+    """The known word that this one may be a misspelling of, or None."""
     by_text = {str(other).lower(): other for other in known}
     close = get_close_matches(str(word).lower(), by_text, n=1)
-    if close:
-        return f"Did you mean {by_text[close[0]]!r}?"
-    return f"There are: {', '.join(map(repr, by_text.values()))}."
+    return by_text[close[0]] if close else None
+
+
+def suggestion(word: object, known: Collection[object]) -> str:
+    """A sentence that names the nearest known word, or else lists them."""
+    if (close := nearest(word, known)) is not None:
+        return f"Did you mean {close!r}?"
+    return f"There are: {', '.join(map(repr, known))}."

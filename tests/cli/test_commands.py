@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -52,6 +53,25 @@ def test_what_init_writes_runs_resumes_and_is_reported(command):
     command("report", "my beam/study.toml", "-o", "report.html")
     assert "root (mm)" in Path("report.html").read_text("utf-8")
     assert "exists already" in command("init", "my beam", code=2)
+
+
+def test_a_solver_restarts_from_the_previous_folder_and_pays_the_difference(command):
+    solver = """x, steps, previous = sys.argv[1:]
+done = int(open(previous + "/restart").read()) if previous else 0
+open("restart", "w").write(steps)
+print('{"f": %r, "ran": %d}' % ((float(x) - 0.3) ** 2 + 1 / int(steps), int(steps) - done))"""
+    levels = "continues = true\n[fidelities]\n2 = 2\n8 = 8"
+    write_study(solver, levels, '"{x}", "{fidelity}", "{trial_previous}"', budget=50)
+    command("run", "s.toml")
+    trials = mfbo.Study.load("s.db").trials
+    assert all(trial.cost == trial.outputs["ran"] for trial in trials)
+    assert 6 in [trial.cost for trial in trials]
+
+
+def test_the_version_is_the_distributions(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"mfbo {version('mfbo-torch')}\n"
 
 
 def test_values_go_through_a_template_and_results_through_a_file_by_fidelity(command):

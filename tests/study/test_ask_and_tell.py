@@ -53,6 +53,12 @@ def test_a_callback_sees_each_trial_and_can_stop():
     assert "no allowed run at the top fidelity 'fine'" in result.message
 
 
+@pytest.mark.parametrize(("answer", "runs"), [(np.True_, 1), (torch.tensor(True), 1), (1, 5)])
+def test_a_callback_stops_by_any_boolean_and_by_nothing_else(answer, runs):
+    result = minimize(lambda x: x["x"], fidelities=None, budget=5, callback=lambda *_: answer)
+    assert len(result.trials) == runs
+
+
 def test_runs_that_were_added_cost_nothing_and_are_not_run_again():
     first, second = advance(forrester_study(), 15), forrester_study()
     for trial in first.trials:

@@ -1,0 +1,55 @@
+"""Put a run's values into a command's arguments and into input files. They stay text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mfbo.study.sheets import MOST_BYTES, read_bytes
+
+_PLACEHOLDER = re.compile(
+    r"\{\{(?P<kept>[^{}]*)\}\}|\{(?P<name>[^{}:\n]+)(?::(?P<format>[^{}\n]*))?\}"
+)
+
+
+class Template(NamedTuple):
+    """Its bytes are kept as they are, whatever their encoding, apart from the placeholders."""
+
+    name: str
+    text: str
+    encoding: str
+
+    @classmethod
+    def read(cls, name: str, source: Path) -> Template:
+        data = read_bytes(source, MOST_BYTES)
+        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8"
+        return cls(name, data.decode(encoding, "surrogateescape"), encoding)
+
+    def write(self, folder: Path, values: Mapping[str, Any]) -> None:
+        data = fill(self.text, values).encode(self.encoding, "surrogateescape")
+        (folder / self.name).write_bytes(data)
+
+
+def names_in(text: str) -> list[str]:
+    return [match["name"] for match in _PLACEHOLDER.finditer(text) if match["name"]]
+
+
+def fill(text: str, values: Mapping[str, Any]) -> str:
+    """Replace `{name}` and `{name:format}` in one pass. `{{name}}` gives `{name}`."""
+
+    def filled(match: re.Match[str]) -> str:
+        if match["kept"] is not None and match["kept"].partition(":")[0] in values:
+            return match[0][1:-1]
+        if match["name"] not in values:
+            return match[0]
+        value = values[match["name"]]
+        try:
+            return format(value, match["format"]) if match["format"] else str(value)
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"The placeholder {match[0]} cannot show {value!r}: {error}."
+            ) from None
+
+    return _PLACEHOLDER.sub(filled, text)

@@ -1,0 +1,40 @@
+"""A user's space as a method sees it: on the unit cube, and without names."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+
+from mfbo.methods.domain import Domain
+from mfbo.study.space import Space
+from mfbo.study.variables import Choice, Real
+
+_ENUMERATED = 4096  # a discrete space up to this size is scored whole
+
+
+def to_domain(space: Space) -> Domain:
+    variables = list(space.variables.values())
+    discrete = tuple(i for i, v in enumerate(variables) if v._count() < math.inf)
+    grid = None
+    if space.size() <= _ENUMERATED:
+        grid = tuple(tuple(v._to_unit(n, math) for n in _numbers(v)) for v in variables)
+    return Domain(
+        dim=len(variables),
+        offsets=tuple(
+            v.low / (v.high - v.low) if isinstance(v, Real) and v.low > 0 and not v.log else 1.0
+            for v in variables
+        ),
+        discrete=discrete,
+        categories={i: len(v.options) for i, v in enumerate(variables) if isinstance(v, Choice)},
+        snap=partial(space.snap, xp=torch) if discrete else lambda U: U,
+        slack=partial(space.slack, xp=torch) if space.rules else None,
+        anchor=tuple(space.anchor) if space.rules else None,
+        grid=grid,
+    )
+
+
+def _numbers(variable: Any) -> range:
+    if isinstance(variable, Choice):
+        return range(len(variable.options))
+    return range(variable.low, variable.high + 1, variable.step)
