@@ -11,7 +11,7 @@ MODULES += [".integrations.sklearn", ".integrations.optuna", ".integrations.ax"]
 # Members that serve another library's interface, or mfbo's own insides.
 HIDDEN = {
     *("forward", "scores", "train", "set_train_data", "get_fantasy_model", "construct_inputs"),
-    *("step", "velocity", "propose", "choose", "criterion", "open_levels", "training_rows"),
+    *("step", "velocity", "propose", "choose", "criterion", "open_levels", "models"),
     *("population_search", "usual_top_points", "after_trial", "infer_relative_search_space"),
     *("sample_independent", "sample_relative", "set_fit_request", "set_score_request"),
 }
@@ -48,7 +48,8 @@ def members(kind):
 def reference():
     parts = [
         "# API",
-        "Every public name. `python docs/build.py` writes this page from the docstrings.",
+        "Every public name: whatever is not listed here is private, and may change. "
+        "`python docs/build.py` writes this page from the docstrings.",
     ]
     for module in (importlib.import_module(f"mfbo{suffix}") for suffix in MODULES):
         parts.append(f"## {module.__name__}")

@@ -8,7 +8,7 @@ import torch
 import mfbo
 from mfbo import methods, problems
 from mfbo.methods.draft import Draft
-from mfbo.methods.published import Models, predicted_optimum
+from mfbo.methods.published_models import predicted_optimum
 from mfbo.methods.search import Search
 from mfbo.optim import ISMA, SMA
 from suite.cache import table
@@ -77,7 +77,7 @@ def predicted_minimum(study):
     """Of the model that the method has just fitted for its next point."""
     planner = study._planner()
     history, method = planner.history(), planner.method
-    models = Models(history, method, dict(study._book.search["state"]), refit=False)
+    models = method.models(history, dict(study._book.search["state"]), refit=False)
     with torch.no_grad():
         return -predicted_optimum(
             models, Search(Draft(history, 1), method.population_search())

@@ -63,11 +63,8 @@ class _TopLevelCriterion(Criterion):
         mean, sigma = view.mean_and_sigma(view.levels.at_top(X))
         own = view.carried_sigma(X)
         log_rho = (own / torch.hypot(own, sigma)).log() * (level < len(view.fidelities) - 1)
-        return (
-            mean - self.best,
-            sigma,
-            log_rho + self.log_cost_ratio[level] + self._log_influence(X),
-        )
+        log_factors = log_rho + self.log_cost_ratio[level] + self._log_influence(X)
+        return mean - self.best, sigma, log_factors
 
 
 @with_input_constructor

@@ -40,9 +40,8 @@ class VFLCB(Criterion):
 
     def scores(self, X: Tensor) -> Tensor:
         sigma = self.view.carried_sigma(X) * self._log_influence(X).exp()
-        return (
-            self.view.top_mean(X) + self.kappa * self.cost_ratio[self.view.levels.index(X)] * sigma
-        )
+        ratio = self.cost_ratio[self.view.levels.index(X)]
+        return self.view.top_mean(X) + self.kappa * ratio * sigma
 
 
 @with_input_constructor

@@ -10,9 +10,9 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model, ModelList
 from torch import Tensor
 
-from mfbo.models.checks import input_range
 from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.levels import Levels
+from mfbo.models.scales import input_range, output_size
 
 
 class OutputView(torch.nn.Module):
@@ -46,7 +46,7 @@ class OutputView(torch.nn.Module):
         self.fast = isinstance(self.model, HierarchicalKriging) and self.transform is None
         if isinstance(self.gp, HierarchicalKriging):
             levels, sites = self.gp._levels, self.gp.train_inputs[0]
-            centre, span = input_range_of(self.gp)
+            centre, span = _input_range_of(self.gp)
             slopes = self.gp._solved().slopes.abs()
         else:
             sites = _training_inputs(self.gp)
@@ -74,9 +74,7 @@ class OutputView(torch.nn.Module):
 
     def spread(self) -> float:
         """The size of the values at the sites, which is never 0."""
-        return (
-            float(self.site_values.std(correction=0)) or float(self.site_values.abs().max()) or 1.0
-        )
+        return output_size(self.site_values)
 
     def shares_inputs_with(self, other: "OutputView") -> bool:
         plain = not any(hasattr(view.model, "input_transform") for view in (self, other))
@@ -90,9 +88,8 @@ class OutputView(torch.nn.Module):
         """At `... x q x (d+1)` points: `... x q`."""
         if not self.fast:
             return self.mean_and_sigma(X)[0]
-        return (
-            self.weight * self.model._solved().predictor.mean(*self.model._query(X)) + self.offset
-        )
+        mean = self.model._solved().predictor.mean(*self.model._query(X))
+        return self.weight * mean + self.offset
 
     def mean_and_sigma(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Each `... x q`, at each point's own level."""
@@ -101,9 +98,8 @@ class OutputView(torch.nn.Module):
         else:
             posterior = self.model.posterior(X.unsqueeze(-2), posterior_transform=self.transform)
             mean, variance = posterior.mean[..., 0, 0], posterior.variance[..., 0, 0]
-        return self.weight * mean + self.offset, abs(self.weight) * variance.clamp_min(
-            1e-300
-        ).sqrt()
+        sigma = variance.clamp_min(1e-300).sqrt()
+        return self.weight * mean + self.offset, abs(self.weight) * sigma
 
     def top_mean(self, X: Tensor) -> Tensor:
         return self.mean(self.levels.at_top(X))
@@ -144,7 +140,7 @@ class OutputView(torch.nn.Module):
             self.model, self.transform = self.gp, None
 
 
-def input_range_of(model: HierarchicalKriging) -> tuple[Tensor, Tensor]:
+def _input_range_of(model: HierarchicalKriging) -> tuple[Tensor, Tensor]:
     """The centre and span of the model's box, in the units of its raw inputs."""
     if hasattr(model, "input_transform"):
         return input_range(model._levels.inputs(model.train_inputs[0]), None)

@@ -1,5 +1,9 @@
 """One step of the multipoint approximation method: fit a region's runs, and solve on the fit."""
 
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 import torch
 from scipy.optimize import minimize
@@ -54,58 +58,55 @@ class Approximation:
 
     def solve(self, low: Tensor, high: Tensor, start: Tensor) -> Tensor:
         """The approximate problem's `d` solution in a box, by SQP; else its least violation."""
-        domain, last = self.history.domain, dict[bytes, tuple[np.ndarray, np.ndarray]]()
+        domain = self.history.domain
 
-        def at(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if r.tobytes() not in last:  # SLSQP asks for each piece separately
-                last.clear()
-                values, jacobian = self.model.with_jacobian(
-                    low.lerp(high, low.new_tensor(r)) + self._offsets
-                )
-                last[r.tobytes()] = values.cpu().numpy(), (jacobian * (high - low)).cpu().numpy()
-            return last[r.tobytes()]
+        # SciPy sees the box as the unit cube, and asks for each piece of a point separately.
+        def point(r: Sequence[float] | np.ndarray) -> Tensor:
+            return low.lerp(high, low.new_tensor(r))
+
+        @lru_cache(maxsize=1)
+        def at(*r: float) -> tuple[np.ndarray, np.ndarray]:
+            values, jacobian = self.model.with_jacobian(point(r) + self._offsets)
+            return values.cpu().numpy(), (jacobian * (high - low)).cpu().numpy()
 
         def excess(r: np.ndarray) -> np.ndarray:
-            return np.maximum(at(r)[0][1:] - (1 - _MARGIN), 0)
+            return np.maximum(at(*r)[0][1:] - (1 - _MARGIN), 0)
 
         first = ((start - low) / (high - low)).clamp(0, 1).cpu().numpy()
-        level, size = at(first)[0][0], float(np.abs(at(first)[1][0]).sum()) or 1.0
+        level, size = at(*first)[0][0], float(np.abs(at(*first)[1][0]).sum()) or 1.0
         side = float((high - low).max())  # ratios change in proportion to it
         rules, limits = [], []
         if slack := domain.slack:
-            rules = [
-                {
-                    "type": "ineq",
-                    "fun": lambda r: -slack(low.lerp(high, low.new_tensor(r))).cpu().numpy(),
-                }
-            ]
+            rules = [{"type": "ineq", "fun": lambda r: -slack(point(r)).cpu().numpy()}]
         if self.history.limits:
-            limits = [
-                {
-                    "type": "ineq",
-                    "fun": lambda r: (1 - _MARGIN - at(r)[0][1:]) / side,
-                    "jac": lambda r: -at(r)[1][1:] / side,
-                }
-            ]
-        options = {
-            "jac": True,
-            "method": "SLSQP",
-            "bounds": [(0, 1)] * len(first),
-            "options": {"ftol": 1e-10, "maxiter": 60},
-        }
-        r = minimize(
-            lambda r: ((at(r)[0][0] - level) / size, at(r)[1][0] / size),
-            first,
-            constraints=rules + limits,
-            **options,
-        ).x
+            room = {
+                "fun": lambda r: (1 - _MARGIN - at(*r)[0][1:]) / side,
+                "jac": lambda r: -at(*r)[1][1:] / side,
+            }
+            limits = [{"type": "ineq", **room}]
+
+        def objective(r: np.ndarray) -> tuple[float, np.ndarray]:
+            return (at(*r)[0][0] - level) / size, at(*r)[1][0] / size
+
+        def violation(r: np.ndarray) -> tuple[float, np.ndarray]:
+            return excess(r) @ excess(r) / unit, 2 * excess(r) @ at(*r)[1][1:] / unit
+
+        unit = float(excess(first) @ excess(first)) or 1.0
+        r = _sqp(objective, first, rules + limits)
         if not np.isfinite(r).all() or excess(r).max(initial=0) > 10 * _MARGIN:
-            unit = float(excess(first) @ excess(first)) or 1.0
-            r = minimize(
-                lambda r: (excess(r) @ excess(r) / unit, 2 * excess(r) @ at(r)[1][1:] / unit),
-                first,
-                constraints=rules,
-                **options,
-            ).x
-        x = low.lerp(high, low.new_tensor(r if np.isfinite(r).all() else first).clamp(0, 1))
+            r = _sqp(violation, first, rules)
+        x = point(r.clip(0, 1) if np.isfinite(r).all() else first)
         return domain.pull_inside(x.unsqueeze(0), start)[0]
+
+
+def _sqp(function: Callable, first: np.ndarray, constraints: list[Any]) -> np.ndarray:
+    """The minimizer on the unit cube of a function that returns its value and gradient."""
+    return minimize(
+        function,
+        first,
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * len(first),
+        constraints=constraints,
+        options={"ftol": 1e-10, "maxiter": 60},
+    ).x

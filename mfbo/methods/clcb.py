@@ -11,7 +11,8 @@ from mfbo import acquisitions
 from mfbo.methods.draft import Draft
 from mfbo.methods.history import History, Status
 from mfbo.methods.protocol import State
-from mfbo.methods.published import KrigingMethod, Models, as_score
+from mfbo.methods.published import KrigingMethod
+from mfbo.methods.published_models import Models, as_score
 from mfbo.methods.search import Found, Search, near_best
 from mfbo.optim.population import PopulationSearch
 from mfbo.optim.pso import PSO
@@ -45,11 +46,9 @@ class VFCLCB(KrigingMethod):
 
     def population_search(self) -> PopulationSearch:
         # The optimum sits on the penalty's kinks, where a gradient polish cannot finish the job.
-        return (
-            PSO(population=40, generations=80)
-            if self.optimizer == "pso"
-            else super().population_search()
-        )
+        if self.optimizer == "pso":
+            return PSO(population=40, generations=80)
+        return super().population_search()
 
     def choose(self, draft: Draft, models: Models, search: Search, state: State) -> None:
         workers = self.batch or int(draft.n) - len(draft.proposals)
@@ -80,18 +79,21 @@ class VFCLCB(KrigingMethod):
             return
         improved = best is not None and (state["best"] is None or best < state["best"])
         wrong = [
-            ((history.Y[row, 1:] > 0) != history.allowed.new_tensor(tag))[
-                ~history.Y[row, 1:].isnan()
-            ].any()
+            _mispredicted(history.Y[row, 1:].tolist(), tag)
             for row in range(state["first_row"], len(history))
             if isinstance(tag := history.tags[row], list) and history.status[row] == Status.DONE
         ]
-        if wrong and sum(map(bool, wrong)) >= self.mistakes * len(wrong):
+        if wrong and sum(wrong) >= self.mistakes * len(wrong):
             state["edge_slots"] = min(state["edge_slots"] + 1, workers - 1)
         elif not improved:
             state["edge_slots"] = max(state["edge_slots"] - 1, 0)
         flag = 1 if improved else state["flag"] + 1
         state.update(flag=flag, best=best, finished=finished, first_row=len(history))
+
+
+def _mispredicted(excesses: list[float], breaks: list[bool]) -> bool:
+    pairs = zip(excesses, breaks, strict=True)
+    return any((g > 0) != broken for g, broken in pairs if not math.isnan(g))
 
 
 class _Round:
@@ -111,9 +113,8 @@ class _Round:
         """An edge point if the edge is in doubt, and an objective point unless it is close."""
         edge = self._best("constraint") if self.models.constraints else None
         target = self._best("objective")
-        if edge and (
-            self.history.best_row(self.history.top) is None or self._in_doubt(edge, doubt)
-        ):
+        none_feasible = self.history.best_row(self.history.top) is None
+        if edge and (none_feasible or self._in_doubt(edge, doubt)):
             self._add(edge)
             if target and target.level == edge.level:
                 radius = 1e-3 if edge.level == self.history.top else 1e-4

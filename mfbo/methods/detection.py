@@ -1,4 +1,4 @@
-"""MRSO's detection of promising areas: the local minima of a surrogate, clustered.
+"""MRSO's detection of promising areas: the local minima of a surrogate.
 
 Each way maps a function of `... x n x d` points on the unit cube to `n x d` minimizers.
 """
@@ -6,7 +6,6 @@ Each way maps a function of `... x n x d` points on the unit cube to `n x d` min
 import math
 
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Generator, Tensor
 
 from mfbo.models.kernels import distances
@@ -40,9 +39,8 @@ def by_ga(function: Objective, dim: int, generator: Generator) -> Tensor:
         share = share * (crosses < 0.9)
         X = torch.cat([mothers.lerp(fathers, share), fathers.lerp(mothers, share)], dim=1)
         mutates = uniform(generator, *X.shape) < 1 / dim
-        X = torch.cat(
-            [elite, (X + 0.2 * mutates * normal(generator, *X.shape))[:, 1:]], dim=1
-        ).clamp(0, 1)
+        X = X + 0.2 * mutates * normal(generator, *X.shape)
+        X = torch.cat([elite, X[:, 1:]], dim=1).clamp(0, 1)
         values = scored(X)
     return pick(X, values.argmin(-1, keepdim=True)).squeeze(1)
 
@@ -62,9 +60,8 @@ def by_meda(function: Objective, dim: int, generator: Generator) -> Tensor:
         local = X[leaders].repeat(5, 1) + 1e-4 * normal(generator, 5 * len(leaders), dim)
         children = torch.cat([mean + deviation * steps, local]).clamp(0, 1)
         # Each individual gives way to the best of the children whose nearest it is.
-        rivals = distances(children, X).argmin(-1) == torch.arange(
-            _SIZE, device=X.device
-        ).unsqueeze(-1)
+        individuals = torch.arange(_SIZE, device=X.device).unsqueeze(-1)
+        rivals = distances(children, X).argmin(-1) == individuals
         best, child = function(children).where(rivals, torch.inf).min(-1)
         X, values = children[child].where((best < values).unsqueeze(-1), X), values.minimum(best)
     return X
@@ -83,27 +80,3 @@ def _niches(X: Tensor, values: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 
 DETECTIONS = {"bfgs": by_bfgs, "ga": by_ga, "meda": by_meda}
-
-
-def cluster(X: Tensor) -> Tensor:
-    """Labels of `n x d` points, by DBSCAN with one-point cores at the radius of best silhouette."""
-    dim, gaps = X.shape[-1], distances(X, X)
-    on_host, labellings = gaps.cpu().numpy(), []
-    for step in range(1, 41):
-        count, labels = connected_components(
-            on_host <= 0.005 * step * math.sqrt(dim), directed=False
-        )
-        labellings.append((count, torch.as_tensor(labels, dtype=torch.long, device=X.device)))
-    usable = [labels for count, labels in labellings if 2 <= count <= max(5 * dim, 20) / 2]
-    return max(
-        usable, key=lambda labels: silhouette(gaps.square(), labels), default=labellings[0][1]
-    )
-
-
-def silhouette(gaps: Tensor, labels: Tensor) -> float:
-    """The mean silhouette, from `n x n` dissimilarities. A point alone in its cluster counts 0."""
-    member = labels.unsqueeze(-1) == labels.unique()
-    sizes, totals = member.sum(0), gaps @ member.to(gaps)
-    within = totals[member] / (sizes[labels] - 1)
-    between = (totals / sizes).masked_fill(member, torch.inf).amin(-1)
-    return float(((between - within) / between.maximum(within)).nan_to_num(0.0).mean())

@@ -16,9 +16,7 @@ SAME_POINT = 1e-6  # closer than this on the cube is the same design
 @dataclass(frozen=True, kw_only=True)
 class Domain:
     dim: int
-    offsets: tuple[
-        float, ...
-    ]  # u + offset is positive, and in proportion to the value if it can be
+    offsets: tuple[float, ...]  # u + offset is positive, and if it can be, in scale with the value
     discrete: tuple[int, ...] = ()
     categories: Mapping[int, int] = field(default_factory=dict)  # column -> its number of choices
     snap: Callable[[Tensor], Tensor] = lambda U: U  # `... x d` to the nearest designs that exist
@@ -42,6 +40,12 @@ class Domain:
             for column, count in self.categories.items()
         ]
         return torch.cat([U[..., ordered], *(math.sqrt(0.5) * b.to(U) for b in blocks)], dim=-1)
+
+    def box_around(self, x: Tensor, radius: float) -> Tensor:
+        """The `2 x d` box about a `d` point. Choices have no neighbours, so all stay open."""
+        reach = torch.full_like(x, radius)
+        reach[list(self.categories)] = 1.0
+        return torch.stack([x - reach, x + reach]).clamp(0, 1)
 
     def everything(self, device: torch.device) -> Tensor | None:
         """All `n x d` allowed designs of a small discrete space; None for any other space."""
@@ -70,10 +74,8 @@ class Domain:
         """Move `n x d` points towards the `d` point `inside`, until they keep the rules."""
         if self.slack is None:
             return U
-        shares = torch.cat(
-            [1 - 0.5 ** U.new_tensor(range(40, 1, -2)), 0.5 ** U.new_tensor(range(1, 12))]
-        )
-        shares = torch.cat([U.new_ones(1), shares, U.new_zeros(1)])
+        near_start = [1 - 0.5**k for k in range(40, 1, -2)]
+        shares = U.new_tensor([1.0, *near_start, *(0.5**k for k in range(1, 12)), 0.0])
         path = self.snap(inside.lerp(U.unsqueeze(-2), shares.unsqueeze(-1)))
         first = (self.violation(path) > 0).to(U).argmin(-1)
         return path[torch.arange(len(U), device=U.device), first]

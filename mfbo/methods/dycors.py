@@ -88,9 +88,8 @@ class Descent:
 
     def _restart(self, first: int, runs_left: float, starts: Tensor | None) -> None:
         history = self.history
-        have = int(
-            ((history.level[first:] == self.level) & (history.status[first:] <= Status.DONE)).sum()
-        )
+        usable = history.status[first:] <= Status.DONE  # or pending
+        have = int((usable & (history.level[first:] == self.level)).sum())
         design = [] if starts is None else starts[: 2 * self.design_size].tolist()
         if (missing := self.design_size - have - len(design)) > 0:
             design += spread_points(self.domain, self.draft.generator, missing).tolist()
@@ -106,9 +105,8 @@ class Descent:
             value, best = float(history.Y[row, 0]), state["best"]
             success = value < best - 1e-3 * abs(best)
             state["best"] = value if value < best else best
-            state["streak"] = (
-                max(state["streak"], 0) + 1 if success else min(state["streak"], 0) - 1
-            )
+            streak = state["streak"]  # negative for failures
+            state["streak"] = max(streak, 0) + 1 if success else min(streak, 0) - 1
             if state["streak"] in (3, -max(5, self.domain.dim)):
                 state["step"] = min(state["step"] * (2 if success else 0.5), self.options.step)
                 state["streak"] = 0
@@ -116,10 +114,9 @@ class Descent:
     def _step(self) -> bool:
         """Propose a point, or return False if a result is needed first."""
         history, draft, state = self.history, self.draft, self.state
-        own = history.level[state["first"] :] == self.level
-        rows = state["first"] + (own & ~history.Y[state["first"] :, 0].isnan()).nonzero().squeeze(
-            -1
-        )
+        first = state["first"]
+        own = (history.level[first:] == self.level) & ~history.Y[first:, 0].isnan()
+        rows = first + own.nonzero().squeeze(-1)
         rbf, centres = self._surrogate(rows), rows[history.allowed[rows]]
         if rbf is None and (history.pending or draft.proposals):
             return False
@@ -151,10 +148,8 @@ class Descent:
             count = count if spans_space(history.X[rows[:count]]) else len(rows)
             if not spans_space(history.X[rows[:count]]):
                 return None
-            rbf, known = (
-                CubicRBF(history.X[rows[:count]], history.Y[rows[:count], 0]),
-                wanted[:count],
-            )
+            known = wanted[:count]
+            rbf = CubicRBF(history.X[known], history.Y[known, 0])
         for row in wanted[len(known) :]:
             rbf.add(history.X[row], history.Y[row, 0])
         history.scratch[key] = (rbf if len(wanted) >= self.design_size else None, wanted)
@@ -194,9 +189,8 @@ class Descent:
         barred |= distance < _TOO_CLOSE
         if self.domain.discrete:  # an earlier run may have been here
             barred |= self.draft.clearance(X, self.level) == 0
-        merit = weight * _rescaled(rbf.from_squared_distances(X, squared)) + (1 - weight) * (
-            1 - _rescaled(distance)
-        )
+        predicted = rbf.from_squared_distances(X, squared)
+        merit = weight * _rescaled(predicted) + (1 - weight) * (1 - _rescaled(distance))
         return None if barred.all() else X[merit.masked_fill(barred, torch.inf).argmin()]
 
     def _points(self, rows: set[int]) -> Tensor:

@@ -12,7 +12,8 @@ from mfbo import acquisitions
 from mfbo.acquisitions.base import Criterion
 from mfbo.methods.draft import Draft
 from mfbo.methods.protocol import State
-from mfbo.methods.published import KrigingMethod, Models, as_score
+from mfbo.methods.published import KrigingMethod
+from mfbo.methods.published_models import Models, as_score
 from mfbo.methods.search import Search, near_best
 
 

@@ -11,7 +11,8 @@ from mfbo.methods.domain import SAME_POINT
 from mfbo.methods.draft import Draft
 from mfbo.methods.history import History
 from mfbo.methods.protocol import State
-from mfbo.methods.published import KrigingMethod, Models, as_score
+from mfbo.methods.published import KrigingMethod
+from mfbo.methods.published_models import Models, as_score
 from mfbo.methods.search import Search, near_best
 from mfbo.models.kernels import distances
 from mfbo.optim.pso import PSO
@@ -48,21 +49,15 @@ class KSOHIS(KrigingMethod):
         row = history.best_row(history.top)
         if row is None or history.top not in draft.levels():
             return
-        width, centre = self._resize(history, state), history.X[row]
-        box = (
-            None
-            if width == 1
-            else torch.stack([centre - width / 2, centre + width / 2]).clamp(0, 1)
-        )
+        width = self._resize(history, state)
+        box = None if width == 1 else history.domain.box_around(history.X[row], width / 2)
         shared: dict[str, Any] = {"maximize": False, "X_pending": models.unsettled(draft)}
         best, power = float(history.Y[row, 0]), self._power(models, state)
         # A Hessian costs d gradients, so curvature gets a smaller search.
         brief = Search(draft, PSO(population=20, generations=6), raw_samples=64, num_polished=0)
+        reference = 0.0 if self.raw_values else None
         tasks = [
-            (
-                search,
-                acquisitions.POMC(model, reference=0.0 if self.raw_values else None, **shared),
-            ),
+            (search, acquisitions.POMC(model, reference=reference, **shared)),
             (search, acquisitions.LogGeneralizedEI(model, best_f=best, power=power, **shared)),
             (brief, acquisitions.Curvature(model, **shared)),
         ]

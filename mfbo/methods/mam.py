@@ -96,9 +96,9 @@ class Run:
         for row, proposal in enumerate(self.draft.proposals, start=len(history)):
             if _key(proposal.x.tolist(), proposal.level) == key:
                 return row
-        return (
-            known[key] if key in known else self.draft.add(history.X.new_tensor(point), self.level)
-        )
+        if key in known:
+            return known[key]
+        return self.draft.add(history.X.new_tensor(point), self.level)
 
     def _region(self) -> tuple[Tensor, Tensor, Tensor]:
         """The present point, and the corners of a cube around it that is slid into the box."""
@@ -144,9 +144,8 @@ class Run:
             faces = ((new < low + tolerance) & (low > 0)) | ((new > high - tolerance) & (high < 1))
             error, internal = self._approximation().error(row), not faces.any()
             if state["move"] is not None:
-                cosine = float(
-                    torch.cosine_similarity(new - x, x.new_tensor(state["move"]), dim=0, eps=1e-150)
-                )
+                last_move = x.new_tensor(state["move"])
+                cosine = float(torch.cosine_similarity(new - x, last_move, dim=0, eps=1e-150))
             state.update(x=new.tolist(), move=(new - x).tolist())
         side, reuse = next_side(
             state["side"], error=error, internal=internal, cosine=cosine, reused=state["reused"]

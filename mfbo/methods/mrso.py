@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfbo.methods.detection import DETECTIONS, cluster
+from mfbo.methods.clusters import cluster
+from mfbo.methods.detection import DETECTIONS
 from mfbo.methods.domain import SAME_POINT
 from mfbo.methods.draft import Draft
 from mfbo.methods.dycors import DYCORS, Descent, planning_budget
@@ -109,10 +110,8 @@ class MRSO(DYCORS):
             if draft.is_new(x, _CHEAP):
                 state["rows"] += [draft.add(x, _CHEAP)] if affordable else []
             else:
-                same = (distances(x.unsqueeze(0), history.X)[0] <= SAME_POINT) & (
-                    history.level == _CHEAP
-                )
-                state["rows"] += same.nonzero().flatten().tolist()[:1]
+                same = distances(x.unsqueeze(0), history.X)[0] <= SAME_POINT
+                state["rows"] += (same & (history.level == _CHEAP)).nonzero().flatten().tolist()[:1]
         if not queue and self._idle(draft):
             rows = history.level.new_tensor(state["rows"])
             values = history.Y[rows, 0].nan_to_num(torch.inf, torch.inf)

@@ -1,99 +1,20 @@
-"""The published Kriging model of each output, and the loop that the papers' methods share."""
+"""The loop that the papers' Kriging methods share."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import torch
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import ModelListGP
-from torch import Tensor
-
-from mfbo.acquisitions.constraints import ConstraintViews
 from mfbo.methods.design import affordable_counts, propose_design
 from mfbo.methods.draft import Draft
-from mfbo.methods.history import History, Status
+from mfbo.methods.history import History
 from mfbo.methods.protocol import Method, Proposal, State
-from mfbo.methods.search import Found, Score, Search
+from mfbo.methods.published_models import Models, predicted_optimum
+from mfbo.methods.search import Search
 from mfbo.models.checks import check_choice
 from mfbo.models.kernels import KERNEL_NAMES
-from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.trend import PUBLISHED_TRENDS
 from mfbo.optim.cube import SEARCHES
 from mfbo.optim.population import PopulationSearch
-
-
-class Models:
-    """The objective's model, then each constraint's. Their last input is the history's level."""
-
-    def __init__(
-        self, history: History, method: "KrigingMethod", state: State, *, refit: bool = True
-    ) -> None:
-        self.history, self._refit = history, refit
-        saved = state.get("models") or [None] * history.Y.shape[1]
-        self.members = [self._fit(output, method, warm) for output, warm in enumerate(saved)]
-        state["models"] = [
-            {name: value.tolist() for name, value in model.state_dict().items()}
-            for model in self.members
-        ]
-        self.objective, *self.constraints = self.members
-        self.levels = [int(level) for level in self.objective.fidelities]
-        self.costs = [history.costs[level] for level in self.levels]
-
-    def as_list(self) -> ModelListGP:
-        return ModelListGP(*self.members)
-
-    def inputs(self, X: Tensor, level: Tensor | int) -> Tensor:
-        """`... x d` designs at their levels, as the models take them."""
-        features = self.history.domain.features(X)
-        return _with_level(features, torch.zeros_like(X[..., 0]) + level)
-
-    def unsettled(self, draft: Draft) -> Tensor | None:
-        """Pending and failed points, which have no value but must repel all the same."""
-        X, level = draft.points(Status.PENDING, Status.FAILED)
-        known = torch.isin(level, level.new_tensor(self.levels))
-        return self.inputs(X[known], level[known]) if known.any() else None
-
-    @cached_property
-    def views(self) -> ConstraintViews:
-        return ConstraintViews(self.constraints)
-
-    def _fit(self, output: int, method: "KrigingMethod", warm: Any) -> HierarchicalKriging:
-        history = self.history
-        rows = method.training_rows(history, output)
-        X = self.inputs(history.X[rows], history.level[rows])
-        model = HierarchicalKriging(
-            X,
-            history.Y[rows, output].unsqueeze(-1),
-            form="published",
-            kernel=method.kernel,
-            trend=method.trend,
-            nugget=method.nugget,
-            noisy=bool(history.noisy),
-            bounds=torch.stack([torch.zeros_like(X[0]), torch.ones_like(X[0])]),
-        )
-        if warm and len(warm["log_variance"]) == len(model.fidelities):
-            like = model.state_dict()
-            model.load_state_dict({name: like[name].new_tensor(warm[name]) for name in like})
-        if self._refit:  # with few points the likelihood has many peaks, and a restart costs little
-            fit_gpytorch_mll(model.mll(), optimizer_kwargs={"restarts": 4 if len(X) < 60 else 2})
-        return model
-
-
-def _with_level(features: Tensor, level: Tensor) -> Tensor:
-    return torch.cat([features, level.unsqueeze(-1).to(features)], dim=-1)
-
-
-def as_score(*terms: Callable[[Tensor], Tensor]) -> Score:
-    """The sum of acquisitions of `batch x 1 x (features + 1)` points, as a search takes it."""
-
-    def score(features: Tensor, level: Tensor) -> Tensor:
-        X = _with_level(features, level).unsqueeze(-2)
-        return torch.stack([term(X) for term in terms]).sum(0)
-
-    return score
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,9 +58,10 @@ class KrigingMethod(Method):
     def population_search(self) -> PopulationSearch:
         return SEARCHES[self.optimizer]
 
-    def training_rows(self, history: History, output: int) -> Tensor:
-        rows = history.has(output)
-        return rows & (history.level == history.top) if self.top_only else rows
+    def models(self, history: History, state: State, *, refit: bool = True) -> Models:
+        rows = history.level >= (history.top if self.top_only else 0)
+        options = {"kernel": self.kernel, "trend": self.trend, "nugget": self.nugget}
+        return Models(history, rows, state, refit=refit, **options)
 
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
         draft, dim = Draft(history, n), history.domain.dim
@@ -151,7 +73,7 @@ class KrigingMethod(Method):
         while draft.open() and not (draft.proposals and state.get("hold")):
             before = len(draft.proposals)
             if self._can_model(history):
-                models = models or Models(history, self, state)
+                models = models or self.models(history, state)
                 self.choose(draft, models, search, state)
                 self._serve_queue(draft, state)
                 if models.levels[0] < history.top:
@@ -188,21 +110,3 @@ class KrigingMethod(Method):
             guess = predicted_optimum(models, search)
             new = guess is not None and draft.is_new(guess.x, history.top)
             draft.proposals.append(Proposal(guess.x, history.top) if guess and new else last)
-
-
-def predicted_optimum(models: Models, search: Search) -> Found | None:
-    """The least top-level mean, among designs whose constraints hold by a deviation."""
-    history, spread = models.history, models.objective.train_targets.std(correction=0)
-
-    def merit(X: Tensor) -> Tensor:
-        value = -models.objective.moments(X)[0]
-        for model in models.constraints:
-            mean, variance = model.moments(X)
-            excess = (mean + variance.sqrt()).clamp_min(0)
-            value = value - 1e3 * spread * excess / model.train_targets.abs().max().clamp_min(
-                1e-300
-            )
-        return value.squeeze(-1)
-
-    sites = history.X[history.has() & history.allowed]
-    return search.best(as_score(merit), [history.top], initial=sites, repeats=True)

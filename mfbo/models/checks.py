@@ -39,15 +39,3 @@ def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, *, least_colu
         check_values(name, values)
     if Yvar is not None and (Yvar < 0).any():
         raise ValueError(f"train_Yvar holds variances, but one is {Yvar.min():g}.")
-
-
-def input_range(x: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The `d` centres and positive spans of `2 x d` bounds, or else of the `n x d` data."""
-    if bounds is None:
-        low, high = x.amin(0), x.amax(0)
-        span = high - low
-        # A column that varies by rounding alone has no scale of its own.
-        return (low + high) / 2, span.where(span > 1e-12 * high.abs(), 1.0)
-    if not (bounds.isfinite().all() and (bounds[1] > bounds[0]).all()):
-        raise ValueError(f"bounds must be finite with low < high, but are {bounds.tolist()}.")
-    return bounds.mean(0), bounds[1] - bounds[0]

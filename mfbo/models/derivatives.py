@@ -37,12 +37,10 @@ def _summed(model: HierarchicalKriging, of: str) -> Callable[[Tensor], Tensor]:
     if not isinstance(model, HierarchicalKriging) or model.batch_shape:
         raise TypeError(
             "Derivatives need an unbatched Kriging or HierarchicalKriging, not "
-            f"{type(model).__name__}: "
-            "GPyTorch's kernels cannot be differentiated twice under torch.func."
+            f"{type(model).__name__}: torch.func cannot differentiate GPyTorch's kernels twice."
         )
-    predictor = (
-        model._solved().predictor
-    )  # filled here, or the cache would keep the transform's wrappers
+    # Solved out here, or the model's cache would keep the wrappers of torch.func.
+    predictor = model._solved().predictor
     if of == "mean":
         return lambda points: predictor.mean(*model._query(points)).sum()
     return lambda points: predictor.moments(*model._query(points))[1].sum()

@@ -17,6 +17,7 @@ from mfbo.models.algebra import Rows, solve
 from mfbo.models.kernels import KERNEL_NAMES
 from mfbo.models.likelihood import BETA, LEAST_VARIANCE, NOISE, VARIANCE, Carried, LevelLikelihood
 from mfbo.models.process import Process, carry_weights
+from mfbo.models.scales import output_scales
 from mfbo.models.scoring import descend
 from mfbo.models.trend import regressors, usable_trend
 
@@ -62,20 +63,6 @@ class FitSettings:
     iterations: int = 40
     max_points: int = 300
     first_level: int = 0  # the levels below keep their hyperparameters
-
-
-def output_scales(rows: Rows, levels: int) -> Tensor:
-    """The size of each level's variation: `L`, positive whatever the data."""
-    by_level = [rows.y[rows.level == level] for level in range(levels)]
-    spreads = [float(y.std()) if y.max() > y.min() else 0.0 for y in by_level]
-    widest = max(spreads) or float(rows.y.abs().max()) or 1.0
-    # A constant level beside one that varies is taken at its word.
-    lowest = spreads[0] or (1e-6 * widest if len(by_level[0]) > 1 and any(spreads) else widest)
-    scales = [lowest]
-    for y, spread in zip(by_level[1:], spreads[1:], strict=True):
-        # The level below counts as two more points, so one close pair cannot set the scale.
-        scales.append(math.sqrt(((len(y) - 1) * spread**2 + 2 * scales[-1] ** 2) / (len(y) + 1)))
-    return rows.y.new_tensor(scales)
 
 
 def initial_hyperparameters(

@@ -26,6 +26,7 @@ from mfbo.models.kernels import KERNEL_NAMES
 from mfbo.models.levels import Levels
 from mfbo.models.noise import LevelNoise, Prediction, repeat_scatter
 from mfbo.models.predictor import map_tensors
+from mfbo.models.scales import input_range
 from mfbo.models.trend import PUBLISHED_TRENDS
 
 _FIT_OPTIONS = ("restarts", "iterations", "max_points", "first_level")
@@ -96,7 +97,7 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         if bounds is not None and bounds.shape != (2, train_X.shape[1]):
             raise ValueError(f"bounds must be 2 x {train_X.shape[1]}, not {tuple(bounds.shape)}.")
         box = None if bounds is None else self._inputs(bounds.to(train_X)).sort(0).values
-        self._centre, self._span = checks.input_range(self._inputs(train_X), box)
+        self._centre, self._span = input_range(self._inputs(train_X), box)
 
         start = initial_hyperparameters(self._rows(), self._span, len(self.fidelities), settings)
         for field in fields(start):

@@ -1,6 +1,7 @@
 """A population search in place of BoTorch's `optimize_acqf` and `optimize_acqf_mixed`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 
 import torch
@@ -152,11 +153,7 @@ def _in_turn(
         acquisition.set_X_pending(before)
     X = torch.cat(chosen)
     if not isinstance(acquisition, OneShotAcquisitionFunction):
-        try:
-            with torch.no_grad():
-                return X, acquisition(X.unsqueeze(0))
-        except (
-            AssertionError
-        ):  # how BoTorch says that it scores one point at a time, as GIBBON does
-            pass
+        # By an assertion BoTorch says that it scores one point at a time, as GIBBON does.
+        with suppress(AssertionError), torch.no_grad():
+            return X, acquisition(X.unsqueeze(0))
     return X, values[-1].reshape(1)

@@ -55,11 +55,8 @@ class SMA(_Slime):
         self, swarm: Swarm, function: Objective, bounds: Tensor, t: int, generator: Generator
     ) -> Swarm:
         X, (b, best_value) = swarm.X, swarm.best()
-        draws, gaps, left = (
-            uniform(generator, 6, *X.shape),
-            _gaps(swarm, best_value),
-            1 - t / self.generations,
-        )
+        draws, gaps = uniform(generator, 6, *X.shape), _gaps(swarm, best_value)
+        left = 1 - t / self.generations
         W, (A, B) = _weights(gaps, self.population / 2, draws[0]), _partners(X, generator)
         around_best = b + math.atanh(left) * (2 * draws[1] - 1) * (W * A - B)
         shrunk = left * (2 * draws[2] - 1) * X

@@ -5,7 +5,8 @@ import torch
 
 import mfbo
 from mfbo import methods, problems
-from mfbo.methods.detection import DETECTIONS, cluster, silhouette
+from mfbo.methods.clusters import cluster, silhouette
+from mfbo.methods.detection import DETECTIONS
 from mfbo.methods.kso_his import screen
 from mfbo.methods.mam import next_side
 from tests.support.data import LEAST, advance, forrester_study, rand, simulate, tensor

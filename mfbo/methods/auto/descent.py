@@ -56,12 +56,9 @@ class Descent:
         return Window(self.history.X[self.best], radius)
 
     def box(self) -> Tensor | None:
-        """`2 x d`. Choices have no neighbours, so all of them stay open."""
-        if (window := self.window()) is None:
-            return None
-        reach = torch.full_like(window.centre, window.radius)
-        reach[list(self.history.domain.categories)] = 1.0
-        return torch.stack([window.centre - reach, window.centre + reach]).clamp(0, 1)
+        """The `2 x d` trust region, if it has one."""
+        window = self.window()
+        return None if window is None else self.history.domain.box_around(*window)
 
     def levels_so_far(self, draft: Draft) -> list[int]:
         """The level of each run that it has made or sees, in order, pending ones included."""
@@ -80,9 +77,8 @@ class Descent:
     def judge(self, *, noisy: bool) -> None:
         """Widen the region after a gain at its edge, and narrow it after several runs with none."""
         state, history, radius = self.state, self.history, self.state["radius"]
-        for row, at_edge in [
-            entry for entry in state["waiting"] if entry[0] not in history.pending
-        ]:
+        finished = [entry for entry in state["waiting"] if entry[0] not in history.pending]
+        for row, at_edge in finished:
             state["waiting"].remove([row, at_edge])
             state["misses"] = 0 if row == self.best else state["misses"] + 1
             if row == self.best and at_edge and radius is not None:
