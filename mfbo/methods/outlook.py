@@ -9,7 +9,8 @@ from mfbo.acquisitions.tails import log_cdf, log_improvement
 from mfbo.methods.history import History
 from mfbo.methods.protocol import State
 from mfbo.methods.search import Score
-from mfbo.methods.surrogate import OutputModel, Window, fit_output
+from mfbo.methods.subsets import Window
+from mfbo.methods.surrogate import OutputModel, fit_output
 
 _GREED = 0.7  # on the deviation: excursions do the exploring, so a descent may hurry
 
@@ -24,12 +25,8 @@ class Outlook:
         contenders: Tensor,
         believed: Tensor | None = None,
     ) -> None:
-        self.history, self.models, self.contenders, self.believed = (
-            history,
-            models,
-            contenders,
-            believed,
-        )
+        self.history, self.models = history, models
+        self.contenders, self.believed = contenders, believed
         self.objective, *self.constraints = models
         self.limits = [float(model.warp(history.Y.new_zeros(()))) for model in self.constraints]
         self.noise = self.objective.hyper.noise()[-1]
@@ -63,12 +60,8 @@ class Outlook:
         """With `n x d` pending designs taken as known, at the top too, so that the next differs."""
         features, top = self.history.domain.features(X), torch.full_like(level, self.history.top)
         both = torch.cat([features, features[level != top]]), torch.cat([top, level[level != top]])
-        return Outlook(
-            self.history,
-            [model.believing(*both) for model in self.models],
-            self.contenders,
-            features,
-        )
+        models = [model.believing(*both) for model in self.models]
+        return Outlook(self.history, models, self.contenders, features)
 
     @cached_property
     def incumbent(self) -> Tensor | None:
@@ -125,9 +118,8 @@ class Outlook:
             return self.log_feasibility(features)
         mean, variance = self.objective.moments(features, self._top(features))
         gain = log_improvement(best - mean, doubt * _GREED * variance.sqrt())
-        if (
-            self.noise > 0
-        ):  # another run teaches little where noise outweighs doubt (Huang et al. 2006)
+        # Another run teaches little where noise outweighs doubt (Huang et al. 2006).
+        if self.noise > 0:
             share = variance / (variance + self.noise)
             gain = gain + (share / (1 + (1 - share).sqrt())).log()
         return gain + self.log_feasibility(features) if self.constraints else gain
@@ -154,17 +146,12 @@ class Outlook:
             variance = covariance.diagonal()
             # Below the nugget's own floor, a level's variance is rounding that no run removes.
             floor = 10 * model.solution.nugget * model.solution.process.prior_variances()
-            share = covariance[-1].square() / (
-                variance[-1] * (variance + (model.hyper.noise() + floor)[model.index])
-            )
+            observed = variance + (model.hyper.noise() + floor)[model.index]
+            share = covariance[-1].square() / (variance[-1] * observed)
             gives = share.new_tensor([level in model.levels for level in range(history.top + 1)])
             shares.append(share.clamp_max(1) * gives)
-            z = (
-                torch.inf
-                if threshold is None
-                else (mean[-1] - threshold).abs() * variance[-1].rsqrt()
-            )
-            doubts.append(log_cdf(-z * torch.ones_like(mean[-1])))
+            gap = (mean[-1] - (torch.inf if threshold is None else threshold)).abs()
+            doubts.append(log_cdf(-gap * variance[-1].rsqrt()))
         return (torch.stack(doubts).nan_to_num(0.0).softmax(0) @ torch.stack(shares)).tolist()
 
     def _top(self, features: Tensor) -> Tensor:

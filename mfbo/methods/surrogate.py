@@ -7,31 +7,24 @@ directly, since building a torch module would take a tenth of a suggestion's tim
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
 from mfbo.methods.history import History
+from mfbo.methods.subsets import MOST_ROWS, Window, nearby, thinned
 from mfbo.models.algebra import Rows, Solution, solve
 from mfbo.models.fit import FitSettings, Hyperparameters, fit_levels, initial_hyperparameters
 from mfbo.models.kernels import KERNEL_NAMES, squared_distances
 from mfbo.models.warp import Warp, choose_warp, linear_warp
 
 _NUGGET = 1e-10
-_MOST_ROWS = 1000  # at one level; beyond it, the best runs and an even sample of the rest
 _MOST_FITTED = 200
 # The whole fit, with restarts, is repeated when a level has grown by a third. In between, a few
 # steps from the last fit do, and a large level waits until it has grown by a twentieth.
 _REFIT_ALL, _REFIT = 1.33, 1.05
-
-
-class Window(NamedTuple):
-    """The part of the cube that a local model is for."""
-
-    centre: Tensor  # d
-    radius: float
 
 
 @dataclass(frozen=True)
@@ -41,9 +34,7 @@ class OutputModel:
     solution: Solution
     hyper: Hyperparameters
     warp: Warp
-    shifts: (
-        Tensor  # added to each of the model's levels before the warp, to line it up with the top
-    )
+    shifts: Tensor  # added to each level before the warp, to line it up with the top
     levels: list[int]  # those that gave this output
     index: Tensor  # for each of the history's levels, the model's nearest at or below it
     memory: dict[str, Any]  # plain data, from which the next fit starts
@@ -85,23 +76,16 @@ def fit_output(
     all_levels, all_counts = history.level[rows].unique(return_counts=True)
     levels, counts = all_levels.tolist(), all_counts.tolist()
     if window is not None:
-        rows = _nearby(history, rows, window)
-    elif max(counts) > _MOST_ROWS:
-        rows = _thinned(history, rows, y)
+        rows = nearby(history, rows, window)
+    elif max(counts) > MOST_ROWS:
+        rows = thinned(history, rows, y)
     x, y = history.domain.features(history.X[rows]), y[rows]
     data = Rows(x, torch.searchsorted(all_levels, history.level[rows]), y, torch.zeros_like(y))
     settings = FitSettings("carried", "constant", kernels, noisy, _NUGGET, max_points=_MOST_FITTED)
-    centre, span = torch.full_like(x[0], 0.5), torch.ones_like(x[0])
-    if window is not None:
-        centre = history.domain.features(window.centre)
-        reach = float((x[data.level == len(levels) - 1] - centre).abs().amax(-1).median())
-        ordered = history.domain.dim - len(history.domain.categories)
-        span[:ordered] = min(1.0, max(2 * window.radius, reach))
+    centre, span = _frame(history, x[data.level == len(levels) - 1], window)
 
     fresh = not memory or memory["levels"] != levels
-    memory = (
-        dict(memory) if memory and not fresh else {"levels": levels, "searched": [0] * len(levels)}
-    )
+    memory = {"levels": levels, "searched": [0] * len(levels)} if fresh else dict(memory or {})
     search_from = _first_grown(counts, memory["searched"], _REFIT_ALL)
     warp = linear_warp(y) if fresh else Warp(*memory["warp"])
     hyper = None if fresh else _restored(memory["hyper"], x)
@@ -121,11 +105,9 @@ def fit_output(
     tune_from = _first_grown(counts, memory.get("tuned", memory["searched"]), _REFIT)
     if (first := min(tune_from, search_from)) < len(levels):
         whole = search_from < len(levels)
-        effort: dict[str, Any] = (
-            {"restarts": 3, "iterations": 12} if whole else {"restarts": 1, "iterations": 2}
-        )
-        first = search_from if whole else first
-        fit_levels(hyper, data, centre, span, replace(settings, first_level=first, **effort))
+        first, restarts, iterations = (search_from, 3, 12) if whole else (first, 1, 2)
+        settings = replace(settings, first_level=first, restarts=restarts, iterations=iterations)
+        fit_levels(hyper, data, centre, span, settings)
         memory["tuned"] = memory.get("tuned", counts)[:first] + counts[first:]
         memory["searched"] = memory["searched"][:search_from] + counts[search_from:]
     memory.update(
@@ -141,11 +123,20 @@ def fit_output(
     return OutputModel(solution, hyper, warp, shifts, levels, index, memory)
 
 
+def _frame(history: History, x: Tensor, window: Window | None) -> tuple[Tensor, Tensor]:
+    """The centre and spans that the priors refer to, given the highest level's `n x features`."""
+    centre, span = torch.full_like(x[0], 0.5), torch.ones_like(x[0])
+    if window is not None:
+        centre = history.domain.features(window.centre)
+        reach = float((x - centre).abs().amax(-1).median())
+        ordered = history.domain.dim - len(history.domain.categories)
+        span[:ordered] = min(1.0, max(2 * window.radius, reach))
+    return centre, span
+
+
 def _first_grown(counts: list[int], before: list[int], factor: float) -> int:
-    grown = (
-        k for k, (now, then) in enumerate(zip(counts, before, strict=True)) if now >= factor * then
-    )
-    return next(grown, len(counts))
+    """The lowest level whose count has grown by `factor`, or else the number of levels."""
+    return next((k for k, now in enumerate(counts) if now >= factor * before[k]), len(counts))
 
 
 def _offsets(data: Rows, levels: int) -> Tensor:
@@ -183,27 +174,3 @@ def _restored(values: list[Any], like: Tensor) -> Hyperparameters:
     return Hyperparameters(
         *(torch.tensor(value, dtype=kind, device=like.device) for value, kind in pairs)
     )
-
-
-def _thinned(history: History, rows: Tensor, y: Tensor) -> Tensor:
-    kept = torch.zeros_like(rows)
-    for level in range(history.top + 1):
-        own = (rows & (history.level == level)).nonzero().squeeze(-1)
-        ranked = own[y[own].argsort(stable=True)]
-        rest = ranked[_MOST_ROWS // 2 :]
-        kept[ranked[: _MOST_ROWS // 2]] = True
-        kept[rest[:: max(1, -(-2 * len(rest) // _MOST_ROWS))]] = True
-    return kept
-
-
-def _nearby(history: History, rows: Tensor, window: Window) -> Tensor:
-    """The runs within twice the radius, or else enough of the nearest, at each level."""
-    features, kept = history.domain.features, torch.zeros_like(rows)
-    gaps = (features(history.X) - features(window.centre)).abs()
-    inside, distance = gaps.amax(-1) <= 2 * window.radius, gaps.norm(dim=-1)
-    for level in range(history.top + 1):
-        own = (rows & (history.level == level)).nonzero().squeeze(-1)
-        least = 5 * (history.domain.dim + 1) * (1 if level == history.top else 2)
-        count = min(max(int(inside[own].sum()), least), _MOST_ROWS // 2)
-        kept[own[distance[own].argsort(stable=True)[:count]]] = True
-    return kept

@@ -44,6 +44,17 @@ class Evaluation(NamedTuple):
     information: Tensor  # r x k x k, a positive approximation of the Hessian
 
 
+class _Terms(NamedTuple):
+    """What K is made of, for r vectors."""
+
+    z: Tensor  # r x n x d, the inputs over the length scales
+    correlation: Tensor  # r x n x n
+    slope: Tensor  # r x n x n, the kernel's slope times the variance
+    variance: Tensor  # r, like the next two
+    beta: Tensor
+    noise: Tensor
+
+
 @dataclass(frozen=True)
 class LevelLikelihood:
     """The data of one level, and a normal prior on each hyperparameter."""
@@ -60,82 +71,41 @@ class LevelLikelihood:
 
     def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation:
         """Evaluate `r x k` vectors, given each one's kernel index (sorted) and noise switch."""
-        n, p = self.columns.shape
-        z = self.x / params[:, None, :VARIANCE].exp()
-        correlation, slope = _correlations(squared_distances(z, z), kernel)
-        correlation.diagonal(dim1=-2, dim2=-1).fill_(1 + self.nugget)
-        variance, beta = params[:, VARIANCE].exp(), params[:, BETA]
-        noise = params[:, NOISE].exp() * noisy
-        K = correlation * variance[:, None, None]
-        K.diagonal(dim1=-2, dim2=-1).add_(noise[:, None] + self.known_noise)
-        y = self.y.expand(len(params), n)
+        terms = self._terms(params, kernel, noisy)
+        root, projected, log_det, failed = self._factorized(terms)
+        y = self.y.expand(len(params), -1)
+        beta_information = torch.zeros_like(terms.beta)
         if self.carried is not None:
-            K.addcmul_(beta.square()[:, None, None], self.carried.covariance)
-            y = y - beta[:, None] * self.carried.mean
-
-        lower, failed = torch.linalg.cholesky_ex(K)
-        identity = torch.eye(n, dtype=K.dtype, device=K.device)
-        root = torch.linalg.solve_triangular(lower, identity, upper=False)
-        white = root @ self.columns
-        gram_root, _ = torch.linalg.cholesky_ex(white.mT @ white)
-        basis = torch.linalg.solve_triangular(gram_root, white.mT, upper=False)
-        projected = root - basis.mT @ (basis @ root)  # its Gram matrix removes the trend from K^-1
+            y = y - terms.beta[:, None] * self.carried.mean
+            white_mean = projected @ self.carried.mean
+            beta_information = white_mean.square().sum(-1)
         residual = projected @ y.unsqueeze(-1)
         misfit = residual.square().sum((-2, -1))
-        log_det = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        if self.restricted:
-            log_det = log_det + 2 * gram_root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
         # Rescale K to the best variance. The default form adds one pseudo-observation of unit
         # variance: a conjugate prior, so one or two points do not look certain.
+        n, p = self.columns.shape
         freedom, pseudo = (n - p, 1.0) if self.restricted else (n, 0.0)
         exact = ~noisy if self.closed_form else torch.zeros_like(noisy)
-        best = ((misfit * variance + pseudo) / (freedom + pseudo)).clamp_min(LEAST_VARIANCE)
-        scale = torch.where(exact, best / variance, 1.0)
+        best = ((misfit * terms.variance + pseudo) / (freedom + pseudo)).clamp_min(LEAST_VARIANCE)
+        scale = torch.where(exact, best / terms.variance, 1.0)
         params = params.clone()
         params[:, VARIANCE] += scale.log()
-        value = 0.5 * (misfit / scale + log_det + freedom * scale.log())
-
-        alpha = projected.mT @ residual
-        inverse_root = projected if self.restricted else root
-        W = torch.baddbmm(
-            inverse_root.mT @ inverse_root, alpha, alpha.mT / scale[:, None, None], alpha=-1
-        )
-        beta_information = torch.zeros_like(beta)
-        if self.carried is not None:
-            white_mean = projected @ self.carried.mean
-            beta_information = white_mean.square().sum(-1)
         cost, precision, offset = self._prior(params, noisy, beta_information)
+        value = 0.5 * (misfit / scale + log_det + freedom * scale.log()) + cost
+
+        alpha, scale = projected.mT @ residual, scale[:, None, None]
+        inverse_root = projected if self.restricted else root
+        W = torch.baddbmm(inverse_root.mT @ inverse_root, alpha, alpha.mT / scale, alpha=-1)
         if self.carried is not None:
             pull = projected.mT @ white_mean.unsqueeze(-1)
             W -= pull @ pull.mT / (precision[:, BETA] + beta_information)[:, None, None]
-        slope *= variance[:, None, None]
-        weighted = W * slope
-        d_length = (z * (z * weighted.sum(-1, keepdim=True) - weighted @ z)).sum(-2)
-        d_variance = 0.5 * variance * (W * correlation).sum((-2, -1))
-        d_noise = 0.5 * noise * W.diagonal(dim1=-2, dim2=-1).sum(-1)
-
+        gradient = self._gradient(terms, W, alpha) + precision * offset
         # Average information (Gilmour, Thompson and Cullis 1995): half the Gram matrix of dK alpha.
-        plain, linear, square = (slope @ torch.cat([alpha, z * alpha, z * z * alpha], -1)).split(
-            [1, z.shape[-1], z.shape[-1]], dim=-1
-        )
-        d_beta, along_beta = torch.zeros_like(beta), torch.zeros_like(alpha)
-        if self.carried is not None:
-            mean, covariance = self.carried
-            d_beta = beta * (W * covariance).sum((-2, -1)) - alpha.squeeze(-1) @ mean
-            along_beta = 2 * beta[:, None, None] * (covariance @ alpha)
-        directions = [
-            z * (z * plain - 2 * linear) + square,
-            variance[:, None, None] * (correlation @ alpha),
-            along_beta,
-            noise[:, None, None] * alpha,
-        ]
-        white_directions = projected @ torch.cat(directions, dim=-1)
-        information = white_directions.mT @ white_directions * (0.5 / scale[:, None, None])
+        white_directions = projected @ self._directions(terms, alpha)
+        information = white_directions.mT @ white_directions * (0.5 / scale)
         information[:, BETA, BETA] += beta_information
-        gradient = torch.cat([d_length, torch.stack([d_variance, d_beta, d_noise], -1)], -1)
 
-        value, gradient = value + cost, gradient + precision * offset
         if self.restricted and self.carried is None:
             inverse_variance = (-params[:, VARIANCE]).exp()
             value = value + 0.5 * pseudo * (params[:, VARIANCE] + inverse_variance)
@@ -144,6 +114,61 @@ class LevelLikelihood:
         information = information + torch.diag_embed(precision)
         sound = (failed == 0) & (value + gradient.sum(-1)).isfinite()
         return Evaluation(params, value.where(sound, torch.inf), gradient, information)
+
+    def _terms(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> _Terms:
+        z, variance = self.x / params[:, None, :VARIANCE].exp(), params[:, VARIANCE].exp()
+        correlation, slope = _correlations(squared_distances(z, z), kernel)
+        correlation.diagonal(dim1=-2, dim2=-1).fill_(1 + self.nugget)
+        slope *= variance[:, None, None]
+        noise = params[:, NOISE].exp() * noisy
+        return _Terms(z, correlation, slope, variance, params[:, BETA], noise)
+
+    def _factorized(self, terms: _Terms) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Two `r x n x n` roots of K^-1, the second with the trend removed; then the `r` log
+        determinants, and whether each factorization failed.
+        """
+        K = terms.correlation * terms.variance[:, None, None]
+        K.diagonal(dim1=-2, dim2=-1).add_(terms.noise[:, None] + self.known_noise)
+        if self.carried is not None:
+            K.addcmul_(terms.beta.square()[:, None, None], self.carried.covariance)
+        lower, failed = torch.linalg.cholesky_ex(K)
+        identity = torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
+        root = torch.linalg.solve_triangular(lower, identity, upper=False)
+        white = root @ self.columns
+        gram_root, _ = torch.linalg.cholesky_ex(white.mT @ white)
+        basis = torch.linalg.solve_triangular(gram_root, white.mT, upper=False)
+        log_det = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        if self.restricted:
+            log_det = log_det + 2 * gram_root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return root, root - basis.mT @ (basis @ root), log_det, failed
+
+    def _gradient(self, terms: _Terms, W: Tensor, alpha: Tensor) -> Tensor:
+        """`r x k`: half the trace of the `r x n x n` W times dK, for each hyperparameter."""
+        z, weighted = terms.z, W * terms.slope
+        d_length = (z * (z * weighted.sum(-1, keepdim=True) - weighted @ z)).sum(-2)
+        d_variance = 0.5 * terms.variance * (W * terms.correlation).sum((-2, -1))
+        d_noise = 0.5 * terms.noise * W.diagonal(dim1=-2, dim2=-1).sum(-1)
+        d_beta = torch.zeros_like(terms.beta)
+        if self.carried is not None:
+            mean, covariance = self.carried
+            d_beta = terms.beta * (W * covariance).sum((-2, -1)) - alpha.squeeze(-1) @ mean
+        return torch.cat([d_length, torch.stack([d_variance, d_beta, d_noise], -1)], -1)
+
+    def _directions(self, terms: _Terms, alpha: Tensor) -> Tensor:
+        """`r x n x k`: dK times the `r x n x 1` alpha, for each hyperparameter."""
+        z, dim = terms.z, terms.z.shape[-1]
+        moments = terms.slope @ torch.cat([alpha, z * alpha, z * z * alpha], -1)
+        plain, linear, square = moments.split([1, dim, dim], dim=-1)
+        along_beta = torch.zeros_like(alpha)
+        if self.carried is not None:
+            along_beta = 2 * terms.beta[:, None, None] * (self.carried.covariance @ alpha)
+        directions = [
+            z * (z * plain - 2 * linear) + square,
+            terms.variance[:, None, None] * (terms.correlation @ alpha),
+            along_beta,
+            terms.noise[:, None, None] * alpha,
+        ]
+        return torch.cat(directions, dim=-1)
 
     def _prior(self, params: Tensor, noisy: Tensor, beta_information: Tensor) -> tuple[Tensor, ...]:
         """Of each vector's likeliest prior: its `r` cost, and `r x k` precisions and offsets."""

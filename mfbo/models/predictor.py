@@ -42,9 +42,8 @@ class Sites:
             scales.append(scale[..., j : j + 1, start:])
         widths = tuple(part.shape[-1] for part in scales)
         lift, scale = torch.cat(lifts, dim=-1), torch.cat(scales, dim=-1)
-        return cls(
-            process.kernels, widths, process.centre.unsqueeze(0), lift, scale, process.weights
-        )
+        centre = process.centre.unsqueeze(0)
+        return cls(process.kernels, widths, centre, lift, scale, process.weights)
 
     def correlations(self, x: Tensor) -> Tensor:
         """From `... x q x d` points to `... x q x m`."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from mfbo.methods.draft import Draft
 from mfbo.methods.history import History, Status
 from mfbo.methods.protocol import State
-from mfbo.methods.surrogate import Window
+from mfbo.methods.subsets import Window
 
 WIDEST = 0.25  # a trust region's first half-width
 

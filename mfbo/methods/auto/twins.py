@@ -18,11 +18,8 @@ def propose(draft: Draft, outlook: Outlook, best: int | None, state: State) -> b
     history = draft.history
     if history.noisy is not None or "twins" in state or best is None or not outlook.noise > 0:
         return False
-    if (
-        history.level[best] != history.top
-        or history.top not in draft.levels()
-        or draft.last_top_run()
-    ):
+    can_spare_one = history.top in draft.levels() and not draft.last_top_run()
+    if history.level[best] != history.top or not can_spare_one:
         return False
     slope = outlook.objective.warp.log_slope(history.Y[best, 0]).exp()
     deviation, x = float(outlook.noise.sqrt() / slope), history.X[best]
