@@ -127,9 +127,9 @@ class _Round:
         found = self._best(criterion)
         if found is None:
             return
-        level, costs = found.level, self.history.costs
+        level = found.level
         self._add(found)
-        for _ in range(min(int(costs[-1] / costs[level] + 1e-9), most) - 1):
+        for _ in range(self.history.runs_worth(level, 1, most) - 1):
             if found := self._best(criterion, only=level):
                 self._add(found)
 

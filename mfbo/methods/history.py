@@ -105,6 +105,10 @@ class History:
         seed = np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]
         return Generator(self.device).manual_seed(int(seed) >> 1)
 
+    def runs_worth(self, level: int, top_runs: float, most: int) -> int:
+        """How many runs at a level cost as much as `top_runs`, up to `most`."""
+        return int(min(top_runs * self.costs[-1] / self.costs[level] + 1e-9, most))
+
     def has(self, output: int = 0) -> Tensor:
         """The `n` mask of finished runs that gave this output."""
         return (self.status == Status.DONE) & ~self.Y[:, output].isnan()

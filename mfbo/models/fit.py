@@ -160,7 +160,7 @@ def _level_likelihood(
         prior = priors.standalone(span, informative=settings.form == "carried", level=level)
     else:
         lengths = hyper.log_lengthscale[level - 1] - span.log()
-        prior = priors.carried(lengths, scale / scales[level - 1], runs=len(own.y))
+        prior = priors.carried(lengths, scale / scales[level - 1], level=level, runs=len(own.y))
     return LevelLikelihood(
         x=(own.x - centre) / span,
         y=(own.y - offset) / scale,

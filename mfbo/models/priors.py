@@ -23,7 +23,7 @@ def standalone(span: Tensor, *, informative: bool, level: int = 0) -> Prior:
     return Prior(centre(span, level)[None], precision[None], span.new_zeros(1))
 
 
-def carried(below: Tensor, ratio: Tensor, *, runs: int) -> Prior:
+def carried(below: Tensor, ratio: Tensor, *, level: int, runs: int) -> Prior:
     """A mixture of the three ways in which a level may differ from the one below.
 
     `below` holds that one's `d` log length scales, and `ratio` is this level's deviation over its.
@@ -35,7 +35,9 @@ def carried(below: Tensor, ratio: Tensor, *, runs: int) -> Prior:
     displaced = centre(below, 1)
     displaced[:VARIANCE] = displaced[:VARIANCE].lerp((below + 0.25).clamp(-3, 3), 0.75)
     displaced[VARIANCE] = 2 * math.log(0.4)
-    # Altogether: beta is pinned to zero. Two runs must not be enough to believe that.
+    # Altogether: beta is pinned to zero. Two runs must not be enough to believe that, and higher up
+    # it is rarer still: a model that is refined twice seldom loses all likeness the second time.
+    doubt = 3.2 / max(runs, 2) + (3.0 if level > 1 else 0.0)
     unrelated, pinned = centre(below, 0), precision.clone()
     unrelated[BETA], pinned[BETA] = 0.0, 100 * precision[BETA]
     # By little more than a tilt, which takes long length scales and a wide variance.
@@ -45,5 +47,5 @@ def carried(below: Tensor, ratio: Tensor, *, runs: int) -> Prior:
     return Prior(
         torch.stack([displaced, unrelated, tilted]),
         torch.stack([precision, pinned, precision]),
-        below.new_tensor([0.0, 3.2 / max(runs, 2), 1.0]),
+        below.new_tensor([0.0, doubt, 1.0]),
     )

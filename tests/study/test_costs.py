@@ -66,3 +66,11 @@ def test_a_simulator_that_starts_afresh_pays_in_full():
     )
     assert not result.study._book.ledger.costs.continues()
     assert all(trial.cost == trial.fidelity for trial in result.trials)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_on_three_levels_the_first_top_run_has_climbed_through_the_others(seed):
+    study = advance(forrester_study(fidelities=EPOCHS, continues=True, seed=seed), 20, loss)
+    first = next(trial for trial in study.trials if trial.fidelity == 9)
+    assert [trial.fidelity for trial in study.trials if trial.x == first.x] == [1, 3, 9]
+    assert first.cost == 6

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from mfbo.methods.auto import basins, fidelity
+from mfbo.methods.auto import basins, probe
 from mfbo.methods.auto.descent import Descent, new_descent
 from mfbo.methods.draft import Draft
 from mfbo.methods.history import Status
@@ -75,7 +75,7 @@ class Itinerary:
         elif self.state["to_sow"] is not None:
             self._sow()
         elif descent.state["radius"] is None and not self._ending():
-            fidelity.probe(self.draft, self.whole)
+            probe.propose(self.draft, self.whole)
 
     def promises_little(self, outlook: Outlook, found: Found | None) -> bool:
         if found is None or self.descent.best is None or outlook.incumbent is None:
@@ -122,7 +122,7 @@ class Itinerary:
         else:
             self._begin()
             dim = self.history.domain.dim
-            state["to_sow"] = fidelity.cheap_runs(self.history, 1.0, 5 * dim)
+            state["to_sow"] = self.history.runs_worth(0, 1.0, 5 * dim)
         return True
 
     def jolt(self, outlook: Outlook) -> Found | None:
@@ -164,7 +164,7 @@ class Itinerary:
     def _sow(self) -> None:
         """Scatter cheap runs, then start from the best run that lies in no known basin."""
         state, history, draft = self.state, self.history, self.draft
-        level = 0 if fidelity.helps(draft, self.whole) else history.top
+        level = 0 if probe.helps(draft, self.whole) else history.top
         if level < history.top and state["to_sow"] > 0:
             state["to_sow"] -= 1
             if found := self.search.farthest(level, history.domain.sample(draft.generator, 4)):

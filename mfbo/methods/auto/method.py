@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import torch
 
-from mfbo.methods.auto import fidelity, twins
+from mfbo.methods.auto import twins
+from mfbo.methods.auto.fidelity import LevelChoice, design_size
 from mfbo.methods.auto.itinerary import Itinerary
 from mfbo.methods.design import affordable_counts, propose_design
 from mfbo.methods.draft import Draft
@@ -40,9 +41,7 @@ def _first_design(history: History) -> list[int]:
     dim = history.domain.dim
     if not history.top or history.fixed_level == history.top:
         return [0] * history.top + [0 if history.has().sum() > dim + 2 else min(dim + 2, 12)]
-    ratio = history.costs[-1] / history.costs[0]
-    cheap = max(dim + 2, min(fidelity.design_size(dim), int(ratio * (dim + 1) / 2)))
-    return affordable_counts(history, [cheap] + [0] * history.top, share=0.3)
+    return affordable_counts(history, [design_size(history)] + [0] * history.top, share=0.3)
 
 
 def _unheard_levels(draft: Draft) -> list[int]:
@@ -109,7 +108,7 @@ class _Turn:
             found = itinerary.venture(outlook) or found
         if found is None:
             return
-        choice = fidelity.Choice(draft, descent, outlook)
+        choice = LevelChoice(draft, descent, outlook)
         level = choice.level(found.x, stalled=stalled)
         first_or_last = draft.last_top_run() or not choice.counts[-1]
         if level == top and first_or_last and known.incumbent is not None:
@@ -117,8 +116,7 @@ class _Turn:
             found = found._replace(score=float(outlook.log_gain_at(found.x.unsqueeze(0))))
         if level == top and not choice.counts[-1] and may_end and itinerary.leave_if_seen(found.x):
             return
-        x, level = choice.promotion(found, level) or (found.x, level)
-        descent.add(draft, x, level)
+        descent.add(draft, *choice.run_for(found, level))
 
     def _best(self, score: Score) -> Found | None:
         history, descent = self.history, self.itinerary.descent
