@@ -9,6 +9,7 @@ _LONGEST_STEP = 1.5  # in log units
 _TOLERANCE = 2e-3  # in nats: far below any difference that the data can tell
 
 
+@torch.inference_mode()  # the gradients are closed forms, so autograd's bookkeeping only costs
 def descend(
     likelihood: LevelLikelihood,
     starts: Tensor,
