@@ -146,6 +146,7 @@ displaced, biased, rough, useless = (
     partial(with_cheap, kind) for kind in ("displaced", "biased", "rough", "useless")
 )
 noisy = partial(replace, noise=0.02)
+_circuit = partial(pointwise, 6, costs=(0.1, 1.0), constraints=3, is_slow=True)
 _S, _adjustable = synthetic, mf2.adjustable
 _rosenbrock = {d: tempered(from_botorch(_S.Rosenbrock(d, bounds=[(-2, 3)] * d))) for d in (3, 4)}
 _hartmann3, _branin = from_botorch(_S.Hartmann(3)), from_botorch(_S.Branin())
@@ -249,10 +250,15 @@ _FAMILIES = {
         },
     ),
     "solvers": (
-        {"plate": part("plate", 5), "bracket": part("bracket", 5)},
+        {
+            "plate": part("plate", 5),
+            "bracket": part("bracket", 5),
+            "mirrors": _circuit(solvers.mirrors),
+            "regulator": _circuit(solvers.regulator),
+        },
         {
             "beam": pointwise(3, solvers.beam, (0.1, 1.0), constraints=1, is_slow=True),
-            "amplifier": pointwise(6, solvers.amplifier, (0.1, 1.0), constraints=3, is_slow=True),
+            "amplifier": _circuit(solvers.amplifier),
         },
     ),
     "one level": (

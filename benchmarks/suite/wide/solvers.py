@@ -1,4 +1,4 @@
-"""Problems that call an outside solver: a beam in CalculiX, and an amplifier in ngspice.
+"""Problems that call an outside solver: a beam in CalculiX, and amplifiers in ngspice.
 
 Each maps a point on the unit cube and a level to the objective, then each g <= 0.
 """
@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -40,23 +41,13 @@ _DEVICES = (
     """.model n nmos level=8 version=3.3.0 vth0=0.5 u0=420 tox=8n
 .model p pmos level=8 version=3.3.0 vth0=-0.55 u0=140 tox=8n""",
 )
-_AMPLIFIER = """two-stage Miller amplifier, whose loop is closed for direct current alone
+_BENCH = """an amplifier whose loop is closed for direct current alone
 {devices}
 vdd dd 0 3.3
 vin plus 0 dc 1.65 ac 1
 lloop out minus 1e9
 cloop minus 0 1
-ibias dd bias {bias}u
-m8 bias bias 0 0 n w=10u l=1u
-m5 tail bias 0 0 n w=10u l=1u
-m1 left minus tail 0 n w={pair}u l=1u
-m2 first plus tail 0 n w={pair}u l=1u
-m3 left left dd dd p w={mirror}u l=1u
-m4 first left dd dd p w={mirror}u l=1u
-m6 out first dd dd p w={driver}u l=1u
-m7 out bias 0 0 n w={sink}u l=1u
-cc first out {miller}p
-cl out 0 2p
+{circuit}
 .control
 op
 let supply = -i(vdd) * 1e6
@@ -75,21 +66,89 @@ end
 .endc
 .end
 """
-_SIZES = {
-    "bias": (5, 100),
-    "pair": (5, 200),
-    "mirror": (3, 60),
-    "driver": (20, 400),
-    "sink": (10, 200),
-    "miller": (0.3, 5),
-}
 
 
-def amplifier(u, level):
-    """The least supply current for 60 dB, 20 MHz and a phase margin of 60 degrees."""
-    low, high = np.array(list(_SIZES.values())).T
-    sizes = dict(zip(_SIZES, low * (high / low) ** u, strict=True))
-    netlist = ("amplifier.cir", _AMPLIFIER.format(devices=_DEVICES[level], **sizes))
+def _circuit(circuit, ranges, least, u, level):
+    """The supply current, and what the gain, the bandwidth and the phase margin lack of `least`."""
+    low, high = np.array(list(ranges.values())).T
+    sizes = dict(zip(ranges, low * (high / low) ** u, strict=True))
+    text = _BENCH.format(devices=_DEVICES[level], circuit=circuit.format(**sizes))
     names = ["supply", "gain", "bandwidth", "margin"]
-    supply, gain, bandwidth, margin = _printed(["ngspice", "-b", netlist[0]], names, [netlist])
-    return np.array([supply, 60 - gain, 20 - bandwidth / 1e6, 60 - margin])
+    supply, *found = _printed(["ngspice", "-b", "bench.cir"], names, [("bench.cir", text)])
+    return np.array([supply, *(least - np.divide(found, [1, 1e6, 1]))])
+
+
+# Two stages with a Miller capacitor: 60 dB, 20 MHz and 60 degrees.
+amplifier = partial(
+    _circuit,
+    """ibias dd bias {bias}u
+m8 bias bias 0 0 n w=10u l=1u
+m5 tail bias 0 0 n w=10u l=1u
+m1 left minus tail 0 n w={pair}u l=1u
+m2 first plus tail 0 n w={pair}u l=1u
+m3 left left dd dd p w={mirror}u l=1u
+m4 first left dd dd p w={mirror}u l=1u
+m6 out first dd dd p w={driver}u l=1u
+m7 out bias 0 0 n w={sink}u l=1u
+cc first out {miller}p
+cl out 0 2p""",
+    {
+        "bias": (5, 100),
+        "pair": (5, 200),
+        "mirror": (3, 60),
+        "driver": (20, 400),
+        "sink": (10, 200),
+        "miller": (0.3, 5),
+    },
+    (60, 20, 60),
+)
+# One stage of current mirrors.
+mirrors = partial(
+    _circuit,
+    """ibias dd bias {bias}u
+m9 bias bias 0 0 n w=10u l=1u
+m10 tail bias 0 0 n w=10u l=1u
+m1 left minus tail 0 n w={pair}u l=1u
+m2 right plus tail 0 n w={pair}u l=1u
+m3 left left dd dd p w={load}u l={length}u
+m4 right right dd dd p w={load}u l={length}u
+m5 copy left dd dd p w={source}u l={length}u
+m6 out right dd dd p w={source}u l={length}u
+m7 copy copy 0 0 n w={sink}u l={length}u
+m8 out copy 0 0 n w={sink}u l={length}u
+cl out 0 2p""",
+    {
+        "bias": (3, 150),
+        "pair": (5, 200),
+        "load": (2, 50),
+        "source": (4, 200),
+        "sink": (2, 100),
+        "length": (0.5, 3),
+    },
+    (42, 30, 60),
+)
+# A regulator's loop: an error amplifier, a pass transistor and a zero in its compensation.
+regulator = partial(
+    _circuit,
+    """ibias dd bias {bias}u
+m8 bias bias 0 0 n w=10u l=1u
+m5 tail bias 0 0 n w=10u l=1u
+m1 left minus tail 0 n w={pair}u l=1u
+m2 gate plus tail 0 n w={pair}u l=1u
+m3 left left dd dd p w={load}u l=2u
+m4 gate left dd dd p w={load}u l=2u
+m6 out gate dd dd p w={passing}u l=0.5u
+rz gate zero {zero}
+cc zero out {miller}p
+rl out 0 8k
+cl out 0 20p""",
+    {
+        "bias": (2, 200),
+        "pair": (3, 150),
+        "load": (2, 100),
+        "passing": (20, 1000),
+        "zero": (100, 5000),
+        "miller": (0.5, 20),
+    },
+    (62, 12, 55),
+)
