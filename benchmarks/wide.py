@@ -1,32 +1,19 @@
 """The default method beside stronger peers, on 51 problems. Writes into docs/wide-arena.md."""
 
 import argparse
-import warnings
 from functools import partial
 
 import suite  # noqa: F401  (first: it pins the threads)
-from suite.cache import Cache, Over, code_digest, write_section
+from suite.cache import Cache, code_digest, write_section
 from suite.wide import tables
 from suite.wide.ablations import ABLATIONS
 from suite.wide.coverage import coverage
-from suite.wide.meter import Meter
+from suite.wide.meter import play
 from suite.wide.problems import HALVES, PROBLEMS
 from suite.wide.tools import OWN, PEERS
 
 SEEDS = {"design": range(5), "confirmation": range(1000, 1005)}
 FEW_SEEDS = 3  # for the ablations and the error bars
-
-
-def play(loop, name, seed, *, to_the_end):
-    meter = Meter(name, seed, to_the_end=to_the_end)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            loop(meter)
-    except Over:
-        pass
-    except Exception as error:  # for mfbo, a fallback warning too
-        meter.outcome = f"failed: {type(error).__name__}"
-    return meter.result()
 
 
 def takes(tool, name, half):

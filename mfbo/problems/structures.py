@@ -15,21 +15,25 @@ BRACKET_LENGTH, BRACKET_THICKNESS, BRACKET_LOAD = 400.0, 10.0, 5000.0
 _DENSITY = 7.85e-6  # kg / mm^3
 
 
-def plate_stress(waves: np.ndarray, grid: Grid) -> float:
-    """Return the peak stress at a hole of fixed area in a plate pulled twice as hard along x as
-    along y.
+def hole_radius(waves: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    """Return the radii of a hole of fixed area.
 
-    The logarithm of the hole's radius is the sum of `waves[k] cos(2 (k + 1) angle)`.
+    Their logarithm is the sum of `waves[k] cos(2 (k + 1) angle)`.
     """
 
-    def radius(angle: np.ndarray) -> np.ndarray:
+    def shape(angle: np.ndarray) -> np.ndarray:
         return np.exp(np.cos(2 * np.outer(angle, np.arange(1, len(waves) + 1))) @ waves)
 
-    size = HOLE_RADIUS / np.sqrt(np.mean(radius((np.arange(64) + 0.5) * np.pi / 128) ** 2))
+    size = HOLE_RADIUS / np.sqrt(np.mean(shape((np.arange(64) + 0.5) * np.pi / 128) ** 2))
+    return size * shape(angle)
+
+
+def plate_stress(waves: np.ndarray, grid: Grid) -> float:
+    """Return the peak stress at the hole in a plate pulled twice as hard along x as along y."""
 
     def quarter(u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         angle = v * np.pi / 2
-        inner = size * radius(angle)
+        inner = hole_radius(waves, angle)
         outer = PLATE_HALF_WIDTH / np.maximum(np.cos(angle), np.sin(angle))
         distance = inner * (outer / inner) ** (0.3 * u + 0.7 * u**2)  # finest at the hole
         return distance * np.cos(angle), distance * np.sin(angle)
@@ -62,6 +66,17 @@ def bracket_response(heights: np.ndarray, grid: Grid) -> list[float]:
     displacement = body.solve(forces, [body.held("u0", 0), body.held("v0", 0), centre])
     mass = _DENSITY * BRACKET_THICKNESS * BRACKET_LENGTH * float(outline.integrate(0, 1))
     return [mass, body.peak_stress(displacement, "v1"), float(forces @ displacement / forces.sum())]
+
+
+def plate_grid(size: float) -> Grid:
+    """Return bilinear elements that are about `size` mm long at the hole."""
+    around = np.pi / 2 * HOLE_RADIUS / size
+    return Grid(round(0.75 * around), round(around), quadratic=False)
+
+
+def bracket_grid(size: float) -> Grid:
+    """Return bilinear elements that are about `size` mm long, and at most about as high."""
+    return Grid(round(BRACKET_LENGTH / size), max(round(50 / size), 1), quadratic=False)
 
 
 PLATE_GRIDS = (Grid(6, 8, quadratic=False), Grid(14, 32, quadratic=True))

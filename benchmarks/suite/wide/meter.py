@@ -1,6 +1,7 @@
 """One run of a tool on a problem: the seed's box, the charges, and the way to the target."""
 
 import time
+import warnings
 from functools import cache
 
 import numpy as np
@@ -56,11 +57,10 @@ def _reference(problem):
     }
 
 
-@cache
-def reference(name):
+def reference(name, problem):
     store = Cache("wide-targets")
     while name not in store.read():
-        store.fill({name: lambda: _reference(PROBLEMS[name])})
+        store.fill({name: lambda: _reference(problem)})
         time.sleep(0.1)  # another process may be at it
     return store.read()[name]
 
@@ -72,8 +72,9 @@ class Meter:
     the optimum at a random place, and its inputs are permuted and reflected.
     """
 
-    def __init__(self, name, seed, *, to_the_end=False):
-        self.task, self.seed, self.reference = PROBLEMS[name], seed, reference(name)
+    def __init__(self, name, seed, *, to_the_end=False, problems=PROBLEMS):
+        self.task, self.seed = problems[name], seed
+        self.reference = reference(name, self.task)
         self.to_the_end, self.rng = to_the_end, np.random.default_rng([seed, *name.encode()])
         task, optimum = self.task, np.array(self.reference["x"])
         self.columns, self.flip = self.rng.permutation(task.dim), self.rng.random(task.dim) < 0.5
@@ -98,9 +99,9 @@ class Meter:
         task, level = self.task, level % len(self.task.costs)
         self.thinking += time.process_time() - self.clock
         self.suggestions += not self.in_design
-        if self.cost + task.costs[level] > task.budget + 1e-9:
+        if self.cost + task.price(level) > task.budget + 1e-9:
             raise Over
-        self.cost += task.costs[level]
+        self.cost += task.price(level)
         (outputs,) = task.outputs(self.point(np.asarray(u, dtype=float).reshape(1, -1)), level)
         if level == len(task.costs) - 1 and (outputs[1:] <= 0).all():
             gap = (outputs[0] - self.reference["optimum"]) / self.size
@@ -127,3 +128,15 @@ class Meter:
             "suggestions": self.suggestions,
             **(gap if self.to_the_end else {}),
         }
+
+
+def play(loop, name, seed, **options):
+    meter = Meter(name, seed, **options)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            loop(meter)
+    except Over:
+        pass
+    except Exception as error:  # for mfbo, a fallback warning too
+        meter.outcome = f"failed: {type(error).__name__}"
+    return meter.result()

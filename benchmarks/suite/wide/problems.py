@@ -47,6 +47,9 @@ class Problem:
             U[:, column] = (index + 0.5) / count
         return U
 
+    def price(self, level):
+        return self.costs[level]
+
     def outputs(self, U, level=-1):
         return np.reshape(self.levels[level](self.snapped(U)), (len(U), -1))
 
