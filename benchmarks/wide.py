@@ -59,7 +59,8 @@ if __name__ == "__main__":
     results = {**peers.read(), **own.read()}
     if half == "design":
         paired = {key: row for key, row in results.items() if int(key.split("/")[-1]) in few}
-        write_section("wide-arena.md", "ablation", tables.ablation_table(paired, ablations))
+        if any(key.split("/")[0] in ablations for key in paired):
+            write_section("wide-arena.md", "ablation", tables.ablation_table(paired, ablations))
         print(tables.problem_table(results, [*OWN, *PEERS]), end="\n\n")
     else:
         write_section("wide-arena.md", "gaps", tables.gap_table(results, half, ["mfbo", *PEERS]))

@@ -13,6 +13,7 @@ from mfbo.errors import (
 )
 from mfbo.spec.context import TrialContext
 from mfbo.spec.fidelities import Steps
+from mfbo.spec.fidelity_range import FidelityRange
 from mfbo.spec.trial import Trial
 from mfbo.spec.variables import Choice, Integer, Real
 from mfbo.study.one_call import maximize, minimize
@@ -23,6 +24,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Choice",
     "FallbackWarning",
+    "FidelityRange",
     "Integer",
     "MethodError",
     "OutputError",

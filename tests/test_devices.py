@@ -2,17 +2,29 @@
 
 import pytest
 import torch
+from botorch.models import ModelListGP
 from botorch.sampling import SobolQMCNormalSampler
 
 import mfbo
+from mfbo.acquisitions import LogMultiFidelityEHVI, LogMultiFidelityEI
 from mfbo.methods.catalog import CATALOG
 from mfbo.methods.history import History
-from mfbo.models import HierarchicalKriging, hessian
+from mfbo.models import FidelityRangeGP, HierarchicalKriging, hessian
 from mfbo.optim import ISMA, PSO, SMA, optimize_acqf_population
 from mfbo.optim.population import Swarm
 from mfbo.study import planner
 from tests.support.criteria import CONSTRAINED, CRITERIA
-from tests.support.data import design, fit, fixed_model, queries, rand, tensor, wavy
+from tests.support.data import (
+    converging,
+    design,
+    fit,
+    fixed_model,
+    queries,
+    rand,
+    tensor,
+    warped_model,
+    wavy,
+)
 from tests.support.device_checks import RoundTrip, StrayTensors, without_round_trips
 
 EVERY = {**CRITERIA, **CONSTRAINED}
@@ -149,3 +161,44 @@ def test_the_device_of_minimize_reaches_the_fit_and_the_search(method, device, m
 def test_a_device_that_is_not_there_is_refused_at_once():
     with pytest.raises(ValueError, match="device='cuda:99' cannot be used"):
         mfbo.Study({"a": (0, 1)}, device="cuda:99")
+
+
+FORMS = {
+    "levels": {"fidelities": {0: 1, 1: 5}},
+    "range": {"fidelities": mfbo.FidelityRange(0, 1, cost=(0.25, 5))},
+    "steps": {"fidelities": mfbo.Steps(5)},
+}
+
+
+@pytest.mark.parametrize("objective", ["f", ["f", "h"]], ids=str)
+@pytest.mark.parametrize("form", FORMS)
+def test_fronts_and_ranges_make_every_tensor_on_the_datas_device(form, objective):
+    options = {"objective": objective, "constraints": {"g": "<= 1.5"}, "budget": 45, "noisy": True}
+    with StrayTensors() as check:
+        study = mfbo.Study({"a": (0, 1), "b": mfbo.Choice([0, 1])}, **FORMS[form], **options)
+        while trials := study.ask(2):
+            for trial in trials:
+                a, b = trial.x.values()
+                study.tell(trial, {"f": a * a + b, "h": 1 - a + 0.1 * trial.fidelity, "g": a + b})
+        assert study.front and study.predict({"a": 0.5, "b": 1}).std > 0
+    assert check.calls > 100 and not check.found
+
+
+def newer_criteria():
+    X, costs = rand(24, 3), [1.0, 9.0]
+    dials = [FidelityRangeGP(X, sign * converging(X)) for sign in (1, -1, 2)]
+    levels = [fixed_model(), warped_model(), fixed_model(Y=-wavy(design()))]
+    return [
+        LogMultiFidelityEI(ModelListGP(*dials), costs=costs, X_pending=X[:1] / 2),
+        *(
+            LogMultiFidelityEHVI(ModelListGP(*models), costs=costs, constraints={2: (None, 1.0)})
+            for models in (dials, levels)
+        ),
+    ]
+
+
+def test_their_criteria_can_be_moved_and_make_no_round_trip():
+    for criterion in newer_criteria():
+        swarm = one_generation(PSO(), lambda X, c=criterion: c(X.unsqueeze(-2)))
+        assert swarm.values.isfinite().all()
+        assert criterion.to("meta")(queries(6).view(6, 1, 3).to("meta")).device.type == "meta"

@@ -16,6 +16,7 @@ from botorch.acquisition.utils import project_to_target_fidelity
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.cost import AffineFidelityCostModel
+from botorch.models.deterministic import GenericDeterministicModel
 from botorch.optim import optimize_acqf, optimize_acqf_mixed
 from botorch.utils.sampling import draw_sobol_samples
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -102,7 +103,7 @@ def botorch_knowledge_gradient(meter):
     botorch_gibbon(meter, knowledge_gradient_suggestion)
 
 
-def knowledge_gradient_suggestion(X, Y, costs, *, exploit=False):
+def knowledge_gradient_suggestion(X, Y, costs, *, exploit=False, is_range=False):
     dim = X.shape[1] - 1
     bounds = unit_box(dim + 1)
     model = fitted(SingleTaskMultiFidelityGP(X, Y, data_fidelities=[dim]))
@@ -110,16 +111,25 @@ def knowledge_gradient_suggestion(X, Y, costs, *, exploit=False):
     if exploit:
         return x
     price = AffineFidelityCostModel({dim: costs[-1] - costs[0]}, fixed_cost=costs[0])
+    if is_range:
+        price = geometric_price(costs)
     acquisition = qMultiFidelityKnowledgeGradient(
         model,
-        num_fantasies=32,
+        num_fantasies=16 if is_range else 32,
         current_value=best,
         cost_aware_utility=InverseCostWeightedUtility(price),
         project=partial(project_to_target_fidelity, target_fidelities={dim: 1.0}, d=dim + 1),
     )
-    levels = [{dim: value} for value in fidelity_values(costs)]
     effort = {"num_restarts": 5, "raw_samples": 128, "options": {"batch_limit": 5, "maxiter": 200}}
+    if is_range:  # with the effort above, a step takes a quarter of a minute
+        effort |= {"options": {"maxiter": 60}, "retry_on_optimization_warning": False}
+        return optimize_acqf(acquisition, bounds, 1, **effort)[0]
+    levels = [{dim: value} for value in fidelity_values(costs)]
     return optimize_acqf_mixed(acquisition, bounds, 1, fixed_features_list=levels, **effort)[0]
+
+
+def geometric_price(costs):
+    return GenericDeterministicModel(lambda X: costs[0] * (costs[-1] / costs[0]) ** X[..., -1:])
 
 
 def plain_loop(meter):

@@ -4,7 +4,9 @@ from mfbo.acquisitions.baselines import VFEI, VFPI, AugmentedEI, LogAugmentedEI,
 from mfbo.acquisitions.confidence import VFCLCB, VFLCB
 from mfbo.acquisitions.curvature import Curvature
 from mfbo.acquisitions.generalized import GeneralizedEI, LogGeneralizedEI
+from mfbo.acquisitions.learning_curve_ehvi import LogLearningCurveEHVI
 from mfbo.acquisitions.learning_curve_ei import LogLearningCurveEI
+from mfbo.acquisitions.multi_fidelity_ehvi import LogMultiFidelityEHVI
 from mfbo.acquisitions.multi_fidelity_ei import LogMultiFidelityEI
 from mfbo.acquisitions.pomc import POMC
 from mfbo.acquisitions.vfeei import VFEEI, LogVFEEI
@@ -21,7 +23,9 @@ __all__ = [
     "GeneralizedEI",
     "LogAugmentedEI",
     "LogGeneralizedEI",
+    "LogLearningCurveEHVI",
     "LogLearningCurveEI",
+    "LogMultiFidelityEHVI",
     "LogMultiFidelityEI",
     "LogVFEEI",
     "LogVFEI",

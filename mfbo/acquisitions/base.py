@@ -26,7 +26,7 @@ class Criterion(AnalyticAcquisitionFunction):
     before it pending, which is how a batch is chosen in turn.
     """
 
-    _scores_are_logs = False
+    _scores_are_logs = _takes_a_range = False
 
     def __init__(
         self,
@@ -47,6 +47,10 @@ class Criterion(AnalyticAcquisitionFunction):
             index=index or 0,
             fidelity_feature=fidelity_feature,
         )
+        if self.view.is_range and not self._takes_a_range:
+            raise UnsupportedError(
+                f"{type(self).__name__} needs a list of levels. On a range, use LogMultiFidelityEI."
+            )
         self.register_buffer("X_pending", None, persistent=False)
         Criterion.set_X_pending(self, X_pending)
 

@@ -99,7 +99,7 @@ class VFCLCB(VFLCB):
         self.penalty = penalty * self.view.spread()
         self.constraints = None
         if constraints:
-            self.constraints = ConstraintViews(model, at_most_zero(model), fidelity_feature)
+            self.constraints = ConstraintViews(model, at_most_zero(model, 0), fidelity_feature)
             spreads = [view.spread() for view in self.constraints.views]
             self.register_buffer("spreads", self.cost_ratio.new_tensor(spreads))
 

@@ -47,7 +47,7 @@ class ConstraintViews(torch.nn.Module):
         """Evaluate the views' present processes as one batch, if they take the same inputs."""
         first, self.batch = self.views[0], None
         alike = (view.fast and view.shares_inputs_with(first) for view in self.views)
-        if len(self.views) > 1 and all(alike):
+        if len(self.views) > 1 and all(alike) and not first.is_range:
             self.batch = Predictors([view.latent.solution.predictor for view in self.views])
 
     def top_means(self, X: Tensor) -> Tensor:
@@ -106,9 +106,9 @@ class ConstraintViews(torch.nn.Module):
         return super()._apply(fn, recurse)
 
 
-def at_most_zero(model: Model, objective: int = 0) -> Limits:
-    """Return the limits of a model whose outputs are an objective, and constraints g <= 0."""
-    return {index: (None, 0.0) for index in range(model.num_outputs) if index != objective}
+def at_most_zero(model: Model, *objectives: int) -> Limits:
+    """Return the limits of a model whose outputs are objectives, and constraints g <= 0."""
+    return {index: (None, 0.0) for index in range(model.num_outputs) if index not in objectives}
 
 
 def as_limits(constraints: Constraints, outputs: int, like: Tensor) -> Limits:

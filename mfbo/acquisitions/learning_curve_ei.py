@@ -84,10 +84,8 @@ class LogLearningCurveEI(AcquisitionFunction):
 
         One that would train no further scores minus infinity.
         """
-        mean, settled, left = (part.unsqueeze(-1) for part in self.forecasters[0](X))
         log_chance = (-0.5 * self.news.square()).log_softmax(-1)
-        lead = self.best_f - mean if self.outputs[0].maximize is False else mean - self.best_f
-        gain = log_chance + log_improvement(lead + settled * self.news, left)
+        gain = log_chance + self._log_gains(X)
         share = X[..., -1]
         further = share > trained
         now = (share - trained).where(further, 1.0)
@@ -95,6 +93,12 @@ class LogLearningCurveEI(AcquisitionFunction):
         cost = now.unsqueeze(-1) + rest.unsqueeze(-1) * log_chance.exp().cumsum(-1)
         rate = (gain.logcumsumexp(-1) - cost.log()).amax(-1)
         return (rate + self.log_feasible(X)).where(further, -torch.inf)
+
+    def _log_gains(self, X: Tensor) -> Tensor:
+        """Return ln of the gain that is expected after each kind of news: `... x news`."""
+        mean, settled, left = (part.unsqueeze(-1) for part in self.forecasters[0](X))
+        lead = self.best_f - mean if self.outputs[0].maximize is False else mean - self.best_f
+        return log_improvement(lead + settled * self.news, left)
 
     def log_feasible(self, X: Tensor) -> Tensor:
         """Return the `...` log chances that the designs of `... x (d+1)` points end feasible."""

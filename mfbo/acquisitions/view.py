@@ -1,6 +1,6 @@
 """One scalar output of a model, as the criteria need it: signed so that larger is better.
 
-On hierarchical Kriging this takes the fast path, with no round trip to the host. Any other
+On mfbo's own models this takes the fast path, with no round trip to the host. Any other
 BoTorch GP goes through `posterior`, and its levels are taken to share their units (beta = 1).
 
 Values are in the output's units. Only what is called normal is in those beneath the model's warp,
@@ -20,10 +20,9 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
 from mfbo.acquisitions.tails import log_improvement, log_warped_improvement
-from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.latent import Latent, map_tensors
-from mfbo.models.levels import Levels
-from mfbo.models.output import Output
+from mfbo.models.levels import Levels, Range
+from mfbo.models.output import Output, Surrogate
 from mfbo.models.scales import input_range, output_size
 
 
@@ -51,12 +50,13 @@ class OutputView(torch.nn.Module):
                 self.weight, transform = self.weight * float(transform.weights[index]), None
         self.gp, self.index = _member(model, index)
         self.model, self.transform = self.gp if transform is None else model, transform
-        self.own = Output(self.gp, self.index) if isinstance(self.gp, HierarchicalKriging) else None
-        self.fast = bool(self.own) and not (transform or hasattr(self.gp, "outcome_transform"))
+        self.own = Output(self.gp, self.index) if isinstance(self.gp, Surrogate) else None
+        self.fast = self.own is not None and self.own.is_fast and not transform
         self.sites = self.gp.train_inputs[0] if self.own else _training_inputs(self.gp)
         if self.sites.dim() > 2:
             raise UnsupportedError("mfbo's acquisitions need a model without batch dimensions.")
         self.levels = self.own.levels if self.own else Levels.of(self.sites, fidelity_feature)
+        self.is_range = isinstance(self.levels, Range)
         self.believed: Latent | None = None
         warp = self.latent.warp if self.fast else None
         self.noisy = self.fast and self.latent.is_noisy_at_top()
@@ -154,8 +154,8 @@ class OutputView(torch.nn.Module):
         """
         if self.own is not None and self.fast:
             latent, (x, level) = self.latent, self.own.query(X)
-            mean, covariance = latent.solution.joint(x, level)
-            noise, jitter = latent.noise(mean, level), latent.jitter()[level]
+            mean, covariance = latent.joint(x, level)
+            noise, jitter = latent.noise(mean, level), latent.jitter(level)
         else:
             mean, covariance, noise = self._joint_posterior(X)
             jitter = 1e-8 * covariance.diagonal(dim1=-2, dim2=-1).detach()
@@ -177,6 +177,10 @@ class OutputView(torch.nn.Module):
     def to_normal(self, value: Tensor, level: Tensor | int = -1) -> Tensor:
         """Return signed values of the output at these levels as the normal's."""
         return value if self.warp is None else self.warp.at(level).latent(value)
+
+    def from_normal(self, value: Tensor) -> Tensor:
+        """Return the normal's values at the top level as the output's, signed."""
+        return value if self.warp is None else self.warp.at(-1).output(value)
 
     def log_improvement(self, mean: Tensor, sigma: Tensor, best: Tensor, power: int = 1) -> Tensor:
         """Return ln E[gain^power] in the output's units, given all in the normal's."""

@@ -5,6 +5,7 @@ import io
 import sys
 import time
 import warnings
+from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,12 @@ from typing import Any
 from mfbo.cli.resuming import note_solver, recover_outputs
 from mfbo.cli.solver import log_tail
 from mfbo.cli.study_file import StudyFile
-from mfbo.errors import SimulatorError
+from mfbo.errors import SimulatorError, StorageError
 from mfbo.spec.trial import RETRACTED, Trial
 from mfbo.study.merge import merge_runs
 from mfbo.study.result import Result
 from mfbo.study.study import Study, core_of, open_study, result_so_far, run_study
-from mfbo.study.summary import label, shown, spending
+from mfbo.study.summary import front_table, label, shown, spending
 from mfbo.tables.cells import escaped
 from mfbo.tables.export import trial_table
 from mfbo.tables.results_file import read_results
@@ -75,6 +76,9 @@ def run(
     options.update(progress=sys.stderr.isatty(), callback=_report_failure)
     run_options = RunOptions(spec.settings, solver, **options)
     past = [] if results is None else read_results(results, spec.settings)
+    if spec.settings.objectives.several and storage.exists():  # a new one must be found there first
+        with suppress(StorageError):
+            recover_outputs(core_of(Study.load(storage)).records, solver)
     study = open_study(spec.settings, storage)
     if past:
         merge_runs(core_of(study).records, past)
@@ -118,7 +122,7 @@ def suggest(file: Path, *, results: Path | None, n: int, seed: int | None) -> in
         merge_runs(core_of(study).records, read_results(results, settings), proposed=True)
     trials = study.ask(n)
     header, rows = trial_table(settings, trials)
-    to_fill_in = slice(1, -3)  # without our own trial_ columns
+    to_fill_in = slice(1, -3 - settings.objectives.several)  # without our own trial_ columns
     _write_csv(header[to_fill_in], [row[to_fill_in] for row in rows], None)
     if len(trials) < n:
         reason = study.stop_reason or "pending results are needed first"
@@ -145,7 +149,8 @@ def status(file: Path) -> int:
 
 def export(file: Path, *, output: Path | None) -> int:
     study = _open(file, output)
-    _write_csv(*trial_table(core_of(study).settings, study.trials), output)
+    core = core_of(study)
+    _write_csv(*trial_table(core.settings, study.trials, set(core.records.front())), output)
     return 0
 
 
@@ -187,8 +192,19 @@ def _show(result: Result) -> None:
     outputs = {k: v for k, v in (result.outputs or {}).items() if k in settings.objectives.needed}
     for name, value in [*(result.x or {}).items(), *outputs.items()]:
         print(f"  {label(settings, name)} = {shown(value)}")
+    if settings.objectives.several and result.front:
+        print("The front:")
+        _print_table(front_table(settings, result.front))
     for fidelity, done, failed, pending, _ in spending(settings, result.trials):
-        where = "" if settings.fidelities.top is None else f" at {fidelity}"
+        where = f" at {fidelity}" if fidelity in settings.fidelities else f" {fidelity}"
+        where *= settings.fidelities.top is not None
         others = [f", {n} {state}" for n, state in [(failed, "failed"), (pending, "pending")] if n]
         print(f"Runs{where}: {done} done{''.join(others)}")
     print(f"Cost: {result.cost:g}" + (f" of {settings.budget:g}" if settings.budget else ""))
+
+
+def _print_table(rows: list[list[Any]]) -> None:
+    cells = [list(map(shown, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  " + "  ".join(map(str.rjust, row, widths)))

@@ -38,14 +38,15 @@ def note_solver(records: Records, solver: Solver, storage: Path) -> None:
 
 def recover_outputs(records: Records, solver: Solver) -> None:
     """Read from the old runs' folders the outputs that the study has come to need since."""
-    recovered = []
+    recovered, stored = [], records.trial_set.settings.objectives.needed
     for trial in records.trial_set.trials:
         lacking = [name for name in solver.needed if math.isnan(number(trial.outputs, name))]
         if lacking and trial.state == "done" and not notes_of(trial).added:
             with suppress(SolverFailed, OSError):
                 outputs = solver.read(records.store.folder(trial.id))
                 found = {name: outputs[name] for name in lacking if is_finite(outputs.get(name))}
-                if found and outputs.get(solver.needed[0]) == trial.value:  # the log is this run's
+                known = [name for name in stored if name in outputs and name not in lacking]
+                if found and known and outputs[known[0]] == trial.outputs.get(known[0]):  # its log
                     recovered.append(replace(trial, outputs=trial.outputs | found))
     if recovered:
         with records.changing():

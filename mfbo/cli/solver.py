@@ -48,7 +48,7 @@ class Solver:
         templates: Sequence[Template],
         output: str | None,
     ) -> None:
-        self.needed, self.top = settings.objectives.needed, settings.fidelities.top
+        self.needed, self.fidelities = settings.objectives.needed, settings.fidelities
         self.templates, self.output = templates, output
         self.written = [Path(name) for name in [*(t.name for t in templates), output] if name]
         for path in self.written:
@@ -73,11 +73,16 @@ class Solver:
             for text in texts:
                 fill(text, values)  # refuses a format that does not suit its value
             self.unseen |= set(example) - used
+            if settings.fidelities.dial and "fidelity" not in used:
+                raise ValueError("No argument or template gives the solver its {fidelity}.")
 
     def __call__(
         self, x: dict[str, Any], fidelity: Fidelity = None, *, trial: TrialContext
     ) -> dict[str, Any]:
-        folder = trial.folder
+        folder, command = (
+            trial.folder,
+            self.commands[self.fidelities[self.fidelities.level(fidelity)]],
+        )
         values = {**x, "fidelity": fidelity, **{k: read(trial) for k, read in _CONTEXT.items()}}
         values = dict.fromkeys(self.names, INACTIVE) | values
         for path in self.written:  # an old result must never pass as this run's
@@ -87,7 +92,7 @@ class Solver:
             template.write(folder, values)
         with (folder / LOG).open("wb") as log, (folder / ERROR_LOG).open("wb") as errors:
             code = subprocess.call(
-                [fill(argument, values) for argument in self.commands[fidelity]],
+                [fill(argument, values) for argument in command],
                 cwd=folder,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -98,7 +103,7 @@ class Solver:
             raise SolverFailed(f"the solver exited with code {code}")
         outputs = self.read(folder)
         absent = [name for name in self.needed if name not in outputs]
-        if absent and (fidelity == self.top or absent == self.needed):
+        if absent and (fidelity == self.fidelities.top or absent == self.needed):
             raise SolverFailed(
                 f"{self.output or 'its output'} has no line like '{absent[0]} = 1.5'"
             )

@@ -9,6 +9,7 @@ from typing import Any
 from mfbo.cli.placeholders import Template
 from mfbo.cli.solver import Solver
 from mfbo.methods.catalog import CATALOG, method_class
+from mfbo.spec.fidelity_range import FidelityRange
 from mfbo.spec.settings import Settings
 from mfbo.spec.values import is_number, suggestion
 from mfbo.spec.variables import Choice, Integer, Real
@@ -63,6 +64,8 @@ class StudyFile:
             )
         if not isinstance(given, dict):
             return dict.fromkeys(keys, given)
+        if keys.dial:
+            raise ValueError("A range has one command for all fidelities. Give it {fidelity}.")
         commands = self._by_fidelity("command", given)
         if missing := [key for key in keys if key not in commands]:
             raise ValueError(f"[command] has no entry for the fidelity {missing[0]!r}.")
@@ -82,17 +85,16 @@ class StudyFile:
         return value
 
     def _by_fidelity(self, key: str, table: dict[str, Any]) -> dict[Any, Any]:
-        known = {str(fidelity): fidelity for fidelity in self.settings.fidelities}
+        fidelities = self.settings.fidelities
+        known = {str(fidelity): fidelity for fidelity in fidelities}
+        if dial := fidelities.dial:
+            ends = dial.cheapest, dial.truth
+            known = {text: end for end in ends for text in (str(end), f"{end:g}")}
         _check_keys(table, known, f" in [{key}]")
         return {known[name]: value for name, value in table.items()}
 
     def _settings(self, entries: dict[str, Any]) -> Settings:
-        directions = [key for key in ("minimize", "maximize") if key in entries]
-        space = entries.get("space")
-        if len(directions) != 1:
-            raise ValueError(
-                'Name the objective once, as in minimize = "mass" or maximize = "lift".'
-            )
+        objectives, space = _objectives(entries), entries.get("space")
         if not isinstance(space, dict) or not 0 < len(space) <= MOST_VARIABLES:
             raise ValueError(
                 f"[space] must list from 1 to {MOST_VARIABLES} variables, "
@@ -100,12 +102,43 @@ class StudyFile:
             )
         return Settings(
             {name: _variable(name, spec) for name, spec in space.items()},
-            fidelities=entries.get("fidelities"),
-            objective=entries[directions[0]],
-            direction=directions[0],
+            fidelities=_fidelities(entries.get("fidelities")),
+            objective=objectives,
+            direction=next(iter(objectives.values())),
             method=_method(entries.get("method", "auto")),
             **{key: entries[key] for key in _STUDY_KEYS if key in entries},
         )
+
+
+def _objectives(entries: dict[str, Any]) -> dict[str, str]:
+    """Return each objective's direction, in the file's order."""
+    named = [
+        (name, key)
+        for key, given in entries.items()
+        if key in ("minimize", "maximize")
+        for name in (given if isinstance(given, list) else [given])
+    ]
+    if (
+        not named
+        or not all(isinstance(name, str) for name, _ in named)
+        or len(dict(named)) < len(named)
+    ):
+        raise ValueError(
+            'Name each objective once, as in minimize = "mass", minimize = ["mass", "drag"] or '
+            'maximize = "lift".'
+        )
+    return dict(named)
+
+
+def _fidelities(spec: Any) -> Any:
+    """Return a table whose `range` is a list as a `FidelityRange`, and any other as it is."""
+    if not (isinstance(spec, dict) and isinstance(spec.get("range"), list)):
+        return spec
+    _check_keys(spec, ("range", "log", "integer", "cost"), " of a range of fidelities")
+    options = dict(spec)
+    if not _is_pair(ends := options.pop("range")):
+        raise ValueError(f"range must be the cheapest fidelity and then the truth, not {ends!r}.")
+    return FidelityRange(*ends, **options)
 
 
 def _parsed(text: str) -> dict[str, Any]:

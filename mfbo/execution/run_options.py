@@ -7,6 +7,7 @@ from typing import Any
 
 from mfbo.execution.pools import BorrowedPool, Pool, ProcessPool
 from mfbo.execution.portable import Portable
+from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
 from mfbo.spec.step_loop import USAGE
 from mfbo.spec.values import positive, whole
@@ -46,6 +47,7 @@ class RunOptions:
         self.wants_context = _check_call("simulate", simulate, names)
         if callback is not None:
             _check_call("callback", callback, ["study", "trial"], optional=None)
+        self._fidelities = settings.fidelities
         self.timeouts = _timeouts_by_level(settings, timeout)
         self.simulate, self.callback, self.progress = Portable(simulate), callback, progress
         # A command's leftover processes end with its worker, so each of its runs gets a new one.
@@ -58,10 +60,25 @@ class RunOptions:
         if self.timeouts or isinstance(self.pool, ProcessPool):
             _ = self.simulate.pickled
 
+    def timeout_at(self, fidelity: Fidelity) -> float | None:
+        """Return a run's timeout. Along a range it grows by equal factors, as the cost does."""
+        fidelities = self._fidelities
+        if not (fidelities.dial and self.timeouts):
+            return self.timeouts.get(fidelities.level(fidelity))
+        low, high = self.timeouts[0], self.timeouts[fidelities.top_level]
+        return low * (high / low) ** fidelities.place(fidelity)
+
 
 def _timeouts_by_level(settings: Settings, timeout: Any) -> dict[int, float]:
     if not isinstance(timeout, Mapping):
         timeout = dict.fromkeys(settings.fidelities, timeout)
+    elif (dial := settings.fidelities.dial) and (
+        {key for key in timeout if timeout[key] is not None} != {dial.cheapest, dial.truth}
+    ):
+        raise ValueError(
+            f"On a range, timeout is one number, or one for each end: {dial.cheapest:g} and "
+            f"{dial.truth:g}."
+        )
     return {
         settings.fidelities.level(k): positive("timeout", v)
         for k, v in timeout.items()

@@ -1,7 +1,7 @@
 """Optuna's trials as a study by steps, once their reports are needed: to prune, or as scores."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 from optuna.trial import FrozenTrial, TrialState
 
@@ -31,16 +31,18 @@ class CurveStudy:
 
         state, fidelities = self._read(runs, space, options, prunes), runs.fidelities
         keys = list(fidelities) if plans.asks_for_fidelity(runs) else [fidelities.top]
-        by_level = {runs.step_at(key) - 1: key for key in keys}
-        policy = CurvePolicy(rungs=None if prunes else tuple(sorted(by_level)))
+        by_step = {runs.step_at(key): key for key in keys}
+        policy = CurvePolicy(rungs=None if prunes else tuple(step - 1 for step in sorted(by_step)))
         if self._trial_set.is_spent():  # Optuna asks all the same
             self._trial_set.settings.budget = None
         found = self._planner.plan(policy, state, 1, None)
         if not found.designs:
             return {}
-        x, level, tag = found.designs[0]
+        x, step, tag = found.designs[0]
         reach = (
-            {"until": level + 1} if prunes else {"fidelity": by_level.get(level, fidelities.top)}
+            {"until": step}
+            if prunes
+            else {"fidelity": by_step.get(cast(int, step), fidelities.top)}
         )
         plan = {"params": space.params(x), "tag": tag, "state": found.state}
         return {**plan, **reach, "problem": self._digest}
@@ -92,4 +94,4 @@ def _ending(trial: FrozenTrial, runs: Runs, curve: dict[int, float]) -> dict[str
         return {"fidelity": min(until or runs.step_at(runs.fidelity(trial)), runs.steps)}
     step = max(curve, default=1)
     scored = trial.state == TrialState.PRUNED and math.isfinite(curve.get(step, math.nan))
-    return {"fidelity": step, "score": curve[step] if scored else None}
+    return {"fidelity": step, "scores": [curve[step]] if scored else None}

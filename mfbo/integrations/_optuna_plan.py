@@ -5,17 +5,22 @@ from typing import Any
 
 from optuna.trial import FrozenTrial, TrialState
 
-from mfbo.integrations._optuna_runs import FIDELITY, Runs, plan_of, score_of
+from mfbo.integrations._optuna_runs import FIDELITY, Runs, plan_of, scores_of
 from mfbo.integrations._optuna_space import SearchSpace
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial, noted
 from mfbo.spec.trial_set import TrialSet
 
 
+def score_name(index: int) -> str:
+    """Return what an objective is called among a run's outputs."""
+    return f"score {index}" if index else "score"
+
+
 def settings_for(runs: Runs, space: SearchSpace, options: dict[str, Any]) -> Settings:
     limits = sorted({name for trial in runs.trials for name in trial.constraints})
     constraints = {f"g:{name}": "<= 0" for name in limits}
-    return Settings(space.variables, objective="score", constraints=constraints, **options)
+    return Settings(space.variables, constraints=constraints, **options)
 
 
 def digest_of(runs: Runs, space: SearchSpace, settings: Settings) -> str:
@@ -37,8 +42,8 @@ def is_known(trial: FrozenTrial) -> bool:
 
 def as_trial(row: int, trial: FrozenTrial, runs: Runs, space: SearchSpace, **fields: Any) -> Trial:
     """Return one of Optuna's trials as one of mfbo's, with some `fields` replaced."""
-    plan, score, void = plan_of(trial), fields.pop("score", score_of(trial)), False
-    state: Any = "failed" if score is None else "done"
+    plan, scores, void = plan_of(trial), fields.pop("scores", scores_of(trial)), False
+    state: Any = "failed" if scores is None else "done"
     if not trial.state.is_finished():
         void = trial.number in runs.abandoned
         state = "failed" if void else "pending"
@@ -47,8 +52,8 @@ def as_trial(row: int, trial: FrozenTrial, runs: Runs, space: SearchSpace, **fie
         id=row,
         x=space.design({**plan.get("params", {}), **trial.params}),
         state=state,
-        value=score,
-        outputs={**outputs, "score": score},
+        value=scores[0] if scores else None,
+        outputs=outputs | {score_name(k): score for k, score in enumerate(scores or [])},
         error="failed" if state == "failed" else None,
         **{"fidelity": runs.fidelity(trial), "cost": runs.cost(trial), **fields},
     )
@@ -76,14 +81,14 @@ def next_plan(
     )
     if trial_set.is_spent():  # Optuna asks all the same
         settings.budget = None
-    level = None if asks_for_fidelity(runs) else settings.fidelities.top_level
+    fixed = None if asks_for_fidelity(runs) else settings.fidelities.top
     planner = Planner(trial_set, device)
-    found = planner.plan(settings.method.build(), last.get("state", {}), 1, level)
+    found = planner.plan(settings.method.build(), last.get("state", {}), 1, fixed)
     if not found.designs:  # every design has been tried, or the method awaits a result
         return {} if found.exhausted else {"waited": True}
-    x, level, tag = found.designs[0]
+    x, fidelity, tag = found.designs[0]
     return {
-        "fidelity": settings.fidelities[level],
+        "fidelity": fidelity,
         "params": space.params(x),
         "tag": tag,
         "state": found.state,

@@ -24,12 +24,13 @@ def this_process() -> list[Any]:
     return [socket.gethostname(), os.getpid()]
 
 
-def score_of(trial: FrozenTrial) -> float | None:
-    """Return the score of a run that has reached its fidelity, if that is a number."""
-    score = trial.value if trial.state == TrialState.COMPLETE else trial.system_attrs.get(SCORE)
-    return (
-        score if trial.state.is_finished() and score is not None and math.isfinite(score) else None
-    )
+def scores_of(trial: FrozenTrial) -> list[float] | None:
+    """Return each objective's score in a run that has reached its fidelity, if all are numbers."""
+    given = trial.values if trial.state == TrialState.COMPLETE else trial.system_attrs.get(SCORE)
+    if given is None or not trial.state.is_finished():
+        return None
+    scores = given if isinstance(given, list) else [given]
+    return scores if all(map(math.isfinite, scores)) else None
 
 
 def is_cut_short(trial: FrozenTrial) -> bool:
@@ -78,7 +79,7 @@ class Runs:
         price = self.prices[self.fidelities.level(self.fidelity(trial))]
         ended = is_cut_short(trial) or trial.number in self.abandoned
         granted = 1 if ended else plan_of(trial).get("until")
-        if self.steps < 2 or granted is None or score_of(trial) is not None:
+        if self.steps < 2 or granted is None or scores_of(trial) is not None:
             return price
         return min(price, self.prices[-1] * max([granted, *self.curve(trial)]) / self.steps)
 

@@ -9,7 +9,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import copy
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from mfbo.integrations import _optuna_space as spaces
 from mfbo.integrations._optuna_curves import CurveStudy
-from mfbo.integrations._optuna_plan import next_plan
+from mfbo.integrations._optuna_plan import next_plan, score_name
 from mfbo.integrations._optuna_runs import (
     FIDELITY,
     PLAN,
@@ -40,6 +40,7 @@ from mfbo.spec.settings import Settings
 
 __all__ = ["MFBOSampler"]
 
+Score = TypeVar("Score", float, Sequence[float])
 _MOST_CLASHES = 8  # with other processes over the same design, after which it is run twice
 _FORGOT = (
     "Trial {number} ran at the cheap fidelity {fidelity!r} and returned its score, which could "
@@ -54,6 +55,7 @@ class MFBOSampler(optuna.samplers.BaseSampler):
     An objective with `report` and `should_prune` needs only this sampler and its `pruner`. Any
     other calls `suggest_fidelity`, and returns through `finish`. Cheap runs end as pruned
     trials, so `study.best_trial` is always a run at the top fidelity. The first trial is one.
+    A study with two to four `directions` gets the search for a front, in `study.best_trials`.
 
     Args:
         fidelities: Each fidelity's cost, the cheapest first and the truth last.
@@ -108,20 +110,24 @@ class MFBOSampler(optuna.samplers.BaseSampler):
         trial.storage.set_trial_system_attr(trial._trial_id, FIDELITY, fidelity)
         return fidelity
 
-    def finish(self, trial: Any, score: float) -> float:
-        """Return a top run's score. Record a cheap run's, and raise `optuna.TrialPruned`."""
+    def finish(self, trial: Any, score: Score) -> Score:
+        """Return a top run's score. Record a cheap run's, and raise `optuna.TrialPruned`.
+
+        With several objectives, the score is a tuple.
+        """
         if isinstance(trial, optuna.Trial):
             stored = trial.storage.get_trial(trial._trial_id)
             if (fidelity := self._fidelity(stored)) != self._base.fidelities.top:
-                self._record(trial.storage, stored, float(score))
-                raise optuna.TrialPruned(f"A cheap run at {fidelity!r} scored {float(score):g}.")
+                scores = _as_list(score, len(trial.study.directions))
+                self._record(trial.storage, stored, scores)
+                shown = ", ".join(f"{value:g}" for value in scores)
+                raise optuna.TrialPruned(f"A cheap run at {fidelity!r} scored {shown}.")
         return score
 
     def infer_relative_search_space(
         self, study: optuna.Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        if len(study.directions) > 1:
-            raise ValueError("MFBOSampler takes one objective. Make the others constraints.")
+        Settings({"x": (0, 1)}, **self._options_for(study))  # refuses what the method cannot take
         return spaces.union_space(t for t in _all_trials(study) if t.state.is_finished())
 
     def sample_relative(
@@ -182,7 +188,7 @@ class MFBOSampler(optuna.samplers.BaseSampler):
         ):
             message = _FORGOT.format(number=trial.number, fidelity=self._fidelity(stored))
             optuna.logging.get_logger("optuna.mfbo").error(message)
-            self._record(storage, stored, values[0])
+            self._record(storage, stored, list(values))
             storage.set_trial_state_values(trial._trial_id, TrialState.PRUNED, values)
             raise RuntimeError(message)
         if base.budget:
@@ -226,8 +232,11 @@ class MFBOSampler(optuna.samplers.BaseSampler):
         self, study: optuna.Study, runs: Runs, distributions: dict[str, Any]
     ) -> tuple[spaces.SearchSpace, dict[str, Any]]:
         evidence = runs.trials if self._takes(catalog.CONDITIONS) else []
-        options = {**self._options, "direction": study.directions[0].name.lower()}
-        return spaces.SearchSpace(distributions, evidence), options
+        return spaces.SearchSpace(distributions, evidence), self._options_for(study)
+
+    def _options_for(self, study: optuna.Study) -> dict[str, Any]:
+        ways = {score_name(k): way.name.lower() for k, way in enumerate(study.directions)}
+        return {**self._options, "objective": ways}
 
     def _takes(self, feature: str) -> bool:
         entry = catalog.CATALOG.get(self._base.method.name)
@@ -240,13 +249,17 @@ class MFBOSampler(optuna.samplers.BaseSampler):
     def _fidelity(self, trial: FrozenTrial) -> Fidelity:
         return trial.system_attrs.get(FIDELITY, self._base.fidelities.top)
 
-    def _record(self, storage: Any, trial: FrozenTrial, score: float) -> None:
+    def _record(self, storage: Any, trial: FrozenTrial, scores: list[float]) -> None:
         fidelity = self._fidelity(trial)
         step = fidelity if isinstance(fidelity, int) else self._base.fidelities.level(fidelity)
-        finite = score if math.isfinite(score) else None
-        storage.set_trial_system_attr(trial._trial_id, SCORE, finite)
+        kept = (
+            (scores if len(scores) > 1 else scores[0]) if all(map(math.isfinite, scores)) else None
+        )
+        storage.set_trial_system_attr(trial._trial_id, SCORE, kept)
+        if len(scores) > 1:  # Optuna has no intermediate values for several objectives
+            return
         step = step if trial.last_step is None else trial.last_step  # no step that was not trained
-        storage.set_trial_intermediate_value(trial._trial_id, step, score)
+        storage.set_trial_intermediate_value(trial._trial_id, step, scores[0])
 
 
 class _Pruner(optuna.pruners.BasePruner):
@@ -254,6 +267,13 @@ class _Pruner(optuna.pruners.BasePruner):
         if not isinstance(study.sampler, MFBOSampler):
             raise ValueError("This pruner needs its sampler. Pass both to create_study.")
         return study.sampler._should_prune(study, trial)
+
+
+def _as_list(score: Any, objectives: int) -> list[float]:
+    scores = [float(value) for value in (score if isinstance(score, Sequence) else [score])]
+    if len(scores) != objectives:
+        raise ValueError(f"The study has {objectives} objectives, but the score is {score!r}.")
+    return scores
 
 
 def _stop(study: optuna.Study) -> bool:

@@ -5,7 +5,8 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 CONSTRAINTS, INTEGERS, CHOICES = "constraints", "integers", "choices"
-CONDITIONS, STEPS = "conditional variables", "steps"
+CONDITIONS = "conditional variables"
+STEPS, RANGE, FRONTS = DEFAULT_ALONE = "steps", "a range of fidelities", "several objectives"
 
 
 class Entry(NamedTuple):
@@ -17,7 +18,7 @@ class Entry(NamedTuple):
 
 _ALL = (CONSTRAINTS, INTEGERS, CHOICES, CONDITIONS)
 CATALOG = {
-    "auto": Entry("auto", "Auto", (*_ALL, STEPS)),
+    "auto": Entry("auto", "Auto", (*_ALL, *DEFAULT_ALONE)),
     "vfeei": Entry("published.vfeei", "VFEEI", _ALL, needs_cheap_level=True),
     "vf-ei": Entry("published.vfeei", "VFEI", _ALL, needs_cheap_level=True),
     "vf-pi": Entry("published.vfeei", "VFPI", _ALL, needs_cheap_level=True),

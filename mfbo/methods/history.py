@@ -30,21 +30,25 @@ class Observation(NamedTuple):
     allowed: bool
     design: int
     resumable: bool
+    place: float
     tag: Any
 
 
 class History:
-    """A study's observations as tensors. With n rows, d inputs and m constraints, it holds:
+    """A study's observations as tensors. With n rows, d inputs, k objectives and m constraints:
 
     trial    n, the id of the trial that the row belongs to
     X        n x d, on the unit cube unless a past run lies outside the bounds
     level    n, 0 for the cheapest
-    Y        n x (1 + m): the objective, to minimize, then each g, feasible at or below 0.
+    Y        n x (k + m): the objectives, to minimize, then each g, feasible at or below 0.
              NaN where an output is missing
     status   n
     allowed  n, whether the design is within the bounds and keeps the rules
     design   n, a number that the rows of one design share
     resumable  n, whether a run could go on from here
+    place    n, how far the fidelity is on the way from the cheapest, at 0, to the truth, at 1
+
+    On a range, level 1 stands for all places between the ends.
     """
 
     trial: Tensor
@@ -55,6 +59,7 @@ class History:
     allowed: Tensor
     design: Tensor
     resumable: Tensor
+    place: Tensor
 
     def __init__(
         self,
@@ -62,6 +67,7 @@ class History:
         costs: Sequence[float],
         limits: Sequence[tuple[float, bool]] = (),
         *,
+        objectives: int = 1,
         seed: int = 0,
         noisy: bool | None = None,
         device: torch.device | str = "cpu",
@@ -69,6 +75,10 @@ class History:
         self.domain, self.seed, self.noisy, self.device = domain, seed, noisy, torch.device(device)
         self.costs = list(costs)  # what a run at each level is expected to cost
         self.limits = list(limits)  # each constraint's limit, and whether it is an upper one
+        self.objectives = objectives
+        self.ceilings: dict[int, int] = {}  # the constraints that limit an objective -> that one
+        self.inner_costs: dict[float, float] = {}  # of the places within a range that may be run
+        self.fixed_place: float | None = None  # within a range, if the user has chosen one
         self.continues = False  # whether a design's next level costs only the difference
         self.by_steps = False  # whether levels are a training's steps, at which it can be stopped
         self.budget = self.budget_left = float("inf")  # the latter is less what is pending
@@ -82,11 +92,12 @@ class History:
             "trial": torch.empty(0, dtype=torch.long, device=device),
             "X": torch.empty(0, domain.dim, dtype=torch.float64, device=device),
             "level": torch.empty(0, dtype=torch.long, device=device),
-            "Y": torch.empty(0, 1 + len(limits), dtype=torch.float64, device=device),
+            "Y": torch.empty(0, objectives + len(limits), dtype=torch.float64, device=device),
             "status": torch.empty(0, dtype=torch.long, device=device),
             "allowed": torch.empty(0, dtype=torch.bool, device=device),
             "design": torch.empty(0, dtype=torch.long, device=device),
             "resumable": torch.empty(0, dtype=torch.bool, device=device),
+            "place": torch.empty(0, dtype=torch.float64, device=device),
         }
         vars(self).update(self._buffers)
 
@@ -103,18 +114,22 @@ class History:
 
     @property
     def objective(self) -> Tensor:
-        """The `n` values to minimize."""
+        """The `n` values to minimize, of the first objective."""
         return self.split(self.Y)[0]
+
+    @property
+    def values(self) -> Tensor:
+        """The `n x k` values of all objectives."""
+        return self.Y[:, : self.objectives]
 
     @property
     def excess(self) -> Tensor:
         """The `n x m` values of g."""
         return self.split(self.Y)[1]
 
-    @staticmethod
-    def split(Y: Tensor) -> tuple[Tensor, Tensor]:
+    def split(self, Y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `...` objective and the `... x m` values of g among these outputs."""
-        return Y[..., 0], Y[..., 1:]
+        return Y[..., 0], Y[..., self.objectives :]
 
     def record(self, rows: dict[int, Observation]) -> None:
         """Write new and changed rows, in time that does not grow with the history."""
@@ -153,12 +168,13 @@ class History:
         return (self.status == Status.DONE) & ~self.Y[:, output].isnan()
 
     def feasible(self) -> Tensor:
-        """Return the `n` mask of allowed runs that gave the objective and broke no constraint.
+        """Return the `n` mask of allowed runs that gave the objectives and broke no constraint.
 
         A cheap run may leave one out. A top run from before it was added is not known to meet it.
         """
         unknown = self.excess.isnan() & (self.level == self.top).unsqueeze(-1)
-        return self.has() & self.allowed & ~((self.excess > 0) | unknown).any(-1)
+        given = (self.status == Status.DONE) & ~self.values.isnan().any(-1)
+        return given & self.allowed & ~((self.excess > 0) | unknown).any(-1)
 
     def violations(self) -> Tensor:
         """Return how far each g is above 0, as a share of its usual size: `n x m`."""
@@ -186,5 +202,18 @@ class History:
             return features
         if isinstance(level, int):
             return pad(features, (0, 1), value=level / self.top)
-        fidelity = level.to(features).expand(features.shape[:-1]) / self.top
-        return torch.cat([features, fidelity.unsqueeze(-1)], dim=-1)
+        return self.inputs_at(features, level.to(features) / self.top)
+
+    def inputs_at(self, features: Tensor, place: Tensor) -> Tensor:
+        """Return `... x features` designs at `...` places, as a model takes them."""
+        if not self.top:
+            return features
+        return torch.cat([features, place.expand(features.shape[:-1]).unsqueeze(-1)], dim=-1)
+
+    def ceiling(self) -> Tensor:
+        """Return the `k` values above which the limits allow no objective."""
+        most = [float("inf")] * self.objectives
+        for constraint, objective in self.ceilings.items():
+            bound, upper = self.limits[constraint]
+            most[objective] = bound if upper else -bound
+        return self.Y.new_tensor(most)

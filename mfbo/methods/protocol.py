@@ -15,6 +15,9 @@ class Proposal(NamedTuple):
     x: Tensor  # d, on the unit cube
     level: int
     tag: Any = None  # plain data, which comes back in the history
+    place: float | None = (
+        None  # within a range, one of `history.inner_costs`; by default the middle
+    )
 
 
 class Exhausted(Exception):

@@ -31,7 +31,7 @@ from mfbo.models.options import fidelity_column, fit_settings, length_groups
 from mfbo.models.predictions import posterior_of, prior_of
 from mfbo.models.scales import input_range
 
-_FIT_OPTIONS = ("restarts", "iterations", "max_points", "first_level")
+_FIT_OPTIONS = ("restarts", "iterations", "max_points", "first_level", "cautious")
 
 
 class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
@@ -220,6 +220,8 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         `optimizer_kwargs` may set `iterations` and `max_points` (a larger level is fitted on a
         sample). `restarts` or `first_level` (those below are kept) ask for a whole fit. For a model
         that sees a changing part of a growing set, `runs` lists how many each level has in all.
+        `cautious=False` keeps the likeliest length scales even where runs crowd: sharper near them,
+        but too sure across the ridge that they lie on.
         """
         if self.batch_shape != self._members.batch:
             raise NotImplementedError("A batch of fantasies cannot be fitted. Fit its parent.")

@@ -49,6 +49,17 @@ class Latent:
         """Return the latent mean and variance, each `... x q`."""
         return self.solution.predictor.moments(x, level)
 
+    @property
+    def rows(self) -> Rows:
+        return self.solution.rows
+
+    def joint(self, x: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the latent `... x q` mean and `... x q x q` covariance."""
+        return self.solution.joint(x, level)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        return self.solution.leave_one_out()
+
     def output_mean(self, x: Tensor, level: Tensor) -> Tensor:
         """Return the output's `... x q` posterior mean."""
         return self.mean(x, level) if self.warp is None else self.output_moments(x, level)[0]
@@ -78,9 +89,9 @@ class Latent:
         known = self.known_noise
         return (torch.zeros_like(self.learned_noise) if known is None else known)[level]
 
-    def jitter(self) -> Tensor:
-        """Return what the nugget adds to the variance of a run at each level: `L`."""
-        return self.solution.nugget * self.solution.process.prior_variances()
+    def jitter(self, level: Tensor) -> Tensor:
+        """Return what the nugget adds to the variance of runs at `...` levels."""
+        return self.solution.nugget * self.solution.process.prior_variances()[level]
 
     def observing(self, rows: Rows) -> Latent:
         """Return the process that has also seen these rows, which are in the output's units."""

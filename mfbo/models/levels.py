@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 _MOST_INFERRED_LEVELS = 20
+_ROUNDING = 1e-6  # of a range: what float32 or an optimizer's bounds leave
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,45 @@ class Levels:
             return X
         value = self.values[level].expand(*X.shape[:-1], 1)
         return torch.cat([X[..., : self.feature], value, X[..., self.feature + 1 :]], dim=-1)
+
+
+@dataclass(frozen=True)
+class Range(Levels):
+    """A column that takes any value between two: the cheapest, and the truth."""
+
+    @classmethod
+    def of(
+        cls, X: Tensor, feature: int | None, declared: Sequence[float] | Tensor | None = None
+    ) -> Range:
+        """Return the range with the `declared` ends, on which `n x (d+1)` inputs must lie."""
+        ends = torch.as_tensor(declared, dtype=X.dtype, device=X.device)
+        if ends.shape != (2,) or not ends.isfinite().all() or ends[0] == ends[1]:
+            raise ValueError(f"fidelities={declared!r} must be the cheapest end, then the truth.")
+        if feature is None or not -X.shape[-1] <= feature < X.shape[-1]:
+            raise ValueError(f"fidelity_feature={feature}, but there are {X.shape[-1]} columns.")
+        found = cls(feature % X.shape[-1], ends)
+        if ((found._share(X) - 0.5).abs() > 0.5 + _ROUNDING).any():
+            low, high = X[..., feature].aminmax()
+            raise ValueError(
+                f"Column {found.feature} of train_X runs from {low:g} to {high:g}, beyond "
+                f"fidelities={ends.tolist()}. Give the range's ends, or another fidelity_feature."
+            )
+        return found
+
+    def index(self, X: Tensor) -> Tensor:
+        """Return 1 for each of `... x (d+1)` points that is at the truth, and else 0."""
+        return (self._share(X.detach()) > 1 - _ROUNDING).long()
+
+    def place(self, X: Tensor) -> Tensor:
+        """Return how far `... x (d+1)` points are on the way to the truth, from 0 to 1."""
+        return self._share(X).clamp(0, 1)
+
+    def split(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `... x d` inputs and the `...` places."""
+        return self.inputs(X), self.place(X)
+
+    def _share(self, X: Tensor) -> Tensor:
+        return (X[..., self.feature] - self.values[0]) / (self.values[1] - self.values[0])
 
 
 def _fidelity_values(column: Tensor, declared: Sequence[float] | Tensor | None) -> Tensor:

@@ -1,25 +1,37 @@
 """What mfbo's other packages may use of a model, beyond what its users can."""
 
 from dataclasses import dataclass
+from typing import cast
 
 from torch import Tensor
 
+from mfbo.models.fidelity_range import FidelityRangeGP
 from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.latent import Latent
 from mfbo.models.levels import Levels
 from mfbo.models.scales import input_range
+
+Surrogate = HierarchicalKriging | FidelityRangeGP
 
 
 @dataclass(frozen=True)
 class Output:
     """One output of an unbatched model."""
 
-    model: HierarchicalKriging
+    model: Surrogate
     index: int = 0
 
     @property
     def latent(self) -> Latent:
-        return self.model._solved()[self.index]
+        """Its process. That of a range has no `solution`, and takes places for levels."""
+        return cast(Latent, self.model._solved()[self.index])
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether `latent` gives the output, with no transform of BoTorch's after it."""
+        return isinstance(self.model, FidelityRangeGP) or not hasattr(
+            self.model, "outcome_transform"
+        )
 
     @property
     def levels(self) -> Levels:

@@ -88,9 +88,7 @@ class _Paths:
         rows, predictor = latent.solution.rows, latent.solution.predictor
         prior = _Prior.draw(latent.solution.process, shape)
         values = prior(rows.x, rows.level)
-        values = values + (rows.noise + latent.jitter()[rows.level]).sqrt() * torch.randn_like(
-            values
-        )
+        values = values + (rows.noise + latent.jitter(rows.level)).sqrt() * torch.randn_like(values)
         white = predictor.factor.whiten(values.unsqueeze(-2)).mT
         return cls(
             latent, prior, white, (predictor.white_columns @ predictor.trend_root).mT @ white

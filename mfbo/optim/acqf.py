@@ -13,7 +13,8 @@ from botorch.models.model import ModelList
 from botorch.optim.initializers import gen_one_shot_kg_initial_conditions
 from torch import Generator, Tensor
 
-from mfbo.models.kriging import HierarchicalKriging
+from mfbo.models.fidelity_range import FidelityRangeGP
+from mfbo.models.output import Output, Surrogate
 from mfbo.optim.cube import POLISH_ITERATIONS, maximize_on_cube, resolve_search
 from mfbo.optim.population import PopulationSearch, check_bounds
 from mfbo.optim.region import LinearConstraint, Region
@@ -54,7 +55,8 @@ def optimize_acqf_population(
         fixed_features: Column -> value, for every point.
         fixed_features_list: Alternatives, such as one for each fidelity. Each gets its own
             population, and the best wins. The fidelity of a `HierarchicalKriging` that is not
-            fixed takes each of the model's levels within bounds.
+            fixed takes each of the model's levels within bounds. That of a `FidelityRangeGP` is
+            searched with the design, beside a population at the truth.
         inequality_constraints: `(indices, coefficients, rhs)`, each meaning
             `sum(coefficients * x[indices]) >= rhs` within a point.
         equality_constraints: The same, with `==`.
@@ -120,14 +122,16 @@ def _by_level(
     model = getattr(acquisition, "model", None)
     model = model.models[0] if isinstance(model, ModelList) else model  # type: ignore[union-attr]
     columns = bounds.shape[-1]
-    if not isinstance(model, HierarchicalKriging) or model.train_inputs[0].shape[-1] != columns:
+    if not isinstance(model, Surrogate) or model.train_inputs[0].shape[-1] != columns:
         return [fixed]
-    column = model.fidelity_feature
+    column = Output(model).levels.feature
     if column is None or column in fixed or column - columns in fixed:
         return [fixed]
     low, high = bounds[:, column].tolist()
-    levels = [level for level in model.fidelities.tolist() if low <= level <= high]
-    return [{**fixed, column: level} for level in levels] or [fixed]
+    is_range = isinstance(model, FidelityRangeGP)
+    levels = model.fidelities[-1:] if is_range else model.fidelities
+    listed = [{**fixed, column: level} for level in levels.tolist() if low <= level <= high]
+    return [*listed, fixed] if is_range or not listed else listed
 
 
 def _choose(

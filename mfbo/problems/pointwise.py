@@ -1,6 +1,7 @@
 """Turn a simulator of one design into a formula over a batch."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -9,9 +10,9 @@ from mfbo.problems.problem import Formula
 
 
 def pointwise(
-    simulate: Callable[[np.ndarray, int, np.random.Generator], Sequence[float]],
+    simulate: Callable[[np.ndarray, Any, np.random.Generator], Sequence[float]],
 ) -> Formula:
-    def formula(x: Tensor, level: int, rng: np.random.Generator) -> Sequence[Tensor]:
+    def formula(x: Tensor, level: Any, rng: np.random.Generator) -> Sequence[Tensor]:
         designs = x.detach().reshape(-1, x.shape[-1]).cpu().numpy()
         outputs = x.new_tensor([simulate(design, level, rng) for design in designs])
         return outputs.reshape(*x.shape[:-1], -1).unbind(-1)

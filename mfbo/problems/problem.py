@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.spec.fidelity_range import FidelityRange, checked
+
 if TYPE_CHECKING:
     from botorch.test_functions.base import BaseTestProblem
 
     from mfbo.spec.context import TrialContext
 
-# From `... x d` points, a level and a random source: the objective, then each constraint's output.
-Formula = Callable[[Tensor, int, np.random.Generator], Sequence[Tensor]]
+# From `... x d` points, a level or a value on a range, and a random source:
+# the objective, then each constraint's output.
+Formula = Callable[[Tensor, Any, np.random.Generator], Sequence[Tensor]]
 Exact = Callable[[Tensor], Sequence[Tensor]]
 
 
@@ -29,7 +33,7 @@ class Problem:
     formula: Formula = field(repr=False)
     source: str
     optimum: float | None  # the least feasible top-fidelity value; its mean, if it is random
-    fidelities: Mapping[str, float] | None = None
+    fidelities: Mapping[str, float] | FidelityRange | None = None
     objective: str = "f"
     limits: Mapping[str, float] = field(default_factory=dict)  # output -> its upper limit
     # Where given, runs report these load / capacity ratios, with limit 1, for the constraints.
@@ -46,13 +50,13 @@ class Problem:
         limits = dict.fromkeys(self.limits, 1.0) if self.ratios else self.limits
         return {
             "space": dict(self.space),
-            "fidelities": None if self.fidelities is None else dict(self.fidelities),
+            "fidelities": copy(self.fidelities),
             "objective": self.objective,
             "constraints": {name: f"<= {limit!r}" for name, limit in limits.items()},
         }
 
     def evaluate(
-        self, X: Tensor, fidelity: str | None = None, *, seed: int | None = None
+        self, X: Tensor, fidelity: str | float | None = None, *, seed: int | None = None
     ) -> Tensor:
         """Return the objective, then each g (feasible if <= 0), at `... x d` points: `... x (1 +
         m)`.
@@ -61,7 +65,10 @@ class Problem:
         return torch.stack(list(outputs), dim=-1) - X.new_tensor([0.0, *self.limits.values()])
 
     def __call__(
-        self, x: Mapping[str, float], fidelity: str | None = None, trial: TrialContext | None = None
+        self,
+        x: Mapping[str, float],
+        fidelity: str | float | None = None,
+        trial: TrialContext | None = None,
     ) -> dict[str, float]:
         """Make one run, by default at the top fidelity. A trial's seed fixes any random error."""
         point = torch.tensor([x[name] for name in self.space], dtype=torch.float64, device="cpu")
@@ -73,13 +80,18 @@ class Problem:
     def to_botorch(
         self, *, negate: bool = False, noise_std: float | None = None
     ) -> BaseTestProblem:
-        """Return it as a BoTorch test function. With fidelities, a last column holds the level."""
+        """Return it as a BoTorch test function.
+
+        With fidelities, a last column holds the level. On a range it runs from 0 to 1.
+        """
         from mfbo.problems.adapter import adapt
 
         return adapt(self, negate=negate, noise_std=noise_std)
 
-    def _level(self, fidelity: str | None) -> int:
-        keys = list(self.fidelities or [])
+    def _level(self, fidelity: str | float | None) -> float:
+        if isinstance(dial := self.fidelities, FidelityRange):
+            return dial.truth if fidelity is None else checked(dial, fidelity)
+        keys: list[Any] = list(dial or [])
         if fidelity is None:
             return max(len(keys) - 1, 0)
         if fidelity not in keys:

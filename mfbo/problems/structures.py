@@ -1,7 +1,10 @@
-"""Two steel parts, each solved by finite elements on a coarse and a fine mesh.
+"""Two steel parts, each solved by finite elements on a coarse and a fine mesh, or on any.
 
-The prices are measured run times, in coarse runs: see `benchmarks/meshes.py`.
+The two meshes' prices are measured run times, in coarse runs: see `benchmarks/meshes.py`. On a
+range of mesh sizes, the price is the number of elements, as if set-up took no time.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -9,6 +12,7 @@ from scipy.interpolate import PchipInterpolator
 from mfbo.problems.elasticity import Body, Grid
 from mfbo.problems.pointwise import pointwise
 from mfbo.problems.problem import Problem
+from mfbo.spec.fidelity_range import FidelityRange
 
 PLATE_HALF_WIDTH, HOLE_RADIUS, PLATE_TENSION = 200.0, 10.0, (100.0, 50.0)
 BRACKET_LENGTH, BRACKET_THICKNESS, BRACKET_LOAD = 400.0, 10.0, 5000.0
@@ -106,5 +110,19 @@ PROBLEMS = [
         limits={"stress": 250.0, "deflection": 2.2},
         optimum=None,
         source="mfbo",
+    ),
+]
+PROBLEMS += [
+    replace(
+        PROBLEMS[0],
+        name="plate_mesh",
+        formula=pointwise(lambda x, size, _: [plate_stress(x, plate_grid(size))]),
+        fidelities=FidelityRange(2.0, 0.25, log=True, cost=(1, 64)),
+    ),
+    replace(
+        PROBLEMS[1],
+        name="bracket_mesh",
+        formula=pointwise(lambda x, size, _: bracket_response(x, bracket_grid(size))),
+        fidelities=FidelityRange(50.0, 3.125, log=True, cost=(1, 256)),
     ),
 ]

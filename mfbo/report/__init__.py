@@ -9,6 +9,7 @@ from mfbo.report.page import write_report
 from mfbo.report.plots import (
     plot_curves,
     plot_fidelities,
+    plot_front,
     plot_importance,
     plot_margins,
     plot_progress,
@@ -20,6 +21,7 @@ __all__ = [
     "TooFewRuns",
     "plot_curves",
     "plot_fidelities",
+    "plot_front",
     "plot_importance",
     "plot_margins",
     "plot_progress",

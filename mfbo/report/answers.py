@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
-from mfbo.report import panels
+from mfbo.report import fronts, panels
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
-from mfbo.study.summary import SPENDING, labelled_values, shown, spending
+from mfbo.study.summary import SPENDING, front_table, labelled_values, shown, spending
 
-_LISTED = 50  # failed trials
+_LISTED = 50  # rows of a table
 
 
 class Answer(NamedTuple):
@@ -31,13 +31,30 @@ def best_design(data: Diagnostics) -> Answer:
     return Answer(result.message, cost, rows and [["name", "value"], *rows], plots)
 
 
+def best_tradeoffs(data: Diagnostics) -> Answer:
+    found = fronts.Front(data)
+    front, table = data.result.front, front_table(data.settings, data.result.front)
+    values = found.values(front)
+    spans = zip(found.names, values.min(0), values.max(0), strict=True)
+    verdict = "Along the front, " + " and ".join(
+        f"{name} runs from {low:.4g} to {high:.4g}" for name, low, high in spans
+    )
+    details = (
+        "Each row is a feasible run at the top fidelity that no other beats in every objective. "
+        "The predicted front is the surrogates' guess, and has not been run."
+    )
+    details += f" {_LISTED} of {len(front)} are listed." * (len(front) > _LISTED)
+    rows = np.unique(np.linspace(1, len(front), _LISTED).round().astype(int))
+    return Answer(f"{verdict}.", details, [table[0], *(table[row] for row in rows)], [fronts.front])
+
+
 def feasibility(data: Diagnostics) -> Answer:
     result, limits = data.result, data.objectives.limits
     if result.outputs is None:
         raise TooFewRuns("There is no run at the top fidelity to judge.")
     if not limits:
         return Answer("Yes: the study has no constraints on its outputs.")
-    pairs = zip(limits, data.objectives.vector(result.outputs)[1:], strict=True)
+    pairs = zip(limits, data.objectives.excesses(result.outputs), strict=True)
     rows = [
         [str(limit), "", "", "unknown"]
         if np.isnan(g)
@@ -57,12 +74,12 @@ def cheap_model(data: Diagnostics) -> Answer:
         return Answer("No cheap run has given the objective.", table=table)
     if len(data.runs_at(-1)) < 4:
         return Answer("Too early to say: that takes four runs at the top fidelity.", table=table)
-    scores = {keys[level]: _rank_correlation(*data.agreement(level)[:2]) for level in levels}
+    scores = {keys.where(level): _rank_correlation(*data.agreement(level)[:2]) for level in levels}
     best = max(map(abs, scores.values()))
     verdict = "Little sign of it: cheap and true values do not go together."
     if best >= 0.4:
         verdict = "Yes: cheap and true values go together." if best >= 0.7 else "In part."
-    listed = ", ".join(f"{score:.2f} at {shown(key)}" for key, score in scores.items())
+    listed = ", ".join(f"{score:.2f} {where}" for where, score in scores.items())
     share = sum(row[-1] for row in costs if row[0] != keys.top) / (data.result.cost or 1)
     details = (
         f"At the designs of the top runs, the rank correlation with the truth is {listed}. "
@@ -92,6 +109,8 @@ def trust(data: Diagnostics) -> Answer:
 
 
 def more_budget(data: Diagnostics) -> Answer:
+    if data.objectives.several:
+        return _more_for_the_front(data)
     costs, best = data.best_so_far()
     if len(best) == 0 or len(data.runs_at(-1)) < 3:
         verdict = "Yes: there are too few feasible top runs to stop on."
@@ -109,6 +128,22 @@ def more_budget(data: Diagnostics) -> Answer:
         "Neither figure can rule out a better region that no run has touched."
     )
     return Answer(verdict, details, plots=[panels.progress])
+
+
+def _more_for_the_front(data: Diagnostics) -> Answer:
+    if len(data.result.front) == 0 or len(data.runs_at(-1)) < 3:
+        return Answer("Yes: there are too few feasible top runs to stop on.")
+    found = fronts.Front(data)
+    costs, volumes = found.volumes()
+    earlier = volumes[costs <= 2 / 3 * data.spent[-1]].max(initial=0.0)
+    recent = 1 - earlier / volumes[-1] if volumes[-1] else 1.0
+    verdict = "Probably: the front is still growing." if recent > 0.01 else "Probably little."
+    reference = ", ".join(map("{} {:.4g}".format, found.names, found.reference))
+    details = (
+        f"The last third of the cost added {recent:.1%} of the hypervolume: the room between the "
+        f"front and the point {reference}. That cannot rule out a region that no run has touched."
+    )
+    return Answer(verdict, details, plots=[fronts.hypervolume])
 
 
 def failures(data: Diagnostics) -> Answer:
@@ -136,8 +171,10 @@ def _rank_correlation(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.corrcoef(rankdata(a), rankdata(b))[0, 1]) if np.ptp(a) and np.ptp(b) else 0.0
 
 
+TRADEOFFS = "What are the best trade-offs?"  # asked of several objectives alone
 QUESTIONS = {
     "What is the best design?": best_design,
+    TRADEOFFS: best_tradeoffs,
     "Is it feasible?": feasibility,
     "Was the cheap model worth using?": cheap_model,
     "Can the surrogate be trusted?": trust,

@@ -12,9 +12,8 @@ from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.kriging import fit_model
 from mfbo.methods.parts.search import around
 from mfbo.methods.parts.surrogates import Surrogates
-from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.learning_curve import LearningCurveGP, leave_one_out
-from mfbo.models.output import Output
+from mfbo.models.output import Output, Surrogate
 from mfbo.optim.sampling import uniform
 from mfbo.spec.trial import Trial
 from mfbo.study.result import Result
@@ -65,8 +64,8 @@ class Diagnostics:
 
     def runs_at(self, level: int) -> list[Trial]:
         """Return a level's runs that gave the objective."""
-        fidelity = self.settings.fidelities[level]
-        return [trial for trial in self.runs if trial.fidelity == fidelity]
+        fidelities = self.settings.fidelities
+        return [t for t in self.runs if fidelities.level(t.fidelity) == level % len(fidelities)]
 
     @cached_property
     def spent(self) -> np.ndarray:
@@ -79,7 +78,7 @@ class Diagnostics:
         ranks = {t.id: rank[1] for t in self.trials if (rank := trial_set.rank(t)) and rank[0] == 0}
         return self.spent[list(ranks)], sign * np.minimum.accumulate(list(ranks.values()))
 
-    def model(self, least: int = 1) -> HierarchicalKriging | LearningCurveGP:
+    def model(self, least: int = 1) -> Surrogate | LearningCurveGP:
         if len(self.runs_at(-1)) < least:
             raise TooFewRuns(f"This needs {least} or more finished runs at the top fidelity.")
         return self.core.planner().model_of(self.objectives.name)
@@ -91,9 +90,9 @@ class Diagnostics:
             y, guess, std = (part[final].cpu().numpy() for part in leave_one_out(model))
             return Validation(y, guess, guess - 2 * std, guess + 2 * std)
         latent = Output(model).latent
-        rows, warp = latent.solution.rows, latent.warp
+        rows, warp = latent.rows, latent.warp
         top = rows.level == rows.level.max()
-        mean, variance = (part[top] for part in latent.solution.leave_one_out())
+        mean, variance = (part[top] for part in latent.leave_one_out())
         reach = 2 * variance.sqrt()
         parts = torch.stack([rows.y[top], mean, mean - reach, mean + reach])
         return Validation(*(parts if warp is None else warp.at(-1).output(parts)).cpu().numpy())
@@ -112,7 +111,7 @@ class Diagnostics:
         values = self.objectives.sign * mean.cpu().numpy()
         key = self.settings.space.key
         at = self.settings.fidelities[level]
-        exact = {key(trial.x): trial.value for trial in cheap}
+        exact = {key(trial.x): trial.value for trial in cheap if trial.fidelity == at}
         exact |= {key(trial.x): trial.curve[at] for trial in top if at in trial.curve}
         was_run = np.array([key(trial.x) in exact for trial in top])
         values = np.array([exact.get(key(t.x), v) for t, v in zip(top, values, strict=True)])
@@ -126,7 +125,7 @@ class Diagnostics:
         first, second = uniform(history.generator(1), 2, _SAMPLES, domain.dim)
 
         def mean(X: torch.Tensor) -> torch.Tensor:
-            inputs = planner.inputs(domain.snap(X), history.top)
+            inputs = planner.inputs(domain.snap(X))
             if isinstance(model, LearningCurveGP):
                 return model.moments(inputs)[0]
             return Output(model).latent.output_mean(*Output(model).query(inputs))
@@ -146,7 +145,7 @@ class Diagnostics:
         near = history.domain.snap(around(batch, history.X[row], _SAMPLES).clamp(0, 1))
         X = torch.cat([near, history.domain.sample(batch.generator, _SAMPLES)])
         X = X[history.domain.violation(X) == 0]
-        inputs = self.core.planner().inputs(X, history.top)
+        inputs = self.core.planner().inputs(X)
         if isinstance(model, LearningCurveGP):
             mean, variance = model.moments(inputs)
             lead = history.objective[row] - self.objectives.sign * mean
@@ -159,5 +158,5 @@ class Diagnostics:
         unless that is 0.
         """
         scale = np.array([abs(limit.bound) / 100 or 1.0 for limit in self.objectives.limits])
-        excesses = [self.objectives.vector(trial.outputs)[1:] for trial in trials]
+        excesses = [self.objectives.excesses(trial.outputs) for trial in trials]
         return -np.array(excesses).reshape(len(trials), len(scale)) / scale

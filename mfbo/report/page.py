@@ -7,7 +7,7 @@ from importlib import resources
 from pathlib import Path
 
 from mfbo.extras import require
-from mfbo.report.answers import QUESTIONS, Answer
+from mfbo.report.answers import QUESTIONS, TRADEOFFS, Answer
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
 from mfbo.report.panels import Panel
 from mfbo.report.plots import figure_of, png
@@ -23,6 +23,8 @@ def write_report(study: Study | Result, path: PathLike) -> None:
     """Write what the study found, and how far to believe it, as one self-contained page."""
     jinja2, data, sections = require("jinja2", "report"), Diagnostics(study), []
     for question, ask in QUESTIONS.items():
+        if question == TRADEOFFS and not data.objectives.several:
+            continue
         try:
             answer = ask(data)
         except TooFewRuns as reason:
@@ -34,7 +36,8 @@ def write_report(study: Study | Result, path: PathLike) -> None:
         sections.append((question, answer, images))
     source = (resources.files("mfbo.report") / "page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True).from_string(source)
-    title = f"{data.objectives.direction.capitalize()} {data.objectives.name}"
+    aims = ", ".join(f"{way} {name}" for name, way in data.objectives.directions.items())
+    title = aims[0].upper() + aims[1:]
     page = template.render(title=title, sections=sections, shown=shown)
     Path(path).write_text(page, "utf-8", errors="replace")
 

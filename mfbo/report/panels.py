@@ -13,13 +13,14 @@ from mfbo.spec.variables import Axis, Choice
 from mfbo.study.summary import label, shown
 
 Panel = Callable[[Axes], None]
-_TOP, _CHEAP = "#0b3c6f", ("#c96a00", "#3d8b5f", "#8a5fb0", "#777777")
+TOP, ACCENT = "#0b3c6f", "#c96a00"
+_CHEAP = (ACCENT, "#3d8b5f", "#8a5fb0", "#777777")
 _CURVES: dict[str, dict[str, Any]] = {
     "stopped": {"color": "#999999", "lw": 0.6, "marker": "|", "ms": 5},
     "failed": {"color": "#b3261e", "lw": 0.6, "marker": "x", "ms": 4},
     "running": {"color": "#3d8b5f", "lw": 0.8, "marker": ">", "ms": 4, "ls": "--"},
-    "finished": {"color": _TOP, "lw": 0.9, "marker": "o", "ms": 3},
-    "the winner": {"color": "#c96a00", "lw": 2.2, "marker": "*", "ms": 11},
+    "finished": {"color": TOP, "lw": 0.9, "marker": "o", "ms": 3},
+    "the winner": {"color": ACCENT, "lw": 2.2, "marker": "*", "ms": 11},
 }
 
 
@@ -31,9 +32,9 @@ def text(value: Any) -> str:
 
 def _style(data: Diagnostics, level: int) -> dict[str, Any]:
     fidelity = data.settings.fidelities[level]
-    name = "runs" if fidelity is None else f"runs at {text(fidelity)}"
+    name = f"runs {text(data.settings.fidelities.where(level))}".strip()
     if fidelity == data.settings.fidelities.top:
-        return {"marker": "o", "color": _TOP, "ls": "", "ms": 5, "label": name}
+        return {"marker": "o", "color": TOP, "ls": "", "ms": 5, "label": name}
     marker, color = "^sDv"[level % 4], _CHEAP[level % 4]
     return {"marker": marker, "color": color, "mfc": "none", "ls": "", "ms": 5, "label": name}
 
@@ -123,10 +124,10 @@ def _slice(data: Diagnostics, through: dict[str, Any], name: str, axes: Axes) ->
         mean, std = data.study.predict(designs, fidelity=data.settings.fidelities[level])
         shown_levels += [mean - 2 * std * top, mean + 2 * std * top]
         if top and discrete:
-            axes.errorbar(numbers, mean, 2 * std, fmt="_", ms=14, color=_TOP, label="mean ± 2 sd")
+            axes.errorbar(numbers, mean, 2 * std, fmt="_", ms=14, color=TOP, label="mean ± 2 sd")
         elif top:
-            axes.plot(numbers, mean, color=_TOP, label="mean ± 2 sd")
-            axes.fill_between(numbers, mean - 2 * std, mean + 2 * std, color=_TOP, alpha=0.13, lw=0)
+            axes.plot(numbers, mean, color=TOP, label="mean ± 2 sd")
+            axes.fill_between(numbers, mean - 2 * std, mean + 2 * std, color=TOP, alpha=0.13, lw=0)
         elif not isinstance(variable, Choice):
             axes.plot(numbers, mean, color=style["color"], ls=("--", ":", "-.")[level % 3], lw=1)
         points = np.array([space.encode(space.numbers(trial.x)) for trial in runs])
@@ -162,9 +163,9 @@ def _against_truth(data: Diagnostics, level: int, axes: Axes) -> None:
         (~was_run, "x", "cheap one predicted"),
     ]:
         if rows.any():
-            axes.plot(cheap[rows], true[rows], marker, color=_TOP, label=name)
+            axes.plot(cheap[rows], true[rows], marker, color=TOP, label=name)
     keys, name = data.settings.fidelities, text(data.objectives.name)
-    axes.set(xlabel=f"{name} at {text(keys[level])}", ylabel=f"{name} at {text(keys[-1])}")
+    axes.set(xlabel=f"{name} {text(keys.where(level))}", ylabel=f"{name} at {text(keys.top)}")
     axes.legend(fontsize="small")
 
 
@@ -173,7 +174,7 @@ def validation(data: Diagnostics) -> list[Panel]:
 
     def draw(axes: Axes) -> None:
         bars = np.abs([predicted - low, high - predicted])
-        axes.errorbar(observed, predicted, bars, fmt="o", ms=4, lw=0.8, color=_TOP, label="± 2 sd")
+        axes.errorbar(observed, predicted, bars, fmt="o", ms=4, lw=0.8, color=TOP, label="± 2 sd")
         ends = [observed.min(), observed.max()]
         axes.plot(ends, ends, color="black", ls="--", lw=0.8, label="a perfect prediction")
         name = text(data.objectives.name)
@@ -187,7 +188,7 @@ def importance(data: Diagnostics) -> list[Panel]:
     ranked = sorted(data.importance.items(), key=lambda pair: pair[1])[-15:]
 
     def draw(axes: Axes) -> None:
-        axes.barh(range(len(ranked)), [100 * share for _, share in ranked], color=_TOP)
+        axes.barh(range(len(ranked)), [100 * share for _, share in ranked], color=TOP)
         axes.set_yticks(range(len(ranked)), [text(name) for name, _ in ranked])
         axes.set(
             xlabel=f"part in the variance of {text(data.objectives.name)} (%)", ylabel="variable"

@@ -5,7 +5,7 @@ import math
 
 from matplotlib.figure import Figure
 
-from mfbo.report import panels
+from mfbo.report import fronts, panels
 from mfbo.report.diagnostics import Diagnostics
 from mfbo.study.result import Result
 from mfbo.study.study import Study
@@ -34,8 +34,17 @@ def png(figure: Figure, dpi: int = 100) -> bytes:
 
 
 def plot_progress(study: Study | Result) -> Figure:
-    """Draw every run's value against the cost spent, by fidelity, with the best so far."""
-    return figure_of(panels.progress(Diagnostics(study)))
+    """Draw every run's value against the cost spent, by fidelity, with the best so far.
+
+    With several objectives, draw the front's hypervolume against the cost.
+    """
+    data = Diagnostics(study)
+    return figure_of((fronts.hypervolume if data.objectives.several else panels.progress)(data))
+
+
+def plot_front(study: Study | Result) -> Figure:
+    """Draw the front and the predicted one; from three objectives on, as parallel coordinates."""
+    return figure_of(fronts.front(Diagnostics(study)))
 
 
 def plot_curves(study: Study | Result) -> Figure:

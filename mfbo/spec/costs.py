@@ -1,16 +1,21 @@
 """What a run is expected to cost: its list price, or the mean of what such runs really cost."""
 
 import math
+from statistics import fmean, geometric_mean
 from typing import NamedTuple
+
+import numpy as np
 
 from mfbo.spec.settings import Settings
 
 _GUESSED_RATIO = 10.0  # between neighbouring levels, until their run times have been measured
+_STRETCHES = 6  # of a range, within each of which measured costs are averaged
 
 
 class Step(NamedTuple):
     level: int
     below: int | None  # the level of the run that it could go on from
+    place: float | None = None  # on a range
 
 
 class Costs:
@@ -45,7 +50,7 @@ class Costs:
             return self._settings.fidelities.continues
         fresh = {step: sums for step, sums in self._measured.items() if step.below is None}
         whole, saved, hoped = self._completed(self._means(fresh, continues=False)), 0.0, 0.0
-        for (level, below), (total, runs) in self._measured.items():
+        for (level, below, _), (total, runs) in self._measured.items():
             if below is not None:
                 saved += runs * whole[level] - total
                 hoped += runs * whole[below]
@@ -58,7 +63,7 @@ class Costs:
         prices, means = dict(enumerate(self._settings.fidelities.prices or [])), dict[int, float]()
         for level in sorted({step.level for step in measured}):
             total, count = 0.0, 0
-            for (at, below), (part, runs) in measured.items():
+            for (at, below, _), (part, runs) in measured.items():
                 if at == level:
                     total, count = total + part, count + runs
                     if continues and below is not None:
@@ -74,8 +79,7 @@ class Costs:
         settings, levels = self._settings, range(len(self._settings.fidelities))
         if settings.fidelities.prices:
             return [means.get(level, settings.fidelities.prices[level]) for level in levels]
-        # An unmeasured level must stay affordable, or it would never be measured.
-        most = (settings.budget or math.inf) / 20
+        most = self._dearest_guess()
         known = means or {levels[-1]: min(1.0, most)}
 
         def guess(level: int) -> float:
@@ -83,6 +87,66 @@ class Costs:
             return min(known[nearest] * _GUESSED_RATIO ** (level - nearest), most)
 
         return [known.get(level) or guess(level) for level in levels]
+
+    def _dearest_guess(self) -> float:
+        """Return what an unmeasured level may be taken to cost: more, and it would never be run."""
+        return (self._settings.budget or math.inf) / 20
+
+
+class RangeCosts(Costs):
+    """Costs that grow by equal factors between the places where they are known."""
+
+    def by_level(self) -> list[float]:
+        fidelities = self._settings.fidelities
+        return self.at([fidelities.place(key) for key in fidelities])
+
+    def expected(self, step: Step) -> float:
+        return self.at([step.place or 0.0])[0]
+
+    def price(self, step: Step) -> float:
+        if not (prices := self._settings.fidelities.prices):
+            return self.expected(step)
+        return _between({0.0: prices[0], 1.0: prices[-1]}, [step.place or 0.0])[0]
+
+    def continues(self) -> bool:
+        return False
+
+    def at(self, places: list[float]) -> list[float]:
+        """Return the expected cost of a run at each place."""
+        stretches: dict[tuple[int, int], list[tuple[float, float]]] = {}
+        for (level, _, place), (total, runs) in self._measured.items():
+            if runs and place is not None:
+                key = level, int(place * _STRETCHES)
+                stretches.setdefault(key, []).append((place, max(total / runs, 1e-9)))
+        known = {
+            fmean(place for place, _ in own): _mean_cost([cost for _, cost in own])
+            for own in stretches.values()
+        }
+        return _between(self._ends(known) | known, places)
+
+    def _ends(self, known: dict[float, float]) -> dict[float, float]:
+        """Return the ends' prices, or else guesses from the places whose cost is `known`."""
+        if prices := self._settings.fidelities.prices:
+            return {0.0: prices[0], 1.0: prices[-1]}
+        most = self._dearest_guess()
+        known = known or {1.0: min(1.0, most)}
+        first, last = min(known), max(known)
+        growth = _GUESSED_RATIO**2
+        if last - first > 1 / _STRETCHES:
+            growth = max(known[last] / known[first], 1.0) ** (1 / (last - first))
+        top = max(min(known[last] * growth ** (1 - last), most), known[last])
+        return {0.0: known[first] / growth**first, 1.0: top}
+
+
+def _mean_cost(costs: list[float]) -> float:
+    return costs[0] if len(costs) == 1 else geometric_mean(costs)
+
+
+def _between(known: dict[float, float], places: list[float]) -> list[float]:
+    """Interpolate geometrically. A known place keeps its cost to the last digit."""
+    knots = sorted(known)
+    costs = np.exp(np.interp(places, knots, np.log([known[knot] for knot in knots])))
+    return [known.get(place, cost) for place, cost in zip(places, costs.tolist(), strict=True)]
 
 
 def _of_step(step: Step, whole: list[float], *, continues: bool) -> float:

@@ -1,16 +1,19 @@
-"""What a study wants of a run's outputs: the objective, its direction, and limits."""
+"""What a study wants of a run's outputs: objectives, their directions, and limits."""
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from mfbo.errors import OutputError
 from mfbo.spec.space import check_name
 from mfbo.spec.values import is_finite, is_number, plain, suggestion
 
 UNNAMED = "value"  # the output of a simulator that returns one number
+MOST_OBJECTIVES = 4  # of more, nearly every run is on the front, and its volume takes long to find
+_SIGNS = {"minimize": 1.0, "maximize": -1.0}
+Objective = str | Sequence[str] | Mapping[str, str] | None
 
 
 class Limit(NamedTuple):
@@ -59,21 +62,76 @@ def _range(spec: Any) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Objectives:
-    objective: str | None
-    direction: str
+    """The objectives' directions, and limits. `name`, `direction` and `sign` are the first's."""
+
+    directions: dict[str, str]
     limits: list[Limit]
+    is_named: bool = True
+
+    @classmethod
+    def of(cls, objective: Objective, direction: str, constraints: Any) -> Self:
+        """Check the arguments `objective`, `direction` and `constraints` of a `Study`."""
+        if direction not in tuple(_SIGNS):
+            raise ValueError(f"direction={direction!r} must be 'minimize' or 'maximize'.")
+        limits = parse_limits(constraints)
+        if objective is None:
+            if limits:
+                raise ValueError("With constraints, name the output to optimize with objective=.")
+            return cls({UNNAMED: direction}, limits, is_named=False)
+        names = list(objective) if isinstance(objective, Mapping | list | tuple) else [objective]
+        for name in names:
+            check_name("the objective", name)
+        if not 0 < len(set(names)) == len(names) <= MOST_OBJECTIVES:
+            raise ValueError(
+                f"The objectives {names} must be from 1 to {MOST_OBJECTIVES} different outputs. "
+                "Any others can be constraints."
+            )
+        own = dict(objective) if isinstance(objective, Mapping) else dict.fromkeys(names, direction)
+        for name, way in own.items():
+            if way not in tuple(_SIGNS):
+                raise ValueError(
+                    f"The direction of {name!r} must be 'minimize' or 'maximize', not {way!r}."
+                )
+        return cls(own, limits)  # type: ignore[arg-type]
 
     @property
-    def sign(self) -> float:
-        return 1.0 if self.direction == "minimize" else -1.0
+    def argument(self) -> Objective:
+        """The `objective` that, with `direction`, gives these again."""
+        return self.directions if self.several else self.name if self.is_named else None
+
+    @property
+    def several(self) -> bool:
+        return len(self.directions) > 1
+
+    @property
+    def signs(self) -> dict[str, float]:
+        """The factor that makes each objective one to minimize."""
+        return {name: _SIGNS[direction] for name, direction in self.directions.items()}
 
     @property
     def name(self) -> str:
-        return self.objective or UNNAMED
+        return next(iter(self.directions))
+
+    @property
+    def direction(self) -> str:
+        return self.directions[self.name]
+
+    @property
+    def sign(self) -> float:
+        return _SIGNS[self.direction]
 
     @property
     def needed(self) -> list[str]:
-        return list(dict.fromkeys([self.name, *(limit.output for limit in self.limits)]))
+        return list(dict.fromkeys([*self.directions, *(limit.output for limit in self.limits)]))
+
+    def ceilings(self) -> dict[int, int]:
+        """Return the limits that bar an objective's bad values: their index -> the objective's."""
+        names, signs = list(self.directions), self.signs
+        return {
+            index: names.index(limit.output)
+            for index, limit in enumerate(self.limits)
+            if limit.output in signs and limit.upper == (signs[limit.output] > 0)
+        }
 
     def read(self, result: Any, *, complete: bool) -> tuple[dict[str, Any], str | None]:
         """Return a result as plain outputs, and why it counts as failed, if it does.
@@ -82,8 +140,14 @@ class Objectives:
         """
         if result is None:
             return {}, "the simulator returned None"
+        if self.several and not hasattr(result, "items"):
+            if is_number(result) and not is_finite(result):
+                return {}, f"the simulator returned {result}"
+            raise OutputError(
+                f"With several objectives, a result is a dict of {self.needed}, not {result!r}."
+            )
         outputs = plain(dict(result.items()) if hasattr(result, "items") else {self.name: result})
-        if self.objective is None and UNNAMED not in outputs:
+        if not self.is_named and UNNAMED not in outputs:
             if len(outputs) != 1:
                 raise OutputError(
                     f"The result has the outputs {list(outputs)}. Name one with objective=."
@@ -100,24 +164,31 @@ class Objectives:
             if outputs.get(name) is not None and not is_number(outputs[name]):
                 raise OutputError(f"The output {name!r} must be one number, not {outputs[name]!r}.")
         bad = [name for name in self.needed if math.isnan(number(outputs, name))]
-        broken_objective = self.name in bad and outputs.get(self.name) is not None
+        broken_objective = any(
+            outputs.get(name) is not None for name in self.directions.keys() & bad
+        )
         if bad and (complete or broken_objective or bad == self.needed):
             return outputs, f"{bad[0]} is {outputs.get(bad[0])}"
         return outputs, None
 
     def vector(self, outputs: Mapping[str, Any]) -> list[float]:
-        """Return the objective to minimize, then each g. NaN stands for a missing output."""
-        excesses = [limit.excess(number(outputs, limit.output)) for limit in self.limits]
-        return [self.sign * number(outputs, self.name), *excesses]
+        """Return the objectives to minimize, then each g. NaN stands for a missing output."""
+        return [*self.signed(outputs), *self.excesses(outputs)]
+
+    def signed(self, outputs: Mapping[str, Any]) -> list[float]:
+        return [sign * number(outputs, name) for name, sign in self.signs.items()]
+
+    def excesses(self, outputs: Mapping[str, Any]) -> list[float]:
+        return [limit.excess(number(outputs, limit.output)) for limit in self.limits]
 
     def is_bad(self, name: str, value: float) -> bool:
         """Return whether a large value of this output lies on the side that the study shuns."""
         broken = any(limit.output == name and limit.excess(value) > 0 for limit in self.limits)
-        return broken or (name == self.name and self.sign * value > 0)
+        return broken or self.signs.get(name, 0.0) * value > 0
 
     def violation(self, outputs: Mapping[str, Any]) -> float:
         """Return 0 if feasible, else the sum of the excesses as shares of their limits."""
-        pairs = zip(self.vector(outputs)[1:], self.limits, strict=True)
+        pairs = zip(self.excesses(outputs), self.limits, strict=True)
         return sum(
             math.inf if math.isnan(g) else max(g, 0) / (abs(limit.bound) or 1) for g, limit in pairs
         )

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mfbo.methods import catalog
-from mfbo.spec.fidelities import Fidelities, Steps
+from mfbo.spec.fidelities import Fidelities, Given
 from mfbo.spec.method_choice import MethodChoice
-from mfbo.spec.objectives import Objectives, parse_limits
-from mfbo.spec.space import Space, check_name, variables_from_plain
+from mfbo.spec.objectives import Objective, Objectives
+from mfbo.spec.space import Space, variables_from_plain
 from mfbo.spec.values import finite, positive, whole
 from mfbo.spec.variables import Axis, Choice
 
@@ -25,8 +25,8 @@ class Settings:
         self,
         space: Mapping[str, Any],
         *,
-        fidelities: Mapping[Any, float] | Sequence[Any] | Steps | None = None,
-        objective: str | None = None,
+        fidelities: Given = None,
+        objective: Objective = None,
         constraints: Mapping[str, Any] | None = None,
         rules: Sequence[str] | None = None,
         direction: str = "minimize",
@@ -40,13 +40,12 @@ class Settings:
     ) -> None:
         self.space = Space(space, rules)
         self.fidelities = Fidelities.of(fidelities, continues=continues)
-        if direction not in ("minimize", "maximize"):
-            raise ValueError(f"direction={direction!r} must be 'minimize' or 'maximize'.")
-        if objective is not None:
-            check_name("the objective", objective)
-        self.objectives = Objectives(objective, direction, parse_limits(constraints))
-        if self.objectives.limits and objective is None:
-            raise ValueError("With constraints, name the output to optimize with objective=.")
+        self.objectives = Objectives.of(objective, direction, constraints)
+        if self.objectives.several and target is not None:
+            raise ValueError(
+                "A target is for one objective. With several, give each a limit in constraints=, "
+                "and end the study by its budget."
+            )
         if noisy not in (True, False, None):
             raise ValueError(f"noisy={noisy!r} must be True, False or None.")
         self.noisy, self.seed = noisy, whole("seed", seed, 0)
@@ -57,8 +56,9 @@ class Settings:
         self.method = MethodChoice.of(
             method, levels=len(self.fidelities), features=self._features()
         )
-        if self.fidelities.by_steps and self.method.is_own:
-            raise ValueError("A method of your own cannot handle steps. Give it a list of levels.")
+        beyond = [feature for feature in self._features() if feature in catalog.DEFAULT_ALONE]
+        if beyond and self.method.is_own:
+            raise ValueError(f"A method of your own cannot handle {beyond[0]}. Only 'auto' can.")
         starts = [start] if isinstance(start, Mapping) else start or []
         self.start = [self._start(x) for x in starts]
 
@@ -66,13 +66,11 @@ class Settings:
         ranges: dict[str, list[float | None]] = {}
         for limit in self.objectives.limits:
             ranges.setdefault(limit.output, [None, None])[limit.upper] = limit.bound
-        keys, by_steps = self.fidelities.keys, self.fidelities.by_steps
         return {
             "space": self.space.to_plain(),
             "rules": [rule.text for rule in self.space.rules],
-            "fidelities": len(keys) if by_steps else None if keys[-1] is None else keys,
-            "prices": None if by_steps else self.fidelities.prices,
-            "objective": self.objectives.objective,
+            **self.fidelities.to_plain(),
+            "objective": self.objectives.argument,
             "constraints": ranges,
             "direction": self.objectives.direction,
             "budget": self.budget,
@@ -88,11 +86,8 @@ class Settings:
     def from_plain(cls, stored: Mapping[str, Any], **changes: Any) -> "Settings":
         """Return the settings that `to_plain` gave, with some arguments replaced."""
         entries = dict(stored)
-        prices, method, keys = entries.pop("prices"), entries.pop("method"), entries["fidelities"]
-        if isinstance(keys, int):
-            entries["fidelities"] = Steps(keys)
-        elif keys and prices:
-            entries["fidelities"] = dict(zip(keys, prices, strict=True))
+        method = entries.pop("method")
+        entries["fidelities"] = Fidelities.argument(entries["fidelities"], entries.pop("prices"))
         space = variables_from_plain(entries.pop("space"))
         return cls(space, **{**entries, "method": MethodChoice(**method), **changes})
 
@@ -105,6 +100,8 @@ class Settings:
             catalog.CHOICES: any(is_choice for is_choice, _ in axes),
             catalog.CONDITIONS: bool(self.space.conditions),
             catalog.STEPS: self.fidelities.by_steps,
+            catalog.RANGE: self.fidelities.dial is not None,
+            catalog.FRONTS: self.objectives.several,
         }
         return [feature for feature, there in present.items() if there]
 

@@ -35,10 +35,10 @@ class Trial:
     Attributes:
         id: Counts from 0.
         x: The design, in the user's units.
-        fidelity: A key of `fidelities`, or None without them. With `Steps`, the step at which the
-            run ended; while it is pending, the one up to which it may go so far.
+        fidelity: A key of `fidelities` or a value on their range; None without them. With `Steps`,
+            the step at which the run ended, or while it is pending, up to which it may go so far.
         state: `"pending"`, `"done"` or `"failed"`.
-        value: The objective, once the run is done and has given it.
+        value: The objective, or the first of several, once the run is done and has given it.
         outputs: All that the simulator returned.
         cost: What the run took from the budget; while it is pending, what it is expected to.
         error: Why it failed.

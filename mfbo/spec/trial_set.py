@@ -5,8 +5,9 @@ from bisect import insort
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from mfbo.spec.costs import Costs, Step
+from mfbo.spec.costs import Costs, RangeCosts, Step
 from mfbo.spec.fidelities import Fidelity
+from mfbo.spec.front import compromise, front_of
 from mfbo.spec.objectives import number
 from mfbo.spec.settings import Settings
 from mfbo.spec.stand_ins import StandIns
@@ -29,9 +30,11 @@ class TrialSet:
         self.reports = reports or {}  # each trial's outputs by step
         self.dropped: set[int] = set()  # ids whose folders have been deleted
         self.unseen: set[int] = set()  # ids that the history has yet to take in
-        self.leader: Trial | None = None  # the best top run: feasible if any is, else the nearest
+        self._leader: Trial | None = None
+        self._contenders: dict[int, list[float]] = {}  # with several objectives, the feasible runs'
+        self._front: list[int] | None = None
         self._leader_rank = (math.inf, math.inf)
-        self.costs = Costs(settings)
+        self.costs = RangeCosts(settings) if settings.fidelities.dial else Costs(settings)
         self.disagreeing: set[tuple] = set()  # designs whose top runs differ, which shows noise
         self.stand_ins: set[int] = set()  # ids of runs that gave a value such as 1e30
         self._sizes = {name: StandIns() for name in settings.objectives.needed}
@@ -61,6 +64,8 @@ class TrialSet:
         for index in changed:
             self._compare_repeats(self.trials[index])
         self._update_leader(changed)
+        if self.settings.objectives.several:
+            self._update_contenders(changed)
 
     def report(self, index: int, step: int, outputs: dict[str, Any]) -> None:
         """Take in a trial's next step."""
@@ -97,6 +102,20 @@ class TrialSet:
         before = {} if trial._previous is None else self.reports_along(self.trials[trial._previous])
         whole = {trial.fidelity: trial.outputs} if trial.state == "done" else {}
         return before | self.reports.get(trial.id, whole)
+
+    @property
+    def leader(self) -> Trial | None:
+        """The best top run, or a compromise on the front; with none feasible, the nearest miss."""
+        if self._contenders:
+            return self.trials[compromise(self._contenders, self.front())]
+        return self._leader
+
+    def front(self) -> list[int]:
+        """Return the ids of the feasible top runs that no other beats, by their own values."""
+        if not self._contenders:
+            return [] if self.best is None else [self.best.id]
+        self._front = self._front or front_of(self._contenders)
+        return self._front
 
     @property
     def best(self) -> Trial | None:
@@ -219,6 +238,8 @@ class TrialSet:
     def step(self, trial: Trial) -> Step:
         level, previous = self.settings.fidelities.level, trial._previous
         below = None if previous is None else level(self.trials[previous].fidelity)
+        if self.settings.fidelities.dial:
+            return Step(level(trial.fidelity), None, self.settings.fidelities.place(trial.fidelity))
         return Step(level(trial.fidelity), below)
 
     def _count(self, trial: Trial, sign: int) -> None:
@@ -238,27 +259,36 @@ class TrialSet:
 
     def _standing(self, trial: Trial) -> tuple[float, float] | None:
         objectives = self.settings.objectives
-        if (
-            not self.worked(trial)
-            or trial.value is None
-            or trial.fidelity != self.settings.fidelities.top
-        ):
+        if not self.worked(trial) or trial.fidelity != self.settings.fidelities.top:
             return None
-        return objectives.violation(trial.outputs), objectives.sign * trial.value
+        values = objectives.signed(trial.outputs)
+        if any(map(math.isnan, values)):  # it is older than an objective
+            return None
+        return objectives.violation(trial.outputs), values[0]
 
     def _compare_repeats(self, trial: Trial) -> None:
         if trial.fidelity == self.settings.fidelities.top and trial.state != "pending":
             key = self.settings.space.key(trial.x)
-            values = [s[1] for i in self._designs[key] if (s := self._standing(self.trials[i]))]
+            runs = filter(self._standing, (self.trials[index] for index in self._designs[key]))
+            values = [self.settings.objectives.signed(run.outputs) for run in runs]
             self.disagreeing.discard(key)
-            if values and not math.isclose(min(values), max(values), rel_tol=_SAME_VALUE):
-                self.disagreeing.add(key)
+            for own in zip(*values, strict=True):
+                if not math.isclose(min(own), max(own), rel_tol=_SAME_VALUE):
+                    self.disagreeing.add(key)
+
+    def _update_contenders(self, changed: set[int]) -> None:
+        for index in changed:
+            if self._contenders.pop(index, None):
+                self._front = None
+            if self.is_feasible(trial := self.trials[index]):
+                self._contenders[index] = self.settings.objectives.signed(trial.outputs)
+                self._front = None
 
     def _update_leader(self, changed: set[int]) -> None:
         contenders = [self.trials[index] for index in sorted(changed)]
-        if self.leader is not None and self.leader.id in changed:
-            self.leader, self._leader_rank, contenders = None, (math.inf, math.inf), self.trials
+        if self._leader is not None and self._leader.id in changed:
+            self._leader, self._leader_rank, contenders = None, (math.inf, math.inf), self.trials
         for contender in contenders:
             rank = self._standing(contender)
             if rank is not None and rank < self._leader_rank and self.allowed(contender):
-                self.leader, self._leader_rank = contender, rank
+                self._leader, self._leader_rank = contender, rank

@@ -17,7 +17,7 @@ def kept_folder(records: Records, trial: Trial) -> Path | None:
 
 
 def drop_checkpoints(records: Records, keep: int) -> int:
-    """Delete the folders of all ended runs but the `keep` best, and return how many there were."""
+    """Delete the folders of all ended runs but the front and the `keep` best; return how many."""
     with records.changing():
         trial_set, settings = records.trial_set, records.trial_set.settings
 
@@ -38,6 +38,7 @@ def drop_checkpoints(records: Records, keep: int) -> int:
         best = trial_set.trials[estimate.id] if estimate else trial_set.leader
         ranked = [*filter(None, [best]), *sorted(candidates, key=standing)]
         spared = {*list(dict.fromkeys(trial.id for trial in ranked))[:keep], *trial_set.pending}
+        spared |= set(records.front())
         spared |= {notes_of(trial).previous for trial in trial_set.pending.values()}  # type: ignore[misc]
         losers = [trial.id for trial in trial_set.trials if trial.id not in spared]
         # Noted first, so that no run is ever sent to a folder that is gone.

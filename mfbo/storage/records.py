@@ -92,13 +92,21 @@ class Records:
         """Return the best run: under noise, as the surrogate last chose it. This needs no torch."""
         return self.chosen() or self.trial_set.best
 
+    def front(self) -> list[int]:
+        """Return the ids of the runs that no other beats: under noise, by their means."""
+        if (estimate := self.estimate()) is None:
+            return self.trial_set.front()
+        return [i for i in estimate.front if self.trial_set.is_feasible(self.trial_set.trials[i])]
+
     def estimate(self) -> Estimate | None:
         """Return a noisy study's best design: the surrogate's last choice, else by its repeats."""
         if not (self.noisy and self.trial_set.best):
             return None
         chosen, choice = self.chosen(), self.notes.get("choice") or {}
         if chosen and "mean" in choice:
-            return Estimate(chosen.id, choice["mean"], choice["std"])
+            return Estimate(
+                chosen.id, choice["mean"], choice["std"], choice.get("front", [chosen.id])
+            )
         return estimate_by_repeats(self.trial_set, chosen)
 
     def best_value(self) -> float | None:
@@ -144,15 +152,19 @@ class Records:
             return
         with self.changing():
             notes: dict[str, Any] = {"settings": settings.to_plain()}
-            withdrawn = []
+            rewritten = []
             if not self.is_blank:
                 stored = self.trial_set.settings
                 if not (changed := resume.differences(stored, settings)):
                     return
                 resume.check_resumable(where, stored, settings, self.trial_set.trials)
                 notes.update(self._restart(keep_state=resume.keeps_state(changed)))
-                withdrawn = self._barred(self.trial_set.pending.values(), TrialSet(settings))
-            self.store.write(withdrawn, notes)
+                rewritten = self._barred(self.trial_set.pending.values(), TrialSet(settings))
+                if "objective" in changed:
+                    notes["choice"] = None
+                    done = (trial for trial in self.trial_set.trials if trial.state == "done")
+                    rewritten += [replace(t, value=_value(settings, t.outputs)) for t in done]
+            self.store.write(rewritten, notes)
 
     def find(self, trial: Trial | int) -> Trial:
         index, trials = trial.id if isinstance(trial, Trial) else trial, self.trial_set.trials
@@ -215,12 +227,10 @@ class Records:
         return self.search["epoch"]
 
     def ended(self, trial: Trial, outputs: dict[str, Any], error: str | None) -> Trial:
-        value = number(outputs, self.trial_set.settings.objectives.name)
-        known = not error and not math.isnan(value)
         return replace(
             noted(trial, owner=None),
             state="failed" if error else "done",
-            value=value if known else None,
+            value=None if error else _value(self.trial_set.settings, outputs),
             outputs=outputs,
             error=error,
         )
@@ -304,6 +314,11 @@ class Records:
             return time.monotonic() - self._asked[trial.id]
         seconds = time.time() - notes_of(trial).asked_at
         return seconds if seconds >= 0 else None
+
+
+def _value(settings: Settings, outputs: dict[str, Any]) -> float | None:
+    value = number(outputs, settings.objectives.name)
+    return None if math.isnan(value) else value
 
 
 def stand_in_hint(trial_set: TrialSet) -> str:

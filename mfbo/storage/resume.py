@@ -1,11 +1,12 @@
 """What may change when a stored study is resumed."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial
+from mfbo.spec.values import is_finite, suggestion
 from mfbo.spec.variables import Choice
 
 # A method's state stays valid when only these change.
@@ -38,16 +39,24 @@ def check_resumable(
     for name in old:
         if isinstance(old[name], Choice) != isinstance(new[name], Choice):
             raise refuse(f"its variable {name!r} is {old[name]}, not {new[name]}")
-    if stored.objectives.name != wanted.objectives.name:
-        raise refuse(f"its objective is {stored.objectives.name!r}, not {wanted.objectives.name!r}")
-    if stored.objectives.direction != wanted.objectives.direction:
-        raise refuse(
-            f"its direction is {stored.objectives.direction!r}, not {wanted.objectives.direction!r}"
+    before, now = stored.objectives.directions, wanted.objectives.directions
+    if not before.keys() & now.keys():
+        raise refuse(f"its objective is {_listed(before)}, not {_listed(now)}")
+    for name in before.keys() & now.keys():
+        if before[name] != now[name]:
+            of_which = f" of {name!r}" if len(before | now) > 1 else ""
+            raise refuse(f"its direction{of_which} is {before[name]!r}, not {now[name]!r}")
+    done = [trial for trial in trials if trial.state == "done"]
+    kept = {name for trial in done for name, value in trial.outputs.items() if is_finite(value)}
+    for name in now.keys() - before.keys() - kept if done else ():
+        raise ValueError(
+            f"{where} has kept no output {name!r}, so that cannot become an objective. "
+            f"{suggestion(name, sorted(kept))}"
         )
     if trials and stored.fidelities.by_steps != wanted.fidelities.by_steps:
         raise refuse(f"its fidelities are {stored.fidelities}, not {wanted.fidelities}")
     for trial in trials:
-        if trial.fidelity not in wanted.fidelities.keys:
+        if trial.fidelity not in wanted.fidelities:
             raise refuse(
                 f"it has runs at the fidelity {trial.fidelity!r}, which is not among "
                 f"{wanted.fidelities}"
@@ -56,6 +65,10 @@ def check_resumable(
         raise refuse(
             f"its costs are {'prices' if stored.fidelities.prices else 'measured seconds'}"
         )
+
+
+def _listed(names: Iterable[str]) -> str:
+    return " and ".join(map(repr, names))
 
 
 def differences(stored: Settings, wanted: Settings) -> list[str]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from mfbo.errors import StorageError
 from mfbo.spec.estimate import Estimate
+from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import CHECK, PreviousRun, Trial, detached, noted, notes_of
 from mfbo.spec.trial_set import TrialSet
@@ -103,7 +104,7 @@ class StudyCore:
     def ask(
         self,
         n: int,
-        level: int | None = None,
+        fidelity: Fidelity = None,
         *,
         owner: str | None = None,
         thinking: Callable[[], AbstractContextManager[Any]] = nullcontext,
@@ -114,20 +115,20 @@ class StudyCore:
         """
         records = self.records
         with records.lock:
-            trials = self._starts(n, level, owner)
+            trials = self._starts(n, fidelity, owner)
             while len(trials) < n and not records.target_reached():
                 search, restarts = records.search, records.restarts
                 count = len(self.trial_set.trials)
-                if level is None and self.trial_set.is_spent():
+                if fidelity is None and self.trial_set.is_spent():
                     break
                 # Other processes go on while the method thinks. If one adds a trial, think again.
                 with thinking():
                     plan = self.planner().plan(
-                        self.method(), search["state"], n - len(trials), level
+                        self.method(), search["state"], n - len(trials), fidelity
                     )
                 with records.changing():
                     if records.restarts == restarts and len(self.trial_set.trials) == count:
-                        final = level is None and not self.trial_set.pending
+                        final = fidelity is None and not self.trial_set.pending
                         ended = plan.exhausted if final else None
                         notes = {
                             "search": {**search, "state": plan.state, "exhausted": ended},
@@ -140,7 +141,9 @@ class StudyCore:
     def ask_check(self, x: dict[str, Any], level: int, owner: str) -> Trial:
         """Store a pending run of a given design, which tests the set-up."""
         with self.records.changing():
-            return self.records.append([self._pending(x, level, CHECK, owner)])[0]
+            return self.records.append(
+                [self._pending(x, self.settings.fidelities[level], CHECK, owner)]
+            )[0]
 
     def follow_result(self, told: Trial) -> None:
         """Update the best run under noise, where other processes or the target read it.
@@ -171,13 +174,13 @@ class StudyCore:
         stored, chosen = self.records.notes.get("choice") or {}, self.records.chosen()
         if chosen is None or "epoch" in stored or stored["done"] != self.trial_set.done:
             return self.planner().best_under_noise()
-        mean, std = self.planner().predict([chosen.x], self.settings.fidelities.top_level, None)
-        return Estimate(chosen.id, float(mean[0]), float(std[0]))
+        mean, std = self.planner().predict([chosen.x], None, None)
+        return Estimate(chosen.id, float(mean[0]), float(std[0]), [chosen.id])
 
-    def _starts(self, n: int, level: int | None, owner: str | None) -> list[Trial]:
+    def _starts(self, n: int, fidelity: Fidelity, owner: str | None) -> list[Trial]:
         self.records.sync()
-        top = self.settings.fidelities.top_level
-        if level not in (None, top) or not self.trial_set.unstarted():
+        top = self.settings.fidelities.top
+        if fidelity not in (None, top) or not self.trial_set.unstarted():
             return []
         if self.records.target_reached():
             return []
@@ -186,8 +189,8 @@ class StudyCore:
             designs = self.trial_set.unstarted()[: max(int(room), 0)]
             return self.records.append([self._pending(x, top, None, owner) for x in designs])
 
-    def _pending(self, x: dict[str, Any], level: int, tag: Any, owner: str | None) -> Trial:
-        trial_set, fidelity = self.trial_set, self.settings.fidelities[level]
+    def _pending(self, x: dict[str, Any], fidelity: Fidelity, tag: Any, owner: str | None) -> Trial:
+        trial_set = self.trial_set
         previous = trial_set.previous(x, fidelity)
         start = None if previous is None else previous.id
         trial = noted(Trial(id=0, x=x, fidelity=fidelity), tag=tag, owner=owner, previous=start)

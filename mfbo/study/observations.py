@@ -40,6 +40,7 @@ class Observations:
                 counts = has_place and self._counts(trial, step, outputs)
                 rows[self._row(index, step, outputs)] = whole._replace(
                     level=step - 1,
+                    place=trial_set.settings.fidelities.place(step),
                     y=trial_set.settings.objectives.vector(outputs if counts else {}),
                     status=Status.DONE if counts else Status.VOID,
                     resumable=False,
@@ -83,7 +84,7 @@ class Observations:
             self.designs[tuple(x)] = trial.x
         level = settings.fidelities.level(trial.fidelity)
         design, resumable = trial_set.design_of(trial), trial_set.is_resumable(trial)
-        tag = notes_of(trial).tag
+        place, tag = settings.fidelities.place(trial.fidelity), notes_of(trial).tag
         return Observation(
-            trial.id, x, level, y, status, allowed, design, resumable, tag
+            trial.id, x, level, y, status, allowed, design, resumable, place, tag
         ), has_place

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mfbo.spec.fidelities import Steps
+from mfbo.spec.fidelity_range import FidelityRange
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial
 from mfbo.study.result import Result
@@ -15,8 +16,8 @@ def _optimizer(direction: str) -> Callable[..., Result]:
         simulate: Callable[..., Any],
         space: Mapping[str, Any],
         *,
-        fidelities: Mapping[Any, float] | Sequence[Any] | Steps | None = None,
-        objective: str | None = None,
+        fidelities: Mapping[Any, float] | Sequence[Any] | Steps | FidelityRange | None = None,
+        objective: str | Sequence[str] | Mapping[str, str] | None = None,
         constraints: Mapping[str, Any] | None = None,
         rules: Sequence[str] | None = None,
         budget: float | None = None,

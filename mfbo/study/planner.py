@@ -17,8 +17,10 @@ from mfbo.methods.parts.kriging import fit_model
 from mfbo.methods.protocol import Exhausted, Method, Proposal, State
 from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.learning_curve import LearningCurveGP
-from mfbo.models.output import Output
-from mfbo.spec.estimate import Estimate, estimate_for
+from mfbo.models.output import Output, Surrogate
+from mfbo.spec.costs import RangeCosts
+from mfbo.spec.estimate import Estimate, estimate_from
+from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.objectives import number
 from mfbo.spec.trial import FALLBACK, Trial, notes_of
 from mfbo.spec.trial_set import TrialSet
@@ -33,7 +35,7 @@ _MOST_FALLBACKS, _AMONG_THE_LAST = 3, 10
 
 
 class Plan(NamedTuple):
-    designs: list[tuple[dict[str, Any], int, Any]]  # each with its level and tag
+    designs: list[tuple[dict[str, Any], Fidelity, Any]]  # each with its fidelity and tag
     state: State
     exhausted: str | None = None  # why the method has nothing left
 
@@ -60,16 +62,19 @@ class Planner:
             to_domain(self.space),
             trial_set.costs.by_level(),
             [(limit.bound, limit.upper) for limit in settings.objectives.limits],
+            objectives=len(settings.objectives.directions),
             seed=settings.seed,
             device=device,
         )
         self._history.by_steps = settings.fidelities.by_steps
+        self._history.ceilings = settings.objectives.ceilings()
+        self._inner = settings.fidelities.inner()
         self._observations = Observations(trial_set)
-        self._models: dict[str, tuple[Any, HierarchicalKriging | LearningCurveGP]] = {}
+        self._models: dict[str, tuple[Any, Surrogate | LearningCurveGP]] = {}
         trial_set.unseen = set(range(len(trial_set.trials)))
 
-    def history(self) -> History:
-        """Return the history, brought up to date with the trials."""
+    def history(self, fidelity: Fidelity = None) -> History:
+        """Return the history, brought up to date, for runs at any fidelity or at this one."""
         history, trial_set = self._history, self.trial_set
         history.record(self._observations.changed())
         history.costs, history.proposed = trial_set.costs.by_level(), trial_set.proposed
@@ -77,14 +82,21 @@ class Planner:
             trial_set.settings.budget or math.inf,
             trial_set.left(),
         )
-        history.continues, history.fixed_level = trial_set.costs.continues(), None
-        history.noisy = self.noisy
+        history.continues, history.noisy = trial_set.costs.continues(), self.noisy
+        fidelities, costs = trial_set.settings.fidelities, trial_set.costs
+        history.fixed_level = None if fidelity is None else fidelities.level(fidelity)
+        history.fixed_place = None
+        if isinstance(costs, RangeCosts):
+            history.inner_costs = dict(zip(self._inner, costs.at(list(self._inner)), strict=True))
+            if history.fixed_level is not None:
+                history.fixed_place = fidelities.place(fidelity)
+                history.costs[history.fixed_level] = costs.at([history.fixed_place])[0]
         return history
 
-    def plan(self, method: Method, state: State, n: int, level: int | None) -> Plan:
+    def plan(self, method: Method, state: State, n: int, fidelity: Fidelity) -> Plan:
         """Return what the method proposes. If it raises: on the CPU, or a space-filling design."""
         try:
-            return self._propose(method, state, n, level)
+            return self._propose(method, state, n, fidelity)
         except Exhausted as reason:
             return Plan([], state, str(reason))
         except Exception as error:
@@ -98,10 +110,10 @@ class Planner:
         remedy = "with a design far from the others" if on_cpu else "on the CPU"
         warnings.warn(f"{cause}. The study goes on {remedy}.", FallbackWarning, stacklevel=4)
         if on_cpu:
-            return self.fill_space(level)
+            return self.fill_space(fidelity)
         self.left_device = self._history.device
         self._start_on(torch.device("cpu"))
-        return self.plan(method, state, n, level)
+        return self.plan(method, state, n, fidelity)
 
     def review(self, state: State, trial: Trial) -> tuple[int | None, State]:
         """Return the level to which a run by steps goes on, or None; and the policy's state."""
@@ -117,47 +129,49 @@ class Planner:
             return None, state
         return level, {**state, "layout": _STATE_LAYOUT}
 
-    def fill_space(self, level: int | None) -> Plan:
+    def fill_space(self, fidelity: Fidelity) -> Plan:
         """Return a design far from all others, by default at the highest affordable level."""
-        batch = Batch(self.history(), 1)
-        batch.history.fixed_level = level
+        batch = Batch(self.history(fidelity), 1)
         try:
             if batch.open():
                 batch.fill_space(batch.levels()[-1:])
         except Exhausted as reason:
             return Plan([], {}, str(reason))
-        return Plan([(self._design(p.x.tolist()), p.level, FALLBACK) for p in batch.proposals], {})
+        return Plan([self._run(p._replace(tag=FALLBACK), fidelity) for p in batch.proposals], {})
 
-    def predict(self, designs: list[Any], level: int, output: str | None) -> tuple[Any, Any]:
+    def predict(
+        self, designs: list[Any], fidelity: Fidelity, output: str | None
+    ) -> tuple[Any, Any]:
         """Return the means and deviations of any numeric output, as arrays in the user's units."""
         name = output or self.trial_set.settings.objectives.name
         points = [self.space.encode(self.space.numbers(x)) for x in designs]
         model, history = self.model_of(name), self._history
-        X = history.X.new_tensor(points).view(-1, len(self.space))
-        if isinstance(model, LearningCurveGP):
-            mean, variance = model.moments(self.inputs(X, level))
-            return mean.cpu().numpy(), variance.sqrt().cpu().numpy()
-        populated = Output(model).latent.solution.populated
-        if not populated[0] <= level <= populated[-1]:
-            where = self.trial_set.settings.fidelities[level]
-            raise ValueError(
-                f"Nothing can be predicted at {where!r}: no run there has given {name!r}."
+        X = self.inputs(history.X.new_tensor(points).view(-1, len(self.space)), fidelity)
+        if isinstance(model, HierarchicalKriging):
+            fidelities, populated = (
+                self.trial_set.settings.fidelities,
+                Output(model).latent.solution.populated,
             )
-        X = self.inputs(X, level)
+            if not populated[0] <= fidelities.level(fidelity) <= populated[-1]:
+                where = fidelities.key(fidelity)
+                raise ValueError(
+                    f"Nothing can be predicted at {where!r}: no run there has given {name!r}."
+                )
         mean, variance = model.moments(X)
-        if not history.noisy and Output(model).latent.learned_noise[level] > 0:
+        if not history.noisy and _has_noise(model, X):
             # What the fit took for noise is then roughness, which a run would show again.
             variance = model.posterior(X.unsqueeze(-2), observation_noise=True).variance.flatten()
-        return mean.cpu().numpy(), variance.detach().sqrt().cpu().numpy()
+        return mean.detach().cpu().numpy(), variance.detach().sqrt().cpu().numpy()
 
-    def inputs(self, X: torch.Tensor, level: int) -> torch.Tensor:
-        """Return `n x d` points at a level, as the model of `model_of` takes them."""
-        history = self._history
+    def inputs(self, X: torch.Tensor, fidelity: Fidelity = None) -> torch.Tensor:
+        """Return `n x d` points at a fidelity, by default the top, as the models take them."""
+        history, fidelities = self._history, self.trial_set.settings.fidelities
+        features = history.domain.features(X)
         if history.by_steps:
-            return pad(history.domain.features(X), (0, 1), value=(level + 1) / (history.top + 1))
-        return history.inputs(history.domain.features(X), level)
+            return pad(features, (0, 1), value=(fidelities.level(fidelity) + 1) / len(fidelities))
+        return history.inputs_at(features, X.new_tensor(fidelities.place(fidelity)))
 
-    def model_of(self, name: str) -> HierarchicalKriging | LearningCurveGP:
+    def model_of(self, name: str) -> Surrogate | LearningCurveGP:
         """Return the model of one output in its own units, refitted when the results change."""
         history, outputs = self.history(), self._observations.outputs
         y = history.Y.new_tensor([number(given, name) for given in outputs])
@@ -174,19 +188,29 @@ class Planner:
     def _fitted(self, name: str, rows: torch.Tensor, y: torch.Tensor) -> Any:
         history, objectives = self._history, self.trial_set.settings.objectives
         if history.by_steps:
-            maximize = objectives.direction == "maximize" if name == objectives.name else None
+            maximize = objectives.signs[name] < 0 if name in objectives.signs else None
             return Curves(history).model(y, maximize=maximize)
-        return fit_model(history, rows, y, noisy=history.noisy, more_levels=range(history.top + 1))
+        levels = range(history.top + 1)
+        return fit_model(history, rows, y, noisy=history.noisy, more_levels=levels, cautious=True)
 
     def best_under_noise(self) -> Estimate:
-        """Return the feasible top run whose surrogate mean is best, with that mean."""
+        """Return the feasible top run whose surrogate mean is best, or the front by such means."""
         history, objectives = self.history(), self.trial_set.settings.objectives
         rows = (history.feasible() & (history.level == history.top)).nonzero().squeeze(-1)
-        X = self.inputs(history.X[rows], history.top)
-        mean, variance = self.model_of(objectives.name).moments(X)
-        best = int((objectives.sign * mean).argmin())
-        trial = self.trial_set.trials[int(history.trial[rows[best]])]
-        return estimate_for(self.trial_set, trial, float(mean[best]), float(variance[best].sqrt()))
+        X, ids = self.inputs(history.X[rows]), history.trial[rows].tolist()
+        moments = {name: self.model_of(name).moments(X) for name in objectives.directions}
+        means = torch.stack(
+            [sign * moments[name][0] for name, sign in objectives.signs.items()], -1
+        )
+        stds = moments[objectives.name][1].sqrt()
+        by_id = (dict(zip(ids, part.tolist(), strict=True)) for part in (means, stds))
+        return estimate_from(self.trial_set, *by_id)
+
+    def _run(self, proposal: Proposal, fixed: Fidelity) -> tuple[dict[str, Any], Fidelity, Any]:
+        fidelity = self.trial_set.settings.fidelities[proposal.level] if fixed is None else fixed
+        if proposal.place is not None:
+            fidelity = self._inner[proposal.place]
+        return self._design(proposal.x.tolist()), fidelity, proposal.tag
 
     def _design(self, point: list[float]) -> dict[str, Any]:
         """Return a point's design.
@@ -198,16 +222,21 @@ class Planner:
             raise RuntimeError(f"it proposed {x}, but {why}")
         return x
 
-    def _propose(self, method: Method, state: State, n: int, level: int | None) -> Plan:
-        history = self.history()
-        history.fixed_level = level
+    def _propose(self, method: Method, state: State, n: int, fidelity: Fidelity) -> Plan:
+        history = self.history(fidelity)
         with torch.no_grad():
             proposals, state = method.propose(history, _usable(state), n)
         if self.trial_set.settings.method.is_own:
             json.dumps([state, [p.tag for p in proposals]])  # refuses what could not be stored
             proposals = _within_limits(history, proposals[:n])
-        designs = [(self._design(p.x.tolist()), p.level, p.tag) for p in proposals]
+        designs = [self._run(proposal, fidelity) for proposal in proposals]
         return Plan(designs, {**state, "layout": _STATE_LAYOUT})
+
+
+def _has_noise(model: Surrogate | LearningCurveGP, X: torch.Tensor) -> bool:
+    if isinstance(model, LearningCurveGP):
+        return False
+    return bool(Output(model).latent.noise(X[:, 0], Output(model).query(X)[1]).any())
 
 
 def _usable(state: State) -> State:

@@ -3,25 +3,35 @@
 import warnings
 from typing import Any
 
-from mfbo.spec.trial_set import TrialSet
+from mfbo.storage.records import Records
+
+
+def standing(records: Records) -> str | None:
+    """Return what a study has found in a few words, if it has found anything."""
+    if (best := records.best_value()) is None:
+        return None
+    several = records.trial_set.settings.objectives.several
+    return f"{len(records.front())} on the front" if several else f"best {best:.6g}"
 
 
 class Progress:
-    def __init__(self, trial_set: TrialSet, *, shown: bool) -> None:
+    def __init__(self, records: Records, *, shown: bool) -> None:
+        self._records = records
         self._bar: Any = None
         if not shown:
             return
         with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets plain text
             from tqdm.auto import tqdm
-        budget = trial_set.settings.budget
+        budget = records.trial_set.settings.budget
         gauge = "{bar} cost {n:.4g} of {total:g}" if budget else "cost {n:.4g}"
         self._bar = tqdm(total=budget, bar_format=gauge + " [{elapsed}{postfix}]", miniters=0)
-        self.show(trial_set, None)
+        self.show()
 
-    def show(self, trial_set: TrialSet, best: float | None, waiting: int = 0) -> None:
+    def show(self, waiting: int = 0) -> None:
         if self._bar is None:
             return
-        note = f"{trial_set.done} runs, " + ("no best yet" if best is None else f"best {best:.6g}")
+        trial_set = self._records.trial_set
+        note = f"{trial_set.done} runs, {standing(self._records) or 'no best yet'}"
         self._bar.set_postfix_str(
             note + (f", waiting for {waiting}" if waiting else ""), refresh=False
         )

@@ -13,7 +13,7 @@ from mfbo.spec.trial_set import TrialSet
 from mfbo.storage.checkpoints import kept_folder
 from mfbo.storage.records import stand_in_hint
 from mfbo.study.core import StudyCore
-from mfbo.study.summary import labelled_values, spending, summary_html
+from mfbo.study.summary import SPENDING, front_table, labelled_values, spending, summary_html
 
 if TYPE_CHECKING:
     import pandas
@@ -27,8 +27,9 @@ class Result:
     Attributes:
         x: The best design that was run at the top fidelity; never a prediction or a cheap run.
             Under noise it has the best model mean. If no run was feasible it is the nearest miss,
-            and with no top run at all it is None.
-        value: Its objective, as observed.
+            and with no top run at all it is None. With several objectives it is a compromise.
+        front: The feasible top runs that no other beats; with one objective, the best alone.
+        value: Its objective, or the first of several, as observed.
         estimate: Under noise, its expected objective, which a repeat would scatter around.
         estimate_std: That estimate's standard error. Both are None without noise.
         outputs: All its outputs.
@@ -53,6 +54,7 @@ class Result:
     estimate_std: float | None = None
     trial: Trial | None = field(default=None, repr=False)
     folder: Path | None = None
+    front: list[Trial] = field(default_factory=list, repr=False)
 
     def to_dataframe(self) -> pandas.DataFrame:
         """Return one row for each trial. Needs the `pandas` extra."""
@@ -61,17 +63,21 @@ class Result:
     def _repr_html_(self) -> str:
         settings = self.study._core.settings
         budget = f" of {settings.budget:g}" if settings.budget else ""
-        values = labelled_values(settings, self.x, self.outputs)
-        return summary_html(
-            f"{self.message} Cost: {self.cost:g}{budget}.", values, spending(settings, self.trials)
-        )
+        found = [["name", "value"], *labelled_values(settings, self.x, self.outputs)]
+        if settings.objectives.several and self.front:
+            found = front_table(settings, self.front)
+        spent = [SPENDING, *spending(settings, self.trials)]
+        return summary_html(f"{self.message} Cost: {self.cost:g}{budget}.", found, spent)
 
 
 def summarize(study: Study, core: StudyCore, stop_reason: str | None) -> Result:
     trial_set, estimate = core.trial_set, core.records.estimate()
     leader = trial_set.trials[estimate.id] if estimate else trial_set.leader
     shown = leader and core.handed_out(leader)
-    sentences = [_finding(trial_set, shown, estimate), *_caveats(core)]
+    front = [core.handed_out(trial_set.trials[index]) for index in core.records.front()]
+    for trial in front:
+        kept_folder(core.records, trial)
+    sentences = [_finding(trial_set, shown, estimate, len(front)), *_caveats(core)]
     return Result(
         x=None if shown is None else shown.x,
         value=None if shown is None else shown.value,
@@ -86,16 +92,26 @@ def summarize(study: Study, core: StudyCore, stop_reason: str | None) -> Result:
         study=study,
         trial=shown,
         folder=None if shown is None else kept_folder(core.records, shown),
+        front=front,
     )
 
 
-def _finding(trial_set: TrialSet, shown: Trial | None, estimate: Estimate | None) -> str:
+def _finding(
+    trial_set: TrialSet, shown: Trial | None, estimate: Estimate | None, front: int
+) -> str:
     objectives, top = trial_set.settings.objectives, trial_set.settings.fidelities.top
     if shown is None:
         errors = [t.error for t in trial_set.trials if t.fidelity == top and t.error]
         where = "" if top is None else f" at the top fidelity {top!r}"
         cause = f": {len(errors)} failed, the first with {errors[0]}" if errors else ""
         return f"There is no result, since no allowed run{where} has finished{cause}."
+    if objectives.several and front:
+        values = ", ".join(f"{name} {shown.outputs[name]:.6g}" for name in objectives.directions)
+        noise = "The runs are noisy, so designs are compared by their means. " * bool(estimate)
+        return (
+            f"{noise}The front has {front} design{'s' * (front > 1)}. "
+            f"A compromise on it is trial {shown.id}, with {values}."
+        )
     if estimate is not None:
         error = ", with an unknown error" if estimate.std is None else f" ± {estimate.std:.2g}"
         return (
@@ -105,7 +121,7 @@ def _finding(trial_set: TrialSet, shown: Trial | None, estimate: Estimate | None
         )
     if trial_set.best is not None:
         return f"The best {objectives.name} is {shown.value:.6g}, in trial {shown.id}."
-    excesses = list(zip(objectives.limits, objectives.vector(shown.outputs)[1:], strict=True))
+    excesses = list(zip(objectives.limits, objectives.excesses(shown.outputs), strict=True))
     broken = ", ".join(str(limit) for limit, g in excesses if g > 0)
     unknown = ", ".join({limit.output: g for limit, g in excesses if math.isnan(g)})
     faults = [

@@ -58,7 +58,7 @@ class Runner:
     def run(self) -> str | None:
         """Return why it stopped, unless the study itself has ended."""
         with tolerant_streams(), Signals(), self.records.store.owning() as self.owner:
-            self.progress = Progress(self.records.trial_set, shown=self.options.progress)
+            self.progress = Progress(self.records, shown=self.options.progress)
             try:
                 self._loop()
             except KeyboardInterrupt:
@@ -107,7 +107,11 @@ class Runner:
             raise SimulatorError(self.outages.excuse())
         if (check := self.outages.due_check(last_chance=last_chance)) is None:
             return False
-        untried = [] if check.x else self.core.planner().fill_space(check.level).designs
+        untried = (
+            []
+            if check.x
+            else self.core.planner().fill_space(self.core.settings.fidelities[check.level]).designs
+        )
         if (x := check.x or next((design[0] for design in untried), None)) is None:
             return False
         self._launch(self._fresh(self.core.ask_check(x, check.level, self.owner)))
@@ -169,14 +173,14 @@ class Runner:
         return False
 
     def _launch(self, trial: Trial, earlier: tuple[Outcome, ...] = (), requeues: int = 0) -> None:
-        settings, options, x = self.core.settings, self.options, copied(trial.x)
+        options, x = self.options, copied(trial.x)
         folder, remote = self._folder(trial), self.pool.remote
         job = Job(
             simulate=options.simulate,
             arguments=(x, trial.fidelity) if options.wants_fidelity else (x,),
             context=self._context(trial),
             wants_context=options.wants_context,
-            timeout=options.timeouts.get(settings.fidelities.level(trial.fidelity)),
+            timeout=options.timeout_at(trial.fidelity),
             attempt=len(earlier),
             folder=folder,
             remote=remote,
@@ -231,7 +235,7 @@ class Runner:
                 self._recover(attempt, error)
             else:
                 self._settle(attempt.trial, (*attempt.earlier, future.result()), may_retry=True)
-        self.progress.show(self.records.trial_set, self.records.best_value(), len(self.flying))
+        self.progress.show(len(self.flying))
 
     def _recover(self, attempt: _Attempt, error: BaseException) -> None:
         """Deal with a job that its executor lost. Only one that was under way has cost anything."""
@@ -340,7 +344,7 @@ class Runner:
                     trial, _, earlier, _ = self.flying.pop(future)
                     if future.result().error is None:  # a failure now may be the signal's doing
                         self._settle(trial, (*earlier, future.result()), may_retry=False)
-            self.progress.show(self.records.trial_set, self.records.best_value())
+            self.progress.show()
         finally:
             self.progress.close()
 

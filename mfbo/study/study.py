@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mfbo.extras import require
 from mfbo.spec.fidelities import Fidelity, Steps
+from mfbo.spec.fidelity_range import FidelityRange
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial, noted
 from mfbo.spec.values import finite, whole
 from mfbo.storage.checkpoints import drop_checkpoints
 from mfbo.study import steps
 from mfbo.study.core import StudyCore
+from mfbo.study.progress import standing
 from mfbo.study.result import Result, summarize
 from mfbo.tables.export import trial_table
 
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
     import pandas
 
     from mfbo.execution.run_options import RunOptions
-    from mfbo.models import HierarchicalKriging, LearningCurveGP
+    from mfbo.models import FidelityRangeGP, HierarchicalKriging, LearningCurveGP
 
 Path = str | os.PathLike[str]
 Design = Mapping[str, Any]
@@ -42,9 +44,10 @@ class Study:
     Args:
         space: Each variable's `(low, high)` pair, `Real`, `Integer` or `Choice`.
         fidelities: Each fidelity's cost of a run, the cheapest first and the truth last. With a
-            list of keys alone, costs are measured run times and the budget is in seconds. Or
-            `Steps`, for a training that reports as it goes.
-        objective: The output to optimize. Not needed if a result is one number.
+            list of keys alone, costs are measured run times and the budget is in seconds. Or a
+            `FidelityRange`; or `Steps`, for a training that reports as it goes.
+        objective: The output to optimize. Not needed if a result is one number. A list of up to
+            four seeks their Pareto front, and a dict gives each its own direction.
         constraints: Limits on outputs: `"<= 250"`, `">= 40"` or a range `(40, 60)`.
         rules: Comparisons of the variables, such as `"ribs * thickness <= 16"`. No run breaks one.
         direction: `"minimize"` or `"maximize"`.
@@ -64,8 +67,8 @@ class Study:
         self,
         space: Mapping[str, Any],
         *,
-        fidelities: Mapping[Any, float] | Sequence[Any] | Steps | None = None,
-        objective: str | None = None,
+        fidelities: Mapping[Any, float] | Sequence[Any] | Steps | FidelityRange | None = None,
+        objective: str | Sequence[str] | Mapping[str, str] | None = None,
         constraints: Mapping[str, Any] | None = None,
         rules: Sequence[str] | None = None,
         direction: str = "minimize",
@@ -122,11 +125,25 @@ class Study:
 
     @property
     def best(self) -> Trial | None:
-        """The best feasible run at the top fidelity, if any. Under noise, that of the best mean."""
+        """The best feasible run at the top fidelity, if any. Under noise, that of the best mean.
+
+        With several objectives it is a compromise: of the front, the nearest to the best of each.
+        """
         self._core.records.sync()
         self._core.update_choice()
         best = self._core.records.best()
         return best and self._core.handed_out(best)
+
+    @property
+    def front(self) -> list[Trial]:
+        """The feasible top runs that no other beats, the best in the first objective first.
+
+        Under noise they are chosen by the surrogate's means. With one objective, the best is alone.
+        """
+        self._core.records.sync()
+        self._core.update_choice()
+        trials = self._core.trial_set.trials
+        return [self._core.handed_out(trials[index]) for index in self._core.records.front()]
 
     @property
     def stop_reason(self) -> str | None:
@@ -138,8 +155,8 @@ class Study:
 
         `fidelity` fixes their level.
         """
-        level = None if fidelity is None else self._core.settings.fidelities.level(fidelity)
-        return list(map(self._core.handed_out, self._core.ask(whole("n", n, 1), level)))
+        key = None if fidelity is None else self._core.settings.fidelities.key(fidelity)
+        return list(map(self._core.handed_out, self._core.ask(whole("n", n, 1), key)))
 
     def tell(self, trial: Trial | int, outputs: Any, *, cost: float | None = None) -> Trial:
         """Give a trial's result, a number or a dict. With storage, it is durable on return.
@@ -190,7 +207,7 @@ class Study:
         A design outside the bounds or rules informs the model, and is never the best.
         """
         settings = self._core.settings
-        key = settings.fidelities[settings.fidelities.level(fidelity)]
+        key = settings.fidelities.key(fidelity)
         draft = noted(Trial(id=0, x=settings.space.clean(x), fidelity=key), added=True)
         outputs, error = settings.objectives.read(outputs, complete=key == settings.fidelities.top)
         with self._core.records.changing():
@@ -269,24 +286,24 @@ class Study:
         """Return the surrogate's mean and standard deviation at a design or a list of them, in your
         units.
 
-        By default, of the objective at the top fidelity. The deviation leaves out any noise.
+        By default, of the (first) objective at the top fidelity. The deviation leaves out noise.
         """
         self._core.records.sync()
         designs = [x] if isinstance(x, Mapping) else list(x)
-        mean, std = self._core.planner().predict(
-            designs, self._core.settings.fidelities.level(fidelity), output
-        )
+        mean, std = self._core.planner().predict(designs, fidelity, output)
         if isinstance(x, Mapping):
             return Prediction(float(mean[0]), float(std[0]))
         return Prediction(mean, std)
 
-    def model(self, *, output: str | None = None) -> HierarchicalKriging | LearningCurveGP:
+    def model(
+        self, *, output: str | None = None
+    ) -> HierarchicalKriging | FidelityRangeGP | LearningCurveGP:
         """Return a copy of the fitted BoTorch model behind `predict`, by default the objective's.
 
         Its outputs are in your units, and its inputs on the unit cube: a column for each variable
         in order, but for choices, which follow with one for each option. With several fidelities
-        the last column runs evenly from 0 for the cheapest to 1 for the truth. With `Steps` it is
-        a `LearningCurveGP`, whose last column is the share of the steps.
+        the last column runs evenly from 0 for the cheapest to 1 for the truth. On a range it is a
+        `FidelityRangeGP`. With `Steps` it is a `LearningCurveGP`, whose last column is their share.
         """
         self._core.records.sync()
         return deepcopy(
@@ -297,22 +314,22 @@ class Study:
         """Delete the folders of ended trials, and return how many. No run goes on from those.
 
         The `keep` best stay: the winner, then those that trained furthest and did best. So do the
-        folders that a pending trial needs.
+        front, and the folders that a pending trial needs.
         """
         self._core.records.sync()
         self._core.update_choice()
         return drop_checkpoints(self._core.records, whole("keep", keep, 1))
 
     def to_dataframe(self) -> pandas.DataFrame:
-        """Return one row for each trial. Needs the `pandas` extra."""
-        header, rows = trial_table(self._core.settings, self.trials)
+        """Return one row for each trial; `trial_front` marks a front. Needs the `pandas` extra."""
+        front = [trial.id for trial in self.front] if self._core.settings.objectives.several else []
+        header, rows = trial_table(self._core.settings, self.trials, front)
         return require("pandas", "pandas").DataFrame(rows, columns=header)
 
     def __repr__(self) -> str:
         trial_set = self._core.trial_set
-        best = self._core.records.best_value()
-        shown = "none" if best is None else f"{best:.6g}"
-        return f"<Study: {len(trial_set.trials)} trials, cost {trial_set.spent:g}, best {shown}>"
+        found = standing(self._core.records) or "best none"
+        return f"<Study: {len(trial_set.trials)} trials, cost {trial_set.spent:g}, {found}>"
 
     def _repr_html_(self) -> str:
         return result_so_far(self)._repr_html_()

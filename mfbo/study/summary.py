@@ -28,21 +28,32 @@ def labelled_values(settings: Settings, *groups: dict[str, Any] | None) -> list[
 def spending(settings: Settings, all_trials: list[Trial]) -> list[list[Any]]:
     """Return a row for each fidelity, under the header `SPENDING`."""
     rows = []
-    ends = (
-        sorted({int(t.fidelity or 0) for t in all_trials}) if settings.fidelities.by_steps else []
-    )
-    for fidelity in ends or settings.fidelities:
-        trials = [trial for trial in all_trials if trial.fidelity == fidelity]
+    fidelities, by_level = settings.fidelities, dict[int, list[Trial]]()
+    for trial in all_trials:
+        by_level.setdefault(fidelities.level(trial.fidelity), []).append(trial)
+    for level in sorted(by_level) if fidelities.by_steps and by_level else range(len(fidelities)):
+        trials = by_level.get(level, [])
         states = Counter(trial.state for trial in trials)
         cost = float(sum(trial.cost for trial in trials if trial.state != "pending"))
-        name = "all" if fidelity is None else fidelity
+        name = "all" if fidelities.top is None else fidelities.label(level)
         rows.append([name, states["done"], states["failed"], states["pending"], cost])
     return rows
 
 
-def summary_html(message: str, values: list[list[Any]], spent: list[list[Any]]) -> str:
-    tables = _table(["name", "value"], values) + _table(SPENDING, spent)
-    return f"<div><p>{escape(message)}</p>{tables}</div>"
+def front_table(settings: Settings, front: list[Trial]) -> list[list[Any]]:
+    """Return a header, and a row for each run on a front: its objectives, then its design."""
+    names, variables = settings.objectives.directions, settings.space.free
+    rows = [
+        [t.id, *(t.outputs[name] for name in names), *(t.x.get(name, "") for name in variables)]
+        for t in front
+    ]
+    return [["trial", *names, *(label(settings, name) for name in variables)], *rows]
+
+
+def summary_html(message: str, *tables: list[list[Any]]) -> str:
+    """Return a paragraph, and tables whose first rows are their headers."""
+    html = "".join(_table(header, rows) for header, *rows in tables)
+    return f"<div><p>{escape(message)}</p>{html}</div>"
 
 
 def _table(header: list[str], rows: list[list[Any]]) -> str:

@@ -1,19 +1,23 @@
 """Trials as the rows of a table."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial
 
 
-def trial_table(settings: Settings, trials: Sequence[Trial]) -> tuple[list[str], list[list[Any]]]:
-    """Return the header and rows: variables, fidelity and outputs, between our own `trial_`
-    columns.
+def trial_table(
+    settings: Settings, trials: Sequence[Trial], front: Collection[int] = ()
+) -> tuple[list[str], list[list[Any]]]:
+    """Return the header and rows: variables, fidelity and outputs, between our `trial_` columns.
+
+    With several objectives, one of those marks the ids in `front`.
     """
     variables = list(settings.space.variables)
     fidelity = [] if settings.fidelities.top is None else ["fidelity"]
-    ours = ["trial_state", "trial_cost", "trial_error"]
+    marks = ["trial_front"] if settings.objectives.several else []
+    ours = [*marks, "trial_state", "trial_cost", "trial_error"]
     outputs = list(
         dict.fromkeys([*settings.objectives.needed, *(k for t in trials for k in t.outputs)])
     )
@@ -25,6 +29,7 @@ def trial_table(settings: Settings, trials: Sequence[Trial]) -> tuple[list[str],
             *(trial.x.get(name) for name in variables),
             *(trial.fidelity for _ in fidelity),
             *(trial.outputs.get(name) for name in outputs),
+            *(trial.id in front for _ in marks),
             *(trial.state, trial.cost, trial.error),
         ]
         for trial in trials

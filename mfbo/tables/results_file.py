@@ -186,6 +186,8 @@ class _Reader(NamedTuple):
                         "only the true model's rows and remove the column"
                     )
                 return None
+            if self.settings.fidelities.dial:
+                return self.settings.fidelities.key(self.numbers["fidelity"](cell))
             return self.numbers["fidelity"].option(cell, self.settings.fidelities.keys)
 
     def _output(self, column: str) -> float | None:

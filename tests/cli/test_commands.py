@@ -287,3 +287,38 @@ def test_retract_takes_back_results_and_none_if_an_id_is_unknown(command):
     assert "no trial 9" in command("retract", "s.db", 0, 9, code=2) and study.best.id == 0
     command("retract", "s.db", 0, 1)
     assert study.best.id == 2
+
+
+BOWLS = """x = float(sys.argv[1])
+print("f =", (x - 0.2) ** 2)
+print("lift =", -((x - 0.8) ** 2))"""
+
+
+def test_a_second_objective_is_added_to_a_stored_study_and_its_front_is_listed(command):
+    write_study(BOWLS, budget=4)
+    command("run", "s.toml")
+    write_study(BOWLS, 'maximize = ["lift"]', budget=9)
+    shown, study = command("run", "s.toml"), mfbo.Study.load("s.db")
+    assert len(study.front) >= 5 and all("lift" in trial.outputs for trial in study.trials)
+    listed = command("status", "s.toml").partition("The front:\n")[2].partition("Runs")[0]
+    header, *rows = map(str.split, listed.splitlines())
+    assert header == ["trial", "f", "lift", "x"] and listed in shown
+    assert [int(row[0]) for row in rows] == [trial.id for trial in study.front]
+    command("export", "s.toml", "-o", "runs.csv")
+    marks = [
+        row["trial_front"] for row in csv.DictReader(Path("runs.csv").read_text().splitlines())
+    ]
+    assert marks == [str(trial in study.front) for trial in study.trials]
+    assert command("suggest", "s.toml", "--results", "runs.csv").startswith("x,f,lift\n")
+
+
+def test_a_solver_is_given_its_place_on_a_range(command):
+    solver = 'print("f =", (float(sys.argv[1]) - 0.3) ** 2 + 1 / int(sys.argv[2]))'
+    dial = "fidelities = { range = [4, 64], integer = true, log = true, cost = [1, 16] }"
+    write_study(solver, dial, budget=50)
+    assert "gives the solver its {fidelity}" in command("run", "s.toml", code=2)
+    write_study(solver, dial, '"{x}", "{fidelity}"', budget=50)
+    shown = command("run", "s.toml")
+    assert "Runs at 4: " in shown and "Runs between 4 and 64: " in shown
+    for trial in mfbo.Study.load("s.db").trials:
+        assert trial.value == pytest.approx((trial.x["x"] - 0.3) ** 2 + 1 / trial.fidelity)

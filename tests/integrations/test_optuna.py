@@ -117,6 +117,25 @@ def test_an_objective_that_asks_for_no_fidelity_runs_at_the_top(fidelities):
     assert study.best_value < 0.01
 
 
-def test_several_objectives_are_refused():
-    with pytest.raises(ValueError, match="one objective"):
-        tuned(directions=["minimize", "minimize"])
+@pytest.mark.parametrize("fidelities", [None, {1: 1.0, 9: 9.0}])
+def test_a_study_with_two_directions_finds_their_front(fidelities):
+    def objective(trial):
+        a, b = trial.suggest_float("a", 0, 1), trial.suggest_float("b", 0, 1)
+        off = (b - 0.5) ** 2 + 0.1 * (sampler.suggest_fidelity(trial) == 1)
+        trial.set_constraint("a", a - 0.7)
+        return sampler.finish(trial, ((a - 0.2) ** 2 + off, -((a - 0.8) ** 2) - off))
+
+    sampler = MFBOSampler(fidelities, seed=SHIFT, budget=16 * (9 if fidelities else 1))
+    study = optuna.create_study(directions=["minimize", "maximize"], sampler=sampler)
+    study.optimize(objective, n_trials=100)
+    near = [
+        t for t in study.best_trials if abs(t.params["b"] - 0.5) < 0.05 and t.params["a"] <= 0.7
+    ]
+    assert len(near) >= 6
+    assert any(t.state.name == "PRUNED" for t in study.trials) == bool(fidelities)
+
+
+def test_a_method_for_one_objective_refuses_two_before_anything_is_trained():
+    study = optuna.create_study(directions=["minimize"] * 2, sampler=MFBOSampler(method="ego"))
+    with pytest.raises(ValueError, match="cannot handle several objectives"):
+        study.optimize(lambda trial: (trial.suggest_float("a", 0, 1), pytest.fail()), n_trials=1)

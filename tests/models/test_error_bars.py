@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from mfbo.models import HierarchicalKriging, Kriging
-from mfbo.models._core.fit import _log_optimism
+from mfbo.models._core.crowding import distinct_places, log_optimism
 from mfbo.models._core.likelihood import LevelLikelihood, Prior
 from mfbo.models._core.scoring import descend
 from mfbo.models.kernels import KERNEL_NAMES
@@ -72,6 +72,19 @@ def test_noise_that_the_model_was_not_told_of_leaves_no_false_certainty():
 
 def test_runs_that_crowd_count_as_one_place():
     apart = torch.arange(12).double().unsqueeze(-1)
-    assert _log_optimism(apart, 1) == pytest.approx(0)
+    assert distinct_places(apart, 1) == 12 and distinct_places(apart // 6, 1) == pytest.approx(2)
     # 3 fitted numbers, and 12 runs in 2 places: (1 + 6/2) / (1 + 6/12)
-    assert _log_optimism(apart // 6, 1).exp() == pytest.approx(4 / 1.5)
+    assert log_optimism(tensor(2), 12, 1).exp() == pytest.approx(4 / 1.5)
+
+
+def test_runs_along_a_ridge_leave_wider_error_bars_across_it_and_a_spread_design_does_not():
+    def deviations(X):
+        models = [Kriging(X, (3 * X[:, :1]).sin() * (2 * X[:, 1:]).cos()) for _ in range(2)]
+        for model, cautious in zip(models, (True, False), strict=True):
+            model.custom_fit(None, optimizer_kwargs={"cautious": cautious})
+        return [model.moments(tensor([[0.5, 0.4]]))[1].sqrt() for model in models]
+
+    ridge = torch.cat([rand(30, 2) * tensor([1, 0.01]), tensor([[0.1, 1], [0.9, 0.9]])])
+    cautious, likeliest = deviations(ridge)
+    assert cautious > 1.2 * likeliest
+    assert torch.equal(*deviations(torch.cartesian_prod(*[tensor([0, 0.3, 0.6, 1])] * 2)))

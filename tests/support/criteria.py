@@ -1,5 +1,6 @@
 """Every acquisition class, built from a model and the options that all of them share."""
 
+import re
 from functools import partial
 
 from botorch.models import ModelListGP
@@ -18,7 +19,7 @@ def constrained(criterion, model, constraint=None, **options):
     return acq.VFCLCB(both, costs=[1.0, 3.0], criterion=criterion, penalty=10, **options)
 
 
-ON_KRIGING = [name for name in acq.__all__ if name != "LogLearningCurveEI"]
+ON_KRIGING = [name for name in acq.__all__ if not re.search("Curve|EHVI", name)]
 CRITERIA = {name: partial(getattr(acq, name), **needs(name)) for name in ON_KRIGING}
 CRITERIA["VFEEI-D"] = partial(CRITERIA["LogVFEEI"], distance=False)
 CRITERIA["power 3"] = partial(acq.LogGeneralizedEI, power=3)

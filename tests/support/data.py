@@ -119,3 +119,10 @@ def path_of(trials):
 
 def all_distinct(trials):
     return len({repr((trial.x, trial.fidelity)) for trial in trials}) == len(trials)
+
+
+def converging(X):
+    """Of two inputs and a place: a mesh from 8 down to 1, whose error falls with its square."""
+    a, b, place = X.unbind(-1)
+    error = ((8 ** (1 - place)) ** 2 - 1) / 63
+    return ((5 * a).sin() + (4 * b).cos() * a + error * (1 + a - b * b)).unsqueeze(-1)

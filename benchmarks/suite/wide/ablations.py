@@ -4,7 +4,7 @@ from functools import partial
 from unittest.mock import patch
 
 from mfbo.methods.auto import first_design, replicate_test, trust
-from mfbo.methods.auto.level_choice import LevelChoice
+from mfbo.methods.auto.level_choice import LevelChoice, usable_levels
 from mfbo.methods.auto.restart_policy import RestartPolicy
 from mfbo.methods.auto.trust_region import TrustRegion
 from mfbo.methods.parts.design import spread_points
@@ -17,7 +17,7 @@ def _hypercube(history, count, _):
 
 def _level_by_score(choice, x, *, stalled):
     """The criterion cannot weigh the top level before that has had a run."""
-    usable = choice._usable(x)
+    usable = usable_levels(choice.batch, choice.levels, x)
     return choice.gains.best_level(x, usable) if choice.counts[-1] else usable[-1]
 
 

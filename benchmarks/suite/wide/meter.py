@@ -88,6 +88,7 @@ class Meter:
 
         self.size = self.reference["usual_gap"]
         self.cost, self.gap, self.reached_at, self.outcome = 0.0, None, None, "missed"
+        self.progress = []  # the cost and the gap, whenever that has fallen
         self.thinking, self.suggestions, self.in_design = 0.0, 0, True
         self.clock = time.process_time()
 
@@ -105,7 +106,9 @@ class Meter:
         (outputs,) = task.outputs(self.point(np.asarray(u, dtype=float).reshape(1, -1)), level)
         if level == len(task.costs) - 1 and (outputs[1:] <= 0).all():
             gap = (outputs[0] - self.reference["optimum"]) / self.size
-            self.gap = gap if self.gap is None else min(gap, self.gap)
+            if self.gap is None or gap < self.gap:
+                self.gap = gap
+                self.progress.append((round(self.cost, 3), float(f"{gap:.3g}")))
             if gap <= TARGET and self.reached_at is None:
                 self.outcome, self.reached_at = "reached", self.cost
                 if not self.to_the_end:
@@ -130,7 +133,7 @@ class Meter:
         }
 
 
-def play(loop, name, seed, **options):
+def play(loop, name, seed, *, traced=False, **options):
     meter = Meter(name, seed, **options)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -139,4 +142,4 @@ def play(loop, name, seed, **options):
         pass
     except Exception as error:  # for mfbo, a fallback warning too
         meter.outcome = f"failed: {type(error).__name__}"
-    return meter.result()
+    return meter.result() | ({"progress": meter.progress} if traced else {})

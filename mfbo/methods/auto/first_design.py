@@ -14,6 +14,7 @@ _BESIDE_THE_SLOPE = 2  # runs: one for the mean, and one to show how far off a p
 _MOST_AT_THE_TOP = 12  # with many inputs, a model chooses better than chance long before d + 2 runs
 _CHEAP_COST = 0.3  # in top runs for each input, and of the budget at most
 _CHEAP_RUNS = 3  # at most, for each input: later ones are better spent downhill
+_FRONT_COST, _FRONT_RUNS = 0.5, 10  # the same for a front, which may lie all over the box
 _TO_COMPARE = 3  # top runs. Two would fit any cheap model, by its factor and its offset
 
 
@@ -47,10 +48,10 @@ def size(history: History, level: int) -> int:
     if level == history.top:
         return min(dim + _BESIDE_THE_SLOPE, _MOST_AT_THE_TOP)
     worth = _CHEAP_COST * (dim + 1) / history.top
-    return max(
-        dim + _BESIDE_THE_SLOPE,
-        history.runs_worth(level, worth, _CHEAP_RUNS * dim + _BESIDE_THE_SLOPE),
-    )
+    most = _CHEAP_RUNS * dim + _BESIDE_THE_SLOPE
+    if history.objectives > 1:
+        worth, most = _FRONT_COST * dim, _FRONT_RUNS * dim
+    return max(dim + _BESIDE_THE_SLOPE, history.runs_worth(level, worth, most))
 
 
 def _centre(history: History) -> Tensor:
@@ -63,5 +64,6 @@ def _centre(history: History) -> Tensor:
 def _points(history: History, count: int, width: float) -> Tensor:
     """Return `count x d` points, which the seed alone fixes."""
     first = _centre(history)
+    width = 1.0 if history.objectives > 1 else width
     others = spread_points(history.domain, history.generator(0), count - len(first), width)
     return torch.cat([first, others])

@@ -6,10 +6,10 @@ from torch import Tensor
 from mfbo.methods.auto import first_design
 from mfbo.methods.auto.basins import CONSIDERED
 from mfbo.methods.auto.trust_region import TrustRegion
-from mfbo.methods.history import Status
+from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
+from mfbo.methods.parts.gains import Gains
 from mfbo.methods.parts.search import Found
-from mfbo.methods.parts.surrogates import Gains
 from mfbo.models.kernels import distances
 from mfbo.same_design import RESOLUTION
 
@@ -30,22 +30,31 @@ class LevelChoice:
         self.batch, self.region, self.gains = batch, region, gains
         self.history, self.so_far = batch.history, region.levels_so_far(batch)
         self.counts = [self.so_far.count(level) for level in range(self.history.top + 1)]
-        self.has_ladder = len({self.history.costs[level] for level in levels[:-1]}) > 1
+        # A range's model relates its fidelities well enough to choose a design for the top alone.
+        self.has_ladder = (
+            not self.history.inner_costs
+            and len({self.history.costs[level] for level in levels[:-1]}) > 1
+        )
 
     def level(self, x: Tensor, *, stalled: bool) -> int:
         """Return the level at which to run a `d` design."""
         history, top, head = self.history, self.history.top, self.region.head
-        usable = self._usable(x)
+        usable = usable_levels(self.batch, self.levels, x)
         if len(usable) == 1 or (head is not None and history.level[head] == top):
             return usable[-1]
         if not self.counts[-1]:  # descend on the cheapest level, then climb through the others
             made = int(self.region.own.sum()) + len(self.batch.proposals)
+            if (
+                history.inner_costs and self.counts[1]
+            ):  # the error's slope costs less within a range
+                learning = not stalled and self.counts[1] <= history.domain.dim
+                return 1 if learning and 1 in usable else top
             if not stalled and made < self._lead():
                 return usable[0]
             return next(k for k in usable if not self.counts[k] or k == top)
         if scarce := [level for level in usable[:-1] if self.counts[level] < _TO_MODEL]:
             return scarce[0]
-        if self._top_is_due():
+        if top_is_due(history, self.levels[0], self.so_far):
             return top
         return self.gains.best_level(x, usable)
 
@@ -64,6 +73,10 @@ class LevelChoice:
                 return history.X[rows[merit.argmax()]], level
         return found.x, level
 
+    def place(self, x: Tensor, level: int) -> float | None:
+        """Return where within a range to run a `d` design. Until top runs can say, the middle."""
+        return place_for(self.batch, self.gains, x, level) if self.counts[-1] else None
+
     def _lead(self) -> int:
         """Return the runs that a descent makes before it leaves the cheapest level.
 
@@ -72,11 +85,6 @@ class LevelChoice:
         history, dim, guide = self.history, self.history.domain.dim, self.levels[0]
         lead = history.runs_worth(guide, dim / history.top, _MOST_LEAD * dim)
         return lead + first_design.size(history, guide) * (self.region.head is None)
-
-    def _top_is_due(self) -> bool:
-        history, guide = self.history, self.levels[0]
-        since = self.so_far[::-1].index(history.top) if self.counts[-1] else 0
-        return since >= history.runs_worth(guide, _IN_A_ROW, first_design.size(history, guide))
 
     def _promotable(self, level: int) -> Tensor:
         """Return the rows of the descent's designs whose highest run is the next below `level`."""
@@ -95,20 +103,35 @@ class LevelChoice:
         higher = known_level > history.level[rows].unsqueeze(-1)
         return rows[~((distances(history.X[rows], known) < RESOLUTION) & higher).any(-1)]
 
-    def _usable(self, x: Tensor) -> list[int]:
-        """Return the affordable levels, but for cheap ones that have had this design or
-        would fail.
-        """
-        *cheaper, highest = self.batch.levels()
-        cheaper = [level for level in cheaper if level in self.levels]
-        return [k for k in cheaper if self.batch.is_new(x, k) and self._works(x, k)] + [highest]
 
-    def _works(self, x: Tensor, level: int) -> bool:
-        """Return whether the run of a level that is nearest to a `d` design did not fail."""
-        history = self.history
-        own = history.level == level
-        if not (failed := own & (history.status == Status.FAILED)).any():
-            return True
-        gaps = distances(x.unsqueeze(0), history.X)[0]
-        worked = gaps.where(own & (history.status == Status.DONE), torch.inf).min()
-        return bool(gaps[failed].min() >= worked)
+def place_for(batch: Batch, gains: Gains, x: Tensor, level: int) -> float | None:
+    """Return the best place for a `d` design, if its level is the inside of a range and is free."""
+    history = batch.history
+    is_free = history.inner_costs and level == 1 and history.fixed_level is None
+    return gains.best_place(x, batch.left) if is_free else None
+
+
+def top_is_due(history: History, guide: int, so_far: list[int]) -> bool:
+    """Return whether the runs at these levels, some at the top, end in enough cheaper ones."""
+    since, size = so_far[::-1].index(history.top), first_design.size(history, guide)
+    if history.inner_costs:  # most runs on a range cost too little to be counted
+        spent = sum(history.costs[level] for level in so_far[len(so_far) - since :])
+        return spent >= _IN_A_ROW * history.costs[-1] or since >= _MOST_LEAD * history.domain.dim
+    return since >= history.runs_worth(guide, _IN_A_ROW, size)
+
+
+def usable_levels(batch: Batch, levels: list[int], x: Tensor) -> list[int]:
+    """Return the affordable levels, but for cheap ones that have had a `d` design or would fail."""
+    *cheaper, highest = batch.levels()
+    fresh = [level for level in cheaper if level in levels and batch.is_new(x, level)]
+    return [level for level in fresh if _works(batch.history, x, level)] + [highest]
+
+
+def _works(history: History, x: Tensor, level: int) -> bool:
+    """Return whether the run of a level that is nearest to a `d` design did not fail."""
+    own = history.level == level
+    if not (failed := own & (history.status == Status.FAILED)).any():
+        return True
+    gaps = distances(x.unsqueeze(0), history.X)[0]
+    worked = gaps.where(own & (history.status == Status.DONE), torch.inf).min()
+    return bool(gaps[failed].min() >= worked)

@@ -6,14 +6,15 @@ from typing import get_type_hints
 import torch
 
 from mfbo.methods.auto import first_design, replicate_test, trust
+from mfbo.methods.auto.front import FrontPolicy
 from mfbo.methods.auto.level_choice import LevelChoice
 from mfbo.methods.auto.models import Models, ModelState
 from mfbo.methods.auto.restart_policy import FEW, RestartPolicy, RestartState
 from mfbo.methods.curves import CurvePolicy
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
+from mfbo.methods.parts.gains import Gains
 from mfbo.methods.parts.search import Found, Score, around, brief_search
-from mfbo.methods.parts.surrogates import Gains
 from mfbo.methods.protocol import Method, Proposal, State
 
 _MOST_ENDINGS = 4  # descents that may end within one proposal: a whole cycle, and one more
@@ -56,7 +57,14 @@ class Auto(Method):
         memory = AutoState.load(state)
         first_design.propose(batch, trust.levels_to_run(history, trust.TrustState()))
         modelled = all(history.has(output).any() for output in range(history.outputs))
-        turn = _Turn(batch, memory) if modelled and batch.open() else None
+        turn: _Turn | FrontPolicy | None = None
+        if modelled and batch.open():
+            several = history.objectives > 1
+            turn = (
+                FrontPolicy(batch, memory.fits.whole, memory.noise, memory.search)
+                if several
+                else _Turn(batch, memory)
+            )
         while batch.open():
             if turn is not None and turn.step():
                 continue
@@ -131,7 +139,7 @@ class _Turn:
         # They cannot learn from each other, so each trusts the cheap model less than the last.
         waiting = int((pending_levels == top).sum())
         surrogates = known.with_top if waiting or self.history.fixed_level == top else known
-        gains = Gains(surrogates, X, pending_levels) if len(X) else surrogates.gains
+        gains = Gains(surrogates, batch.pending_inputs()) if len(X) else surrogates.gains
         found = self._best(gains.score(doubt=1 if surrogates is known else 1 + waiting))
         flat = restarts.promises_little(surrogates, found)
         stalled = found is None or (flat and restarts.is_calm())
@@ -152,7 +160,8 @@ class _Turn:
             found = found._replace(score=float(gains.at(found.x.unsqueeze(0))))
         if level == top and not choice.counts[-1] and may_end and restarts.leave_if_seen(found.x):
             return
-        batch.add(*choice.run_for(found, level))
+        x, level = choice.run_for(found, level)
+        batch.add(x, level, place=choice.place(x, level))
 
     def _best(self, score: Score) -> Found | None:
         history, region = self.history, self.restarts.region

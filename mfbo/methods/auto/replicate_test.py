@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
 from mfbo.methods.auto.models import GROWTH, Models
 from mfbo.methods.auto.trust_region import TrustRegion
 from mfbo.methods.history import History
@@ -21,6 +23,7 @@ class NoiseState:
     deviation: float = 0.0
     noisy: bool | None = None
     runs: int = 0  # at the top, when the surrogate of all runs was last asked
+    output: int = 0  # of several objectives, the one that seemed noisy
 
 
 def propose(batch: Batch, models: Models, region: TrustRegion, state: NoiseState) -> bool:
@@ -29,18 +32,29 @@ def propose(batch: Batch, models: Models, region: TrustRegion, state: NoiseState
     Return whether it did.
     """
     history, best = batch.history, region.best
-    if history.noisy is not None or state.rows or best is None:
+    if best is None or not may_ask(batch, state, best):
         return False
-    can_spare_one = history.top in batch.levels() and not batch.last_top_run()
-    if history.level[best] != history.top or not can_spare_one:
-        return False
-    top = (history.has() & (history.level == history.top)).nonzero().squeeze(-1)
-    deviation, x = models.of(region).noise, history.X[best]
-    if not deviation and len(top) >= GROWTH * state.runs:
+    deviation, runs = models.of(region).noise, len(_top_rows(history))
+    if not deviation and runs >= GROWTH * state.runs:
         # A narrow region's surrogate takes noise for a short length scale. That of all runs cannot.
-        deviation, state.runs = models.whole().noise, len(top)
-    if deviation < _WORTH_ASKING * models.depth():
+        deviation, state.runs = models.whole().noise, runs
+    return ask(batch, state, best, deviation, models.depth())
+
+
+def may_ask(batch: Batch, state: NoiseState, row: int) -> bool:
+    """Return whether the question is open, and a run beside that of this row could settle it."""
+    history = batch.history
+    can_spare_one = history.top in batch.levels() and not batch.last_top_run()
+    is_open = history.noisy is None and not state.rows
+    return is_open and can_spare_one and bool(history.level[row] == history.top)
+
+
+def ask(batch: Batch, state: NoiseState, best: int, deviation: float, depth: float) -> bool:
+    """Propose the run beside row `best`, if noise of this `deviation` would matter."""
+    if deviation < _WORTH_ASKING * depth:
         return False
+    history = batch.history
+    top, x = _top_rows(history, state.output), history.X[best]
     # A study that has lost its state may have run the replicate already.
     close = (distances(history.X[top], history.X[top]) < _GAP * (len(x) + 1)).tril(-1).nonzero()
     if len(close):
@@ -56,6 +70,10 @@ def propose(batch: Batch, models: Models, region: TrustRegion, state: NoiseState
 
 def judge(history: History, state: NoiseState) -> None:
     """Note whether the study is `noisy`, once the replicate has finished."""
-    if state.rows and state.noisy is None and history.has()[state.rows].all():
-        gap = history.objective[state.rows].diff().abs()
+    if state.rows and state.noisy is None and history.has(state.output)[state.rows].all():
+        gap = history.Y[state.rows, state.output].diff().abs()
         state.noisy = bool(gap > _ALIKE * state.deviation)
+
+
+def _top_rows(history: History, output: int = 0) -> Tensor:
+    return (history.has(output) & (history.level == history.top)).nonzero().squeeze(-1)

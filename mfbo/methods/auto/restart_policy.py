@@ -9,8 +9,9 @@ from mfbo.methods.auto import basins, first_design
 from mfbo.methods.auto.models import Models
 from mfbo.methods.auto.trust_region import EXCURSION_RADIUS, TrustRegion
 from mfbo.methods.parts.batch import Batch
+from mfbo.methods.parts.gains import Gains
 from mfbo.methods.parts.search import Found, Search
-from mfbo.methods.parts.surrogates import Gains, Surrogates
+from mfbo.methods.parts.surrogates import Surrogates
 
 # Expected gains that are not worth a run, as shares of the objective's depth. A cheap level's
 # optimum is not the true one, so it is found more roughly.

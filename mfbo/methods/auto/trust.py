@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from mfbo.methods.auto import first_design
 from mfbo.methods.auto.models import GROWTH
 from mfbo.methods.history import History, Status
+from mfbo.methods.parts.gains import DEAREST
 from mfbo.methods.parts.surrogates import Surrogates
 
-# Of the top's cost. A cheap level must be learned, and its error too: a dearer one saves nothing.
-_DEAREST = 0.35
 _HELPFUL = 0.3  # the least share of a level's variation that a cheaper one must explain
 
 
@@ -27,7 +26,7 @@ def levels_to_run(history: History, state: TrustState) -> list[int]:
     return [
         level
         for level, cost in enumerate(cheap)
-        if cost <= _DEAREST * top
+        if cost <= DEAREST * top
         and level not in state.misleading
         and not _only_fails(history, level)
     ] + [history.top]
@@ -41,10 +40,13 @@ def _only_fails(history: History, level: int) -> bool:
 
 
 def judge(history: History, state: TrustState, whole: Callable[[], Surrogates]) -> None:
-    """Follow the surrogate's links from the top down, as far as each explains the level above."""
+    """Follow the surrogate's links from the top down, as far as each explains the level above.
+
+    On a range there are none: its model weighs each fidelity by itself.
+    """
     counts = history.level[history.has()].bincount(minlength=history.top + 1).tolist()
     runs = sum(counts[1:])
-    if not runs or state.runs <= runs < GROWTH * state.runs:
+    if not runs or history.inner_costs or state.runs <= runs < GROWTH * state.runs:
         return
     links = whole().links()
     chain = [whole().levels[-1]]

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import torch
-from botorch.models import ModelListGP
 from torch import Tensor
 
-from mfbo.acquisitions.learning_curve_ei import LogLearningCurveEI
+from mfbo.methods.curves.criteria import CurveCriteria
 from mfbo.methods.curves.models import Curves, Fit
 from mfbo.methods.curves.progress import Ladder
 from mfbo.methods.domain import MIN_SEPARATION
@@ -55,21 +54,7 @@ class Choice:
             design = progress.of_row[running]
             progress.is_open[design], progress.saved[design] = True, progress.reached[design]
             self.waiting[running] = False
-        scores = self.curves.scores(-history.objective)
-        objective = self.curves.model(scores, fits[0])
-        limits = {
-            k: self.curves.model(-history.Y[:, k], fits[k], maximize=None)
-            for k in range(1, history.outputs)
-            if history.has(k).any()
-        }
-        best = history.best_row(history.top)
-        self.criterion = LogLearningCurveEI(
-            ModelListGP(objective, *limits.values()) if limits else objective,
-            best_f=scores[history.has()].median() if best is None else scores[best],
-            continues=self.climbs,
-            constraints=dict.fromkeys(range(1, len(limits) + 1), (0.0, None)),
-        )
-        self.best_finished = self.criterion.best_f
+        self.criteria = CurveCriteria(self.curves, fits, continues=self.climbs)
 
     def best(self) -> tuple[Tensor, int, float] | None:
         """Return the `d` design to run, its level and its cost; or None if nothing may be run."""
@@ -87,18 +72,12 @@ class Choice:
 
     def _believe_pending(self) -> None:
         """Take pending runs to give their predictions, and keep what the furthest needs to end."""
-        history, criterion, proposals = self.history, self.criterion, self.batch.proposals
+        history, proposals = self.history, self.batch.proposals
         X = torch.cat([history.X[self.waiting], *(p.x.unsqueeze(0) for p in proposals)])
         level = history.level[self.waiting]
         level = torch.cat([level, level.new_tensor([p.level for p in proposals])])
-        self.reserve = 0.0
-        if len(X):
-            points = self.curves.inputs(X, level)
-            criterion.set_X_pending(points)
-            likely = (level == history.top) & (criterion.log_feasible(points).exp() > 0.5)
-            means = criterion.forecasters[0].moments(points)[0].where(likely, -torch.inf)
-            criterion.best_f = self.best_finished.maximum(means.max())
-            self.reserve = float(self._rest(level.max()))
+        self.criterion = self.criteria.given(self.curves.inputs(X, level), level == history.top)
+        self.reserve = float(self._rest(level.max())) if len(X) else 0.0
 
     def _paused(self) -> Runs:
         """Return the open designs, each at the rungs that it may go to."""
@@ -125,7 +104,7 @@ class Choice:
         )
         tried = torch.cat([progress.X, *(p.x.unsqueeze(0) for p in self.batch.proposals)])
         separation = _SEPARATION * len(tried) ** (-2 / domain.dim)
-        leaders = progress.X[progress.ranking[:_LEADERS]]
+        leaders = progress.X[progress.ranking[: _LEADERS * self.history.objectives]]
         scales = separation * domain.dim**-0.5 * _FARTHEST ** uniform(generator, _NEARBY, 1)
         nearby = leaders[integers(generator, len(leaders), _NEARBY)]
         nearby = nearby + scales * normal(generator, _NEARBY, domain.dim)

@@ -33,12 +33,12 @@ class Curves:
         """Return `n x d` designs at `n` levels, as the model takes them."""
         return torch.cat([self.history.domain.features(X), self.shares[level].unsqueeze(-1)], -1)
 
-    def scores(self, y: Tensor) -> Tensor:
+    def scores(self, y: Tensor, output: int = 0) -> Tensor:
         """Return `n` values as the mean of their normal scores and their standardized selves.
 
         Ranks part the good values from a plateau, whatever the worst are. Sizes keep a clear lead.
         """
-        known = y[self._furthest(self._at_rungs(self.history.has()))].sort().values
+        known = y[self._furthest(self._at_rungs(self.history.has(output)))].sort().values
         below = torch.searchsorted(known, y.contiguous())
         up_to = torch.searchsorted(known, y.contiguous(), right=True)
         ranks = (below + up_to + 1).to(y) / (2 * len(known) + 2)

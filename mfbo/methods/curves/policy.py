@@ -48,7 +48,7 @@ class CurvePolicy(Method):
         if rival and n == 1 and _still_stands(history, rival[2]):
             return [Proposal(history.X.new_tensor(rival[0]), rival[1], CHOSEN)], memory.dump()
         _first_design(batch, ladder)
-        if len(batch.proposals) < n and history.has().any():
+        if len(batch.proposals) < n and _can_model(history):
             choice = Choice(batch, ladder, memory.fits)
             while len(batch.proposals) < n and (found := choice.best()):
                 batch.add(*found[:2], CHOSEN, cost=found[2])
@@ -61,7 +61,7 @@ class CurvePolicy(Method):
         memory = CurveState.load(state, history.outputs)
         ladder, memory.rival = self._ladder(history), None
         ours = history.tags[row] in (DESIGN, CHOSEN)
-        if not ours or not history.has().any() or _missing(history, ladder.rungs[0]) > 0:
+        if not ours or not _can_model(history) or _missing(history, ladder.rungs[0]) > 0:
             return None, memory.dump()
         found = Choice(Batch(history, 1), ladder, memory.fits, running=row).best()
         if found and torch.equal(found[0], history.X[row]):
@@ -74,6 +74,10 @@ class CurvePolicy(Method):
         fixed = None if history.fixed_level is None else [history.fixed_level]
         climbs = history.continues or (history.by_steps and self.rungs is None)
         return Ladder(fixed or list(self.rungs or rungs_of(history)), climbs)
+
+
+def _can_model(history: History) -> bool:
+    return all(history.has(objective).any() for objective in range(history.objectives))
 
 
 def _results(history: History) -> int:
@@ -99,7 +103,7 @@ def _missing(history: History, level: int) -> int:
 def _first_design(batch: Batch, ladder: Ladder) -> None:
     """Propose what it lacks. Until some run has given a value, there is nothing else to do."""
     history, domain, level = batch.history, batch.history.domain, ladder.rungs[0]
-    missing = _missing(history, level) if history.has().any() else batch.n
+    missing = _missing(history, level) if _can_model(history) else batch.n
     if missing <= 0:
         return
     centre = domain.snap(history.X.new_full((1, domain.dim), 0.5))

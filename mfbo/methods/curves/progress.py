@@ -35,6 +35,13 @@ def shares_of(history: History) -> Tensor:
     return history.X.new_tensor(costs) / costs[-1]
 
 
+def _beaten_by(values: Tensor) -> Tensor:
+    """Return `n` numbers that order `n x k` values to minimize: of several, how many beat each."""
+    if values.shape[-1] == 1:
+        return values[:, 0]
+    return (values.unsqueeze(0) <= values.nan_to_num(torch.inf).unsqueeze(1)).all(-1).sum(-1)
+
+
 class Progress:
     """Each design of a history. With k designs, it holds:
 
@@ -59,7 +66,7 @@ class Progress:
         self.is_open = ~barred & (self.reached < history.top)
         at_last = history.has() & (history.level == self.reached[self.of_row])
         last = self.highest(rows, at_last)
-        self.ranking = history.objective[last].argsort(stable=True)
+        self.ranking = _beaten_by(history.values[last]).argsort(stable=True)
         standing = 2 * self.reached + history.feasible()[last]
         self.ranking = self.ranking[standing[self.ranking].argsort(descending=True, stable=True)]
 

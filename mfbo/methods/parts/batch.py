@@ -40,9 +40,18 @@ class Batch:
     def last_top_run(self) -> bool:
         return self.left < 2 * self.history.costs[-1]
 
-    def add(self, x: Tensor, level: int, tag: Any = None, *, cost: float | None = None) -> int:
+    def add(
+        self,
+        x: Tensor,
+        level: int,
+        tag: Any = None,
+        *,
+        cost: float | None = None,
+        place: float | None = None,
+    ) -> int:
         """Propose a `d` point, by default at a whole run's cost. Return its row in the history."""
-        self.proposals.append(Proposal(x.detach(), level, tag))
+        self.proposals.append(Proposal(x.detach(), level, tag, place))
+        cost = cost if place is None else self.history.inner_costs[place]
         self.left -= self.history.costs[level] if cost is None else cost
         return len(self.history) + len(self.proposals) - 1
 
@@ -55,6 +64,17 @@ class Batch:
         levels = history.level.new_tensor([proposal.level for proposal in self.proposals])
         X = [history.X[rows], *(proposal.x.unsqueeze(0) for proposal in self.proposals)]
         return torch.cat(X), torch.cat([history.level[rows], levels])
+
+    def pending_inputs(self) -> Tensor:
+        """Return the pending runs and the proposals, as a model takes them."""
+        history = self.history
+        places = [
+            p.place or history.fixed_place or p.level / max(history.top, 1) for p in self.proposals
+        ]
+        place = torch.cat(
+            [history.place[history.status == Status.PENDING], history.X.new_tensor(places)]
+        )
+        return history.inputs_at(history.domain.features(self.points(Status.PENDING)[0]), place)
 
     def tried(self, level: int | None) -> Tensor:
         """Return the `n x d` points that are run, running or proposed at a level, or at any."""

@@ -16,7 +16,7 @@ from mfbo.methods.protocol import State
 from mfbo.models.kernels import squared_distances
 from mfbo.optim.cube import maximize_on_cube
 from mfbo.optim.population import PopulationSearch
-from mfbo.optim.sampling import normal, uniform
+from mfbo.optim.sampling import integers, normal, pick, uniform
 from mfbo.optim.slime import ISMA
 
 Score = Callable[[Tensor, Tensor], Tensor]  # `runs x n x features`, `runs x n` levels -> `runs x n`
@@ -179,7 +179,19 @@ def as_score(history: History, *terms: Callable[[Tensor], Tensor]) -> Score:
 def around(batch: Batch, x: Tensor, count: int) -> Tensor:
     """Return `count x d` points at all scales around a `d` point, since late peaks are narrow."""
     scales = 10 ** (-0.5 - 3 * uniform(batch.generator, count, 1))
-    return x + scales * normal(batch.generator, count, len(x))
+    return x + scales * normal(batch.generator, count, x.shape[-1])
+
+
+def near_and_between(batch: Batch, X: Tensor, count: int = 64) -> Tensor:
+    """Return `2 count x d` points near `n x d` ones, and on lines through close pairs."""
+    generator = batch.generator
+    first = X[integers(generator, len(X), count)]
+    # The nearest of a few others: a front may lie in several pieces.
+    others = X[integers(generator, len(X), 4 * count)].view(count, 4, -1)
+    gaps = (others - first.unsqueeze(1)).norm(dim=-1)
+    second = pick(others, gaps.where(gaps > 0, torch.inf).argmin(-1, keepdim=True)).squeeze(1)
+    between = first.lerp(second, 2 * uniform(generator, count, 1) - 1)
+    return torch.cat([around(batch, first, count), between])
 
 
 def near_best(batch: Batch, level: int, count: int = 96) -> Tensor | None:

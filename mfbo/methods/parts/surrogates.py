@@ -8,19 +8,15 @@ import torch
 from botorch.models.model import ModelList
 from torch import Tensor
 
+from mfbo.acquisitions.multi_fidelity import MultiFidelityCriterion
 from mfbo.acquisitions.multi_fidelity_ei import LogMultiFidelityEI
 from mfbo.methods.history import History
+from mfbo.methods.parts.gains import Gains, costs_for
 from mfbo.methods.parts.kriging import fit_model, levels_of, memory_of
-from mfbo.methods.parts.search import Score
 from mfbo.methods.parts.subsets import Window
 from mfbo.methods.protocol import State
-from mfbo.models.kriging import HierarchicalKriging
-from mfbo.models.output import Output
+from mfbo.models.output import Output, Surrogate
 from mfbo.models.scales import output_size
-
-# On the deviation. Excursions do the exploring, so a descent may hurry. Under noise it may not, nor
-# beside a pending run, which is the hurried one already.
-_GREED = 0.5
 
 
 class Link(NamedTuple):
@@ -48,8 +44,8 @@ class Surrogates:
         **options: Any,
     ) -> None:
         self.history, self._rows, self._options = history, rows, {"window": window, **options}
-        self.noisy = options.get("noisy")
-        self.models: list[HierarchicalKriging] = []
+        self.hurries = not options.get("noisy")
+        self.models: list[Surrogate] = []
         for output, memory in enumerate(state.get("models") or [None] * history.outputs):
             given = history.has(output)
             given = given & rows if (given & rows).any() else given
@@ -75,16 +71,13 @@ class Surrogates:
     def units(self) -> list[float]:
         """Each output's size in latent units, so that a step of 1 matters whatever the output."""
         outputs = [Output(model).latent for model in self.models]
-        return [1.0 if own.warp else output_size(own.solution.rows.y) for own in outputs]
+        return [1.0 if own.warp else output_size(own.rows.y) for own in outputs]
 
     @cached_property
     def incumbent(self) -> Tensor | None:
         """The latent top-level mean of the best feasible top run, or before any, of a cheap one."""
         history, rows = self.history, self.contenders
-        if (
-            len(self.levels) - 1 in self.latent.solution.populated
-            and self.levels[-1] == history.top
-        ):
+        if (self.models[0].train_inputs[0][:, -1] == 1).any() or not history.top:
             rows = rows & (history.level == history.top)
         features = history.domain.features(history.X[rows])
         return self._top_mean(features).min() if len(features) else None
@@ -102,16 +95,15 @@ class Surrogates:
         """What runs promise while none is pending."""
         return Gains(self)
 
-    def criterion(self, **options: Any) -> LogMultiFidelityEI:
+    def criterion(self, **options: Any) -> MultiFidelityCriterion:
         history = self.history
         models = self.models if _same_top(self.models) else self.with_top.models
         restoration = self._restoration()
         scored = models[1:] if restoration else models
-        widest = max((levels_of(history, model) for model in scored), key=len)
         best = math.inf if self.incumbent is None else self._output(self.incumbent)
         return LogMultiFidelityEI(
             ModelList(*models) if len(models) > 1 else models[0],
-            costs=[history.costs[level] for level in widest],
+            costs=costs_for(history, scored),
             maximize=False,
             **(restoration or {"best_f": best}),
             **options,
@@ -140,7 +132,7 @@ class Surrogates:
 
     def depth(self) -> float:
         """Return how far the good values lie below the usual ones, in the objective's own units."""
-        values = self._top_mean(self.latent.solution.rows.x[: 4 * self.history.domain.dim + 2])
+        values = self._top_mean(self.latent.rows.x[: 4 * self.history.domain.dim + 2])
         least = values.min() if self.incumbent is None else values.min().minimum(self.incumbent)
         usual, least = self._output(torch.stack([values.quantile(0.6), least]))
         return max(float(usual - least), 1e-12 * math.exp(self.log_size))
@@ -150,6 +142,11 @@ class Surrogates:
         """The log of the objective's size near its best, in its own units."""
         warp = self.latent.warp
         return math.log(self.units[0] if warp is None else 2 * float(warp.scale))
+
+    @cached_property
+    def offset(self) -> float:
+        """What the objective's units add to the criterion."""
+        return 0.0 if self.incumbent is None else self.log_size
 
     def links(self) -> dict[int, Link]:
         """Return how each level but the lowest follows a cheaper one.
@@ -185,52 +182,12 @@ class Surrogates:
         return [zero if warp is None else warp.at(-1).latent(zero) for warp in warps]
 
     def _top_mean(self, features: Tensor) -> Tensor:
-        top = self.history.level.new_full(features.shape[:-1], len(self.levels) - 1)
-        return self.latent.mean(features, top)
+        X = self.history.inputs(features, self.history.top)
+        return self.latent.mean(*Output(self.models[0]).query(X))
 
     def _output(self, latent: Tensor) -> Tensor:
         return latent if self.latent.warp is None else self.latent.warp.at(-1).output(latent)
 
 
-def _same_top(models: list[HierarchicalKriging]) -> bool:
+def _same_top(models: list[Surrogate]) -> bool:
     return len({float(model.fidelities[-1]) for model in models}) == 1
-
-
-class Gains:
-    """What runs promise by `LogMultiFidelityEI`, with any `n x d` pending designs believed.
-
-    Its scores are relative to the objective's size, so that a search is the same in any units.
-    """
-
-    def __init__(
-        self, surrogates: Surrogates, X: Tensor | None = None, level: Tensor | None = None
-    ) -> None:
-        self.surrogates, self.history = surrogates, surrogates.history
-        pending = None
-        self.greed = 1.0 if surrogates.noisy or (level is not None and len(level)) else _GREED
-        if X is not None and level is not None:
-            pending = self.history.inputs(self.history.domain.features(X), level)
-        self.criterion = surrogates.criterion(exploration=self.greed, X_pending=pending)
-        self._offset = surrogates.log_size if surrogates.incumbent is not None else 0.0
-
-    def score(self, doubt: float = 1.0) -> Score:
-        """Return the top level's score, as if the deviation were `doubt` times as large."""
-
-        def score(features: Tensor, _: Any = None) -> Tensor:
-            X = self.history.inputs(features, self.history.top)
-            return self.criterion.top_scores(X, exploration=doubt * self.greed) - self._offset
-
-        return score
-
-    def at(self, X: Tensor) -> Tensor:
-        """Return the top level's `n` scores at `n x d` designs."""
-        return self.score()(self.history.domain.features(X), self.history.level[:0])
-
-    def best_level(self, x: Tensor, levels: list[int]) -> int:
-        """Return the level with the best score at a `d` design. The higher wins a tie."""
-        history = self.history
-        known = {k for view in self.criterion.views for k in view.fidelities.tolist()}
-        levels = [level for level in levels[:-1] if level in known] + levels[-1:]
-        features = history.domain.features(x).expand(len(levels), -1)
-        X = history.inputs(features, history.level.new_tensor(levels))
-        return max(zip(self.criterion(X.unsqueeze(-2)).tolist(), levels, strict=True))[1]

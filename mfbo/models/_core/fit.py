@@ -15,6 +15,7 @@ from torch.nn.functional import one_hot
 
 from mfbo.models._core import priors
 from mfbo.models._core.algebra import Rows, Solution, solve
+from mfbo.models._core.crowding import distinct_places, log_optimism, log_shortening
 from mfbo.models._core.hyperparameters import FitSettings, Hyperparameters, output_scales
 from mfbo.models._core.likelihood import (
     BETA,
@@ -26,15 +27,14 @@ from mfbo.models._core.likelihood import (
 )
 from mfbo.models._core.scoring import descend
 from mfbo.models._core.trend import regressors, usable_trend
-from mfbo.models.kernels import KERNEL_NAMES, distances
+from mfbo.models.kernels import KERNEL_NAMES
 
 # theta = 1 / (2 lengthscale^2) runs from 1e3 down to 1e-4 on the unit cube.
 _LOG_LENGTHSCALES = (-0.5 * math.log(2e3), -0.5 * math.log(2e-4))
 # In nats. The data cannot tell fits a tenth apart, but the papers ask for the very maximum.
 _TOLERANCE = {"carried": 0.1, "published": 2e-3}
-_ONE_PLACE = 0.15  # of the box's diagonal
 _SKIP_EVIDENCE = 1.0  # nats by which a level further down must explain better than the next one
-_NOISE_EVIDENCE = 3.0  # nats by which noise must explain the data better before it is believed
+NOISE_EVIDENCE = 3.0  # nats by which noise must explain the data better before it is believed
 
 
 def fit_levels(
@@ -72,8 +72,9 @@ def fit_levels(
         if likelihood.carried is not None:
             params = _widened(likelihood, params, kernel, noisy, scales[parent] / scales[level])
         if settings.form == "carried" and level == len(scales) - 1:
-            params = params.clone()
-            params[VARIANCE] += _log_optimism(likelihood.x, len(params[:VARIANCE]))
+            params = _allowing_for_crowds(
+                likelihood, params, kernel, noisy, cautious=settings.cautious
+            )
         hyper.log_lengthscale[level] = settings.by_column(params[:VARIANCE]) + span.log()
         params = params[VARIANCE:] + units
         hyper.log_variance[level], hyper.log_noise[level] = params[VARIANCE], params[NOISE]
@@ -97,17 +98,16 @@ def _widened(
     return torch.cat([params[:VARIANCE], variance.log()[None], params[BETA:]])
 
 
-def _log_optimism(x: Tensor, dim: int) -> Tensor:
-    """Return ln of the factor by which a fit to crowded runs understates the variance.
-
-    `x` holds the n runs, of `dim` inputs. With k fitted numbers, squared errors at new points are
-    1 + 2k/n times those at the runs: Akaike's final prediction error. Runs that crowd, as those of
-    a search do, tell of one place alone. The factor is what counting them as one adds to that.
-    """
-    neighbours = (distances(x, x) < _ONE_PLACE * math.sqrt(dim)).sum(-1, dtype=x.dtype)
-    places = neighbours.reciprocal().sum()
-    fitted = dim + 2
-    return (2 * fitted / places).log1p() - math.log1p(2 * fitted / len(x))
+def _allowing_for_crowds(
+    likelihood: LevelLikelihood, params: Tensor, kernel: Tensor, noisy: Tensor, *, cautious: bool
+) -> Tensor:
+    params, dim, runs = params.clone(), len(params[:VARIANCE]), len(likelihood.y)
+    places = distinct_places(likelihood.x, dim)
+    if cautious:
+        information = likelihood(params[None], kernel[None], noisy[None]).information[0]
+        params[:VARIANCE] -= log_shortening(places, runs, information.diagonal()[:VARIANCE])
+    params[VARIANCE] += log_optimism(places, runs, dim)
+    return params
 
 
 def _parents(hyper: Hyperparameters, level: int, settings: FitSettings) -> list[int]:
@@ -217,7 +217,7 @@ def _best_of_restarts(
             tolerance=_TOLERANCE[settings.form],
         )
         if values.isfinite().any():
-            best = torch.where(noisy, values + _NOISE_EVIDENCE, values).argmin()
+            best = torch.where(noisy, values + NOISE_EVIDENCE, values).argmin()
             return ends[best], kernel[best], noisy[best], values[best]
         likelihood = replace(likelihood, nugget=10 * likelihood.nugget)
     raise RuntimeError("The likelihood is not finite at any start. Check the training data.")

@@ -67,6 +67,7 @@ class FitSettings:
     iterations: int = 40
     max_points: int = 300
     first_level: int = 0  # the levels below keep their hyperparameters
+    cautious: bool = True  # whether length scales that crowded runs leave unsure are shortened
 
     def by_group(self, by_column: Tensor) -> Tensor:
         """Return the first of each group of `... x d` values."""

@@ -123,7 +123,7 @@ class LevelLikelihood:
             params[:, :VARIANCE] if self.groups is None else params[:, :VARIANCE] @ self.groups.T
         )
         z, variance = self.x / lengths.exp().unsqueeze(1), params[:, VARIANCE].exp()
-        correlation, slope = _correlations(squared_distances(z, z), kernel)
+        correlation, slope = correlations(squared_distances(z, z), kernel)
         slope = slope * variance[:, None, None]
         correlation.diagonal(dim1=-2, dim2=-1).fill_(1 + self.nugget)
         noise = params[:, NOISE].exp() * noisy
@@ -197,7 +197,7 @@ class LevelLikelihood:
         return cost, precisions[chosen], offsets[chosen]
 
 
-def _correlations(s: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
+def correlations(s: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
     counts = torch.bincount(kernel, minlength=len(KERNELS)).tolist()
     groups = zip(KERNELS.values(), s.split(counts), strict=True)
     parts = [k.with_slope(part) for k, part in groups if len(part)]

@@ -20,7 +20,7 @@ from mfbo.models.warp import Warp
 
 # The search with restarts is repeated when a level has grown by a third. In between, a sixth of the
 # steps from the last fit do, and a large level waits until it has grown by a twentieth.
-_SEARCH_GROWTH, _TUNE_GROWTH = 1.33, 1.05
+SEARCH_GROWTH, TUNE_GROWTH = 1.33, 1.05
 _WARP_MARGIN = 0.5  # in nats for each run: errors that are smaller by 40%
 _MOST_COMPARED = 100  # runs. Of more, those that crowd at an optimum would decide the comparison
 
@@ -72,8 +72,8 @@ def refit(
     searched, tuned = last.progress.runs_searched, last.progress.runs_tuned
     search_from, tune_from = settings.first_level, count
     if lazy and (runs is not None or _has_only_grown(rows, sizes, last.progress)):
-        search_from = _first((now > 0) & (now >= _SEARCH_GROWTH * searched))
-        tune_from = _first((now > 0) & (now >= _TUNE_GROWTH * tuned))
+        search_from = _first((now > 0) & (now >= SEARCH_GROWTH * searched))
+        tune_from = _first((now > 0) & (now >= TUNE_GROWTH * tuned))
 
     outgrown = bool(last.warp.side) and _has_outgrown(last.warp, rows)
     if min(search_from, tune_from) == count and not outgrown:

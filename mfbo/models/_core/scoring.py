@@ -1,16 +1,26 @@
 """Minimize a level's likelihood from a batch of starts, by damped Newton steps within a box."""
 
+from typing import Protocol
+
 import torch
 from torch import Tensor
 
-from mfbo.models._core.likelihood import NOISE, VARIANCE, Evaluation, LevelLikelihood
+from mfbo.models._core.likelihood import NOISE, VARIANCE, Evaluation
 
 _LONGEST_STEP = 1.5  # in log units
 
 
+class Likelihood(Protocol):
+    """Of `n` outputs. Its vectors end in the log variance, one other number and the log noise."""
+
+    @property
+    def y(self) -> Tensor: ...
+    def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation: ...
+
+
 @torch.inference_mode()  # the gradients are closed forms, so autograd's bookkeeping only costs
 def descend(
-    likelihood: LevelLikelihood,
+    likelihood: Likelihood,
     starts: Tensor,
     kernel: Tensor,
     noisy: Tensor,
@@ -52,7 +62,7 @@ def descend(
 
 
 def _with_enough_variance(
-    likelihood: LevelLikelihood, now: Evaluation, kernel: Tensor, noisy: Tensor, box: Tensor
+    likelihood: Likelihood, now: Evaluation, kernel: Tensor, noisy: Tensor, box: Tensor
 ) -> Evaluation:
     """Raise a variance that is far too small at once. A Newton step adds 1 to its log at most."""
     shortfall = (-2 * now.gradient[:, VARIANCE] / len(likelihood.y)).clamp_min(0).log1p()

@@ -1,0 +1,1 @@
+"""Problems with several objectives, and the tools that seek their fronts."""

@@ -1,0 +1,166 @@
+"""The default's criterion for several objectives."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from mfbo.acquisitions.base import Numbers
+from mfbo.acquisitions.constraints import Constraints, at_most_zero
+from mfbo.acquisitions.hypervolume import Boxes, infer_reference, log_volume
+from mfbo.acquisitions.multi_fidelity import Costs, MultiFidelityCriterion
+from mfbo.acquisitions.tails import log_cdf
+
+_COST_POWER = 2  # above 1, since a cheap run also serves the many designs on the front around it
+
+
+class LogMultiFidelityEHVI(MultiFidelityCriterion):
+    """ln of EHVI(x) * P(x) for a top run; for another, times D(x, l) * (cost_top / cost_l)^2.
+
+    EHVI is the hypervolume that a top run at x is expected to add to the front, in closed form, and
+    P its chance to be feasible. D is the share of that gain whose doubt a run at l removes.
+    Each output's part in the doubt is what would be lost if it were one deviation worse. So a
+    design whose gain is sure goes straight to the top. Choose a batch in turn (`sequential=True`).
+
+    Args:
+        model: Independent outputs: a `HierarchicalKriging`, or a `ModelListGP` of any GPs.
+        costs: `L`, the cheapest level first, or those of a range's ends; or a BoTorch cost model.
+        ref_point: `k` values from which hypervolume is measured. By default, and wherever it holds
+            NaN, it lies well beyond the front that the model predicts.
+        objective_indices: The `k` outputs to optimize; by default, all without a limit.
+        constraints: As in `LogMultiFidelityEI`. Without them, all outputs that `objective_indices`
+            leaves out are feasible at or below 0.
+        exploration: A factor on the objectives' deviations.
+        maximize: False looks for the least values.
+        X_pending: `m x (d+1)` points, taken to give their predictions, at the top level too.
+        fidelity_feature: The fidelity's column, for a model that is not mfbo's.
+    """
+
+    ref_point: Tensor
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        costs: Costs,
+        ref_point: Numbers | None = None,
+        objective_indices: Sequence[int] | None = None,
+        constraints: Constraints | None = None,
+        exploration: float = 1.0,
+        maximize: bool = True,
+        X_pending: Tensor | None = None,
+        fidelity_feature: int | None = -1,
+    ) -> None:
+        if not 0 < exploration < math.inf:
+            raise ValueError(f"exploration={exploration!r} must be positive.")
+        objectives = _objectives(model, objective_indices, constraints)
+        super().__init__(
+            model,
+            objectives,
+            costs=costs,
+            constraints=at_most_zero(model, *objectives) if constraints is None else constraints,
+            maximize=maximize,
+            posterior_transform=None,
+            fidelity_feature=fidelity_feature,
+        )
+        self.exploration = exploration
+        with torch.no_grad():
+            self.register_buffer("ref_point", self._reference(ref_point))
+            self.register_buffer("finished", self._finished(), persistent=False)
+        self.set_X_pending(X_pending)
+
+    @t_batch_mode_transform(expected_q=1)
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `batch x 1 x (d+1)` candidates; return `batch` values."""
+        return self.scores(X.to(self.view.sites.dtype)).squeeze(-1)
+
+    def scores(self, X: Tensor, exploration: float | None = None) -> Tensor:
+        count, (mean, sigma, _, removed, removed_at_top) = self.count, self._forecasts(X)
+        own = mean[..., :count], sigma[..., :count]
+        sides, worse = (
+            self._log_sides(*own, exploration),
+            self._log_sides(own[0] - own[1], own[1], exploration),
+        )
+        score = log_volume(sides)
+        one_worse = (sides.sum(-2, keepdim=True) - sides + worse).logsumexp(-1)
+        stakes = -(one_worse - score.unsqueeze(-1)).clamp_max(0).expm1()
+        if self.constraints is not None:
+            limited = mean[..., count:], sigma[..., count:]
+            score = score + self.constraints.log_chances(*limited).sum(-1)
+            unsure = log_cdf(1 - self.constraints.margins(limited[0]) / limited[1]).exp()
+            stakes = torch.cat([stakes, unsure], dim=-1)
+        shares = removed / removed_at_top.clamp_min(1e-100)
+        doubt = (stakes * shares).sum(-1) / stakes.sum(-1).clamp_min(1)
+        at_top = self._level(X) == len(self.gives) - 1
+        worth = doubt.clamp_min(1e-100).log() + _COST_POWER * self._log_saving(X)
+        return score + worth.where(~at_top, 0.0)
+
+    def top_scores(self, X: Tensor, *, exploration: float | None = None) -> Tensor:
+        """Return the `...` scores of `... x (d+1)` single points, were they run at the top."""
+        if not all(view.fast for view in self.views):
+            return self.scores(self.view.levels.at(X).unsqueeze(-2), exploration).squeeze(-1)
+        normals = zip(*(view.top_normal(X) for view in self.views[: self.count]), strict=True)
+        mean, sigma = (torch.stack(part, dim=-1) for part in normals)
+        score = log_volume(self._log_sides(mean, sigma, exploration))
+        return score if self.constraints is None else score + self.constraints.log_feasibility(X)
+
+    def _log_sides(self, mean: Tensor, sigma: Tensor, factor: float | None) -> Tensor:
+        """Return the boxes' `... x k x B` log sides, given the normals' `... x k` moments."""
+        sigma = (factor or self.exploration) * sigma
+        gains = [
+            view.log_improvement(mean[..., k, None], sigma[..., k, None], edges)
+            for k, (view, edges) in enumerate(zip(self.views, self.normal_edges, strict=False))
+        ]
+        return self.boxes.log_sides(torch.stack(gains, dim=-2))
+
+    def _take_in(self, pending: Tensor | None) -> None:
+        front = self.finished
+        if pending is not None:
+            values, feasible = self._predicted(pending)
+            front = torch.cat([front, values[feasible]])
+        self.boxes = Boxes(front, self.ref_point if self.maximize else -self.ref_point)
+        edges = [
+            view.to_normal(own) for view, own in zip(self.views, self.boxes.edges, strict=False)
+        ]
+        self.register_buffer("normal_edges", torch.stack(edges), persistent=False)
+
+    def _predicted(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `n x k` signed objectives at the top, and which designs keep the limits."""
+        normal, feasible = self._top_means(X)
+        values = [view.from_normal(own) for view, own in zip(self.views, normal.T, strict=False)]
+        return torch.stack(values, dim=-1), feasible
+
+    def _finished(self) -> Tensor:
+        """Return the means of the feasible top runs, which noise sways less than their values."""
+        values, feasible = self._predicted(self._top_sites())
+        return values[feasible]
+
+    def _reference(self, given: Numbers | None) -> Tensor:
+        sites, sign = self.view.sites, 1 if self.maximize else -1
+        values, feasible = self._predicted(sites)
+        inferred = sign * infer_reference(values[feasible] if feasible.any() else values, values)
+        if given is None:
+            return inferred
+        point = torch.as_tensor(given, dtype=sites.dtype, device=sites.device)
+        if point.shape != (self.count,) or point.isinf().any():
+            raise ValueError(
+                f"ref_point needs a finite number for each of {self.count} objectives, "
+                f"but is {point.tolist()}."
+            )
+        return point.where(~point.isnan(), inferred)
+
+
+def _objectives(model: Model, given: Sequence[int] | None, limits: Constraints | None) -> list[int]:
+    outputs = range(model.num_outputs)
+    if given is None and limits and not isinstance(limits, dict):
+        raise ValueError("With constraints as functions, list the objectives in objective_indices.")
+    indices = [k for k in outputs if k not in (limits or {})] if given is None else list(given)
+    if len(set(indices) & set(outputs)) < max(len(indices), 2):
+        raise ValueError(
+            f"The objectives {indices} must be two or more of the model's {len(outputs)} outputs. "
+            "For one, use LogMultiFidelityEI."
+        )
+    return indices

@@ -1,0 +1,136 @@
+"""Fit the parameters of `range_kernel.py`, for inputs and outputs scaled to order 1."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfbo.models._core.crowding import distinct_places, log_optimism, log_shortening
+from mfbo.models._core.fit import NOISE_EVIDENCE
+from mfbo.models._core.likelihood import NOISE, VARIANCE, Evaluation, correlations
+from mfbo.models._core.scoring import descend
+from mfbo.models.kernels import squared_distances
+from mfbo.models.range_kernel import BIAS, NUGGET, OFFSET, Parameters, error_size
+
+_LENGTHS = -4.0, 4.5  # the least and the greatest log length scale
+# The mean and the deviation of a normal prior, then the bounds, for each parameter but the lengths
+# in the inputs. An order of 2 is an error that falls by a factor of 7 along the range.
+_OTHERS = [
+    (math.log(1.5), 0.7, -3.0, 4.0),  # the error's length in the fidelity
+    (math.log(2.0), 0.8, -3.0, 2.5),  # order
+    (math.log(0.05), 3.0, -20.0, 6.0),  # error
+    (math.log(1e-6), 4.0, -25.0, 3.0),  # roughness
+    (0.0, 3.0, -6.0, 14.0),  # variance
+    (0.0, 0.4, -3.0, 30.0),  # gain
+    (math.log(0.01), 4.0, -23.0, 3.0),  # noise
+]
+
+
+def prior_table(lengths: int, like: Tensor) -> Tensor:
+    """Return the `4 x k` means, deviations, lower and upper bounds, for so many length scales."""
+    usual = math.log(0.4 * math.sqrt(lengths))
+    rows = [(usual, 1.0, *_LENGTHS)] * lengths + [(usual + 0.5, 1.2, *_LENGTHS)] * lengths
+    return like.new_tensor(rows + _OTHERS).T
+
+
+@dataclass(frozen=True)
+class RangeLikelihood:
+    """The negative log posterior. `groups` (`d x g`) marks the columns that share a length."""
+
+    x: Tensor  # n x d
+    t: Tensor  # n, the distance from the truth
+    y: Tensor
+    groups: Tensor
+    prior: Tensor
+
+    def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation:
+        """Evaluate `r x k` vectors, given each one's kernel index (sorted) and noise switch."""
+        own, t = Parameters.of(params), self.t
+        order, error, roughness, variance, gain, noise = (part.unsqueeze(-1) for part in own[2:])
+        both = torch.block_diag(self.groups, self.groups.new_ones(1, 1))
+        z = self.x / (own.lengths @ self.groups.T).unsqueeze(1)
+        u = torch.cat([self.x, t.unsqueeze(-1)], -1) / (own.error_lengths @ both.T).unsqueeze(1)
+        R, slope = correlations(squared_distances(z, z), kernel)
+        S, error_slope = correlations(squared_distances(u, u), kernel)
+        e = error_size(order, t)
+        de = order * (t * (order * t).exp() - e * order.exp()) / order.expm1()  # by the log order
+        g, rough, noise = 1 + gain * e, variance * roughness * e, noise * noisy.unsqueeze(-1)
+        of_truth, of_error = _outer(variance * g, g), _outer(variance * error * e, e)
+        errors = of_error * S
+        scaled = of_truth * R + errors + torch.diag_embed(rough * e + NUGGET * variance)
+        K = scaled + OFFSET + BIAS * _outer(e, e) + torch.diag_embed(noise.expand_as(e))
+
+        lower, failed = torch.linalg.cholesky_ex(K)
+        identity = torch.eye(len(t), dtype=K.dtype, device=K.device)
+        root = torch.linalg.solve_triangular(lower, identity, upper=False)
+        white = root @ self.y.unsqueeze(-1)
+        alpha = root.mT @ white
+        W = root.mT @ root - alpha @ alpha.mT
+
+        # Each of these gives half the trace of W dK, and dK alpha.
+        def whole(dK: Tensor) -> tuple[Tensor, Tensor]:
+            return 0.5 * (W * dK).sum((-2, -1)).unsqueeze(-1), dK @ alpha
+
+        def lengths(z: Tensor, slope: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+            weighted, dim = W * slope, z.shape[-1]
+            trace = (z * (z * weighted.sum(-1, keepdim=True) - weighted @ z)).sum(-2)
+            moments = slope @ torch.cat([alpha, z * alpha, z * z * alpha], -1)
+            plain, linear, square = moments.split([1, dim, dim], dim=-1)
+            return trace @ groups, (z * (z * plain - 2 * linear) + square) @ groups
+
+        by_order = _outer(variance * gain * de, g) * R + torch.diag_embed(rough * de)
+        by_order = by_order + _outer(de, e) * (BIAS + (variance * error).unsqueeze(-1) * S)
+        by_gain = _outer(variance * e, g) * R
+        parts = [
+            lengths(z, of_truth * slope, self.groups),
+            lengths(u, of_error * error_slope, both),
+            whole(by_order + by_order.mT),
+            whole(errors),
+            whole(torch.diag_embed(rough * e)),
+            whole(scaled),
+            whole(by_gain + by_gain.mT),
+            whole(torch.diag_embed(noise.expand_as(e))),
+        ]
+        gradient, directions = (torch.cat(same, dim=-1) for same in zip(*parts, strict=True))
+
+        precision, offset = self.prior[1].pow(-2).repeat(len(params), 1), params - self.prior[0]
+        precision[:, NOISE] *= noisy
+        value = 0.5 * white.square().sum((-2, -1)) + lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        value = value + 0.5 * (precision * offset.square()).sum(-1)
+        # Average information, as for a level of hierarchical Kriging.
+        information = 0.5 * (root @ directions).mT @ (root @ directions) + precision.diag_embed()
+        sound = (failed == 0) & (value + gradient.sum(-1)).isfinite()
+        return Evaluation(
+            params, value.where(sound, torch.inf), gradient + precision * offset, information
+        )
+
+
+def _outer(a: Tensor, b: Tensor) -> Tensor:
+    return a.unsqueeze(-1) * b.unsqueeze(-2)
+
+
+def best_fit(
+    likelihood: RangeLikelihood, starts: Tensor, variants: list[tuple[int, bool]], iterations: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the best `k` parameters, kernel index and noise switch, from `r x k` starts."""
+    table = torch.tensor(sorted(variants), device=starts.device)
+    kernel, noisy = table.repeat_interleave(len(starts), dim=0).unbind(-1)
+    noisy, starts, box = noisy.bool(), starts.repeat(len(variants), 1), likelihood.prior[2:]
+    ends, values = descend(
+        likelihood, starts, kernel, noisy, box, iterations=iterations, tolerance=0.1
+    )
+    if not values.isfinite().any():
+        raise RuntimeError("The likelihood is not finite at any start. Check the training data.")
+    best = (values + NOISE_EVIDENCE * noisy).argmin()
+    return ends[best], kernel[best], noisy[best]
+
+
+def cautious(likelihood: RangeLikelihood, params: Tensor, kernel: Tensor, noisy: Tensor) -> Tensor:
+    """Return the `k` parameters with error bars that allow for runs that crowd."""
+    params, dim, runs = params.clone(), likelihood.groups.shape[1], len(likelihood.y)
+    places = distinct_places(likelihood.x, dim)
+    information = likelihood(params[None], kernel[None], noisy[None]).information[0].diagonal()
+    params[: 2 * dim] -= log_shortening(places, runs, information[: 2 * dim])
+    params[VARIANCE] += log_optimism(places, runs, dim)
+    return params
