@@ -61,6 +61,8 @@ class MultiFidelityCriterion(Criterion):
         self.views += self.constraints.views if self.constraints else []
         # An output may lack some cheap levels, so those of the one with the most are the choice.
         self.widest = max(range(len(self.views)), key=lambda k: len(self.views[k].fidelities))
+        if len({view.is_range for view in self.views}) > 1:
+            raise ValueError("Either every output's model is a FidelityRangeGP, or none is.")
         self.register_buffer("gives", self._levels_given(), persistent=False)
         self.cost_model = costs if callable(costs) else None
         if not callable(costs):
@@ -158,7 +160,11 @@ class MultiFidelityCriterion(Criterion):
                 f"The outputs' models end at different fidelities, {tops}. "
                 "Give each the same top level in its fidelities=."
             )
-        return torch.stack([torch.isin(fidelities, view.fidelities) for view in self.views], dim=-1)
+        gives = torch.stack([torch.isin(fidelities, view.fidelities) for view in self.views], -1)
+        if self.view.is_range:  # what all cheap runs have left out comes from the top alone
+            cheap = torch.stack([(view.levels.index(view.sites) == 0).any() for view in self.views])
+            gives[0] = cheap | ~cheap.any()
+        return gives
 
     def _believe_pending(self) -> None:
         pending = self.X_pending

@@ -158,9 +158,8 @@ class Planner:
                     f"Nothing can be predicted at {where!r}: no run there has given {name!r}."
                 )
         mean, variance = model.moments(X)
-        if not history.noisy and _has_noise(model, X):
-            # What the fit took for noise is then roughness, which a run would show again.
-            variance = model.posterior(X.unsqueeze(-2), observation_noise=True).variance.flatten()
+        if not (history.noisy or isinstance(model, LearningCurveGP)):
+            variance = _with_roughness(model, X, variance)
         return mean.detach().cpu().numpy(), variance.detach().sqrt().cpu().numpy()
 
     def inputs(self, X: torch.Tensor, fidelity: Fidelity = None) -> torch.Tensor:
@@ -233,10 +232,13 @@ class Planner:
         return Plan(designs, {**state, "layout": _STATE_LAYOUT})
 
 
-def _has_noise(model: Surrogate | LearningCurveGP, X: torch.Tensor) -> bool:
-    if isinstance(model, LearningCurveGP):
-        return False
-    return bool(Output(model).latent.noise(X[:, 0], Output(model).query(X)[1]).any())
+def _with_roughness(model: Surrogate, X: torch.Tensor, variance: torch.Tensor) -> torch.Tensor:
+    """Add to `n` variances what the fit took for noise. Without any, a run would show it again."""
+    latent = Output(model).latent
+    noise = latent.noise(variance, Output(model).query(X)[1])
+    if latent.warp is None or not noise.any():
+        return variance + noise
+    return model.posterior(X.unsqueeze(-2), observation_noise=True).variance.flatten()
 
 
 def _usable(state: State) -> State:

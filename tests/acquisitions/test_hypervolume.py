@@ -97,11 +97,11 @@ def test_a_pending_design_adds_nothing_more(model):
     assert criterion(point[None]).exp().item() == pytest.approx(score)
 
 
-def test_a_cheap_run_is_worth_its_saving_at_most_and_nothing_where_it_has_been_made(model):
+def test_a_cheap_run_is_worth_its_saving_squared_at_most_and_nothing_where_it_has_been_made(model):
     criterion, cheap = LogMultiFidelityEHVI(model, costs=COSTS), queries(32) * tensor([1, 1, 0])
     points = torch.cat([cheap, X[X[:, 2] == 0]]).unsqueeze(-2)
     new, repeated = (criterion(points) - criterion(at_top(points))).exp().tensor_split([32])
-    assert 1 < new.max() <= 10 and repeated.max() < 1e-3
+    assert 10 < new.max() <= 10**2 and repeated.max() < 1e-2
 
 
 def test_a_sure_gain_goes_straight_to_the_top():

@@ -18,7 +18,7 @@ VARIABLES = [
 ]
 
 
-def play(seed, method="auto"):
+def play(seed, method="auto", *, objectives=1, on_a_range=False):
     random = Random(seed)
     space = {f"v{i}": random.choice(VARIABLES) for i in range(random.randint(1, 4))}
     costs = sorted(random.sample([0.01, 0.1, 0.3, 0.5], random.randint(0, 3)))
@@ -26,15 +26,18 @@ def play(seed, method="auto"):
     scale, noise = random.choice([1e-12, 1, 1e12]), random.choice([0, 0, 0.1])
     shape, flaky = random.choice([math.sin, abs, round, lambda _: 0]), random.choice([0, 0, 0.2])
     limit = random.choice([None, None, 0.6, -5])
+    if on_a_range:
+        top, levels = 4, dict.fromkeys(range(5))
+        dial = mfbo.FidelityRange(0, 4, integer=seed % 3 == 0, cost=([*costs, 1][0], 1))
     study = mfbo.Study(
         space,
-        fidelities=levels,
-        objective="f",
+        fidelities=dial if on_a_range else levels,
+        objective=["f", "h", "g", "k"][:objectives],
         constraints=limit and {"g": f"<= {limit}"},
         rules=random.choice([None, ["v0 <= 2"]]),
         budget=random.choice([1, 2.5, 8, 20]),
         noisy=random.choice([None, None, False, True]),
-        continues=random.random() < 0.3,
+        continues=random.random() < 0.3 and not on_a_range,
         method=method,
         seed=seed,
     )
@@ -43,6 +46,7 @@ def play(seed, method="auto"):
         u = [math.log1p(value) for value in x.values()]
         value = sum(shape(3 * v - 1) for v in u) + (top - level) * u[0] + random.gauss(0, noise)
         outputs = {"f": scale * value, **({"g": u[-1]} if level == top or seed % 2 else {})}
+        outputs |= {"h": shape(2 - sum(u)), "k": -scale * u[0]}
         return None if random.random() < flaky else outputs
 
     pending = []
@@ -58,8 +62,15 @@ def play(seed, method="auto"):
         assert study.cost <= study._core.settings.budget * (1 + 1e-9)
     assert study._core.settings.noisy or all_distinct(study.trials)
     assert study.best is None or study.best.fidelity == top
+    assert (study.best in study.front) == (study.best is not None)
+    return study
 
 
 @pytest.mark.parametrize("seed", range(16))
 def test_it_never_falls_back_stalls_overspends_or_repeats_a_run(seed):
     play(seed + SHIFT)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_nor_does_it_with_several_objectives_or_on_a_range(seed):
+    play(seed + SHIFT, objectives=1 + seed % 4, on_a_range=seed < 5)

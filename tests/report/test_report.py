@@ -8,8 +8,9 @@ from scipy.stats import norm
 import mfbo
 from mfbo import report
 from mfbo.cli.main import main
-from mfbo.report.answers import QUESTIONS, cheap_model, more_budget
+from mfbo.report.answers import QUESTIONS, TRADEOFFS, cheap_model, more_budget
 from mfbo.report.diagnostics import Diagnostics
+from tests.report.test_fronts import study_of
 from tests.support.data import fixed_model, forrester_study, rand, simulate
 from tests.support.training import tune
 
@@ -77,7 +78,8 @@ def test_more_budget_is_advised_only_while_the_search_has_not_settled():
 
 @pytest.mark.parametrize("name", [name for name in report.__all__ if name.startswith("plot")])
 def test_every_plot_draws_with_labelled_axes(result, name):
-    figure = getattr(report, name)(tune() if name == "plot_curves" else result)
+    own = {"plot_curves": tune, "plot_front": lambda: study_of(["f", "h"])}
+    figure = getattr(report, name)(own[name]() if name in own else result)
     assert figure._repr_png_().startswith(b"\x89PNG")
     assert all(axes.get_xlabel() and axes.get_ylabel() for axes in figure.axes)
 
@@ -111,7 +113,7 @@ def test_in_a_browser_the_page_is_offline_fits_its_window_and_keeps_text_as_text
         )
         page.on("request", lambda request: requests.append(request.url))
         page.goto(file.as_uri())
-        assert page.locator("h2").all_inner_texts() == list(QUESTIONS)
+        assert page.locator("h2").all_inner_texts() == [q for q in QUESTIONS if q != TRADEOFFS]
         for width in (1280, 360):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width

@@ -178,7 +178,7 @@ def map_tensors(value: Any, function: Callable[[Tensor], Any]) -> Any:
     if isinstance(value, Tensor):
         return function(value)
     if isinstance(value, tuple):
-        return tuple(map_tensors(item, function) for item in value)
+        return getattr(value, "_make", tuple)(map_tensors(item, function) for item in value)
     if is_dataclass(value) and not isinstance(value, type):
         moved = {f.name: map_tensors(getattr(value, f.name), function) for f in fields(value)}
         return replace(value, **moved)

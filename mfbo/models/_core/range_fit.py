@@ -122,7 +122,7 @@ def best_fit(
     )
     if not values.isfinite().any():
         raise RuntimeError("The likelihood is not finite at any start. Check the training data.")
-    best = (values + NOISE_EVIDENCE * noisy).argmin()
+    best = torch.where(noisy, values + NOISE_EVIDENCE, values).argmin()
     return ends[best], kernel[best], noisy[best]
 
 
