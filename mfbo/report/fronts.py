@@ -85,7 +85,10 @@ class Front:
 def front(data: Diagnostics) -> list[Panel]:
     found = Front(data)
     draw = _scatter if len(found.names) == 2 else _parallel
-    predicted = found.predicted()
+    predicted, real = found.predicted(), found.values(data.result.front)
+    if len(real) > 1:  # a guess far beyond the runs must not squash them
+        middle = (real.min(0) + real.max(0)) / 2
+        predicted = predicted[(np.abs(predicted - middle) <= np.ptp(real, axis=0)).all(-1)]
     return [lambda axes: draw(found, predicted, axes)]
 
 
@@ -120,7 +123,7 @@ def _parallel(found: Front, predicted: np.ndarray, axes: Axes) -> None:
     low, high = _extent(found, predicted)
     worst, best = np.where(found.signs > 0, [high, low], [low, high])
     kinds: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
-        "predicted front": (predicted, {"color": "#3d8b5f", "lw": 0.5, "alpha": 0.25, "ls": ":"}),
+        "predicted front": (predicted, {"color": "#3d8b5f", "lw": 0.5, "alpha": 0.5, "ls": ":"}),
         "the front": (found.values(found.data.result.front), {"color": TOP, "lw": 0.9}),
         "compromise": (_compromise(found), {"color": ACCENT, "lw": 2.4}),
     }
