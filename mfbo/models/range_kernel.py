@@ -94,11 +94,8 @@ class Covariance(NamedTuple):
             torch.cat([x - self.centre, place.unsqueeze(-1)], dim=-1) / own.error_lengths
             for x, place in ((x1, place1), (x2, place2))
         )
-        errors = torch.addcmul(
-            e1.new_tensor(BIAS),
-            own.variance * own.error,
-            KERNELS[self.kernel].correlation(squared_distances(a, b)),
-        )
+        correlation = KERNELS[self.kernel].correlation(squared_distances(a, b))
+        errors = BIAS + own.variance * own.error * correlation
         shared = (1 + own.gain * e1).unsqueeze(-1) * self._of_truth(x1, x2, e2)
         return OFFSET + shared + e1.unsqueeze(-1) * e2.unsqueeze(-2) * errors
 

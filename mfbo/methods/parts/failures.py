@@ -1,6 +1,7 @@
 """Learn where the simulator fails, level by level."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.kriging import fit_model
-from mfbo.models.kernels import distances
+from mfbo.models.kernels import distances, squared_distances
 from mfbo.models.output import Output
 
 # On a scale from -1 (fails) to 1 (works). Above zero, since an unexplored region always looks
@@ -44,6 +45,19 @@ def learn_failures(history: History, memory: dict[str, Any] | None) -> FailureMo
     labels = 1 - 2 * failed.to(history.X)
     model = fit_model(history, rows, labels, memory, noisy=None, kernel="matern52", warp=False)
     return FailureModel(history, Output(model), fails)
+
+
+def near_blind_failures(history: History) -> Callable[[Tensor], Tensor] | None:
+    """While top runs have only failed, return a map from `... x d` designs to 1 near them, else 0.
+
+    No model can tell where they work yet, and the search would try the same place again and again.
+    """
+    top = history.level == history.top
+    if not history.failed or (top & (history.status == Status.DONE)).any():
+        return None
+    failed = history.X[top & (history.status == Status.FAILED)]
+    reach = (_NEARBY / 2) ** 2 * history.domain.dim
+    return lambda X: (squared_distances(X, failed) < reach).any(-1).to(X)
 
 
 def _telling_failures(history: History) -> Tensor:

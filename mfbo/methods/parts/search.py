@@ -10,7 +10,7 @@ from torch import Tensor
 from mfbo.methods.domain import MIN_SEPARATION
 from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.failures import FailureModel, learn_failures
+from mfbo.methods.parts.failures import FailureModel, learn_failures, near_blind_failures
 from mfbo.methods.parts.kriging import memory_of
 from mfbo.methods.protocol import State
 from mfbo.models.kernels import squared_distances
@@ -137,16 +137,19 @@ class Search:
         """
         domain, failures = self.domain, self.failures
         level_column = self.history.level.new_tensor(levels).unsqueeze(-1)
+        shunned = near_blind_failures(self.history) if self.history.top in levels else None
         tried = [self.batch.tried(level) for level in levels] if bar_tried else []
 
         def guarded(X: Tensor) -> Tensor:
             features, level = domain.features(X), level_column.expand(X.shape[:-1])
             value = score(features, level)
-            if not (domain.slack or failures or tried):
+            if not (domain.slack or failures or tried or shunned):
                 return value
             violation = domain.violation(X)
             if failures:
                 violation = violation + failures.risk(features, level)
+            if shunned:
+                violation = violation + shunned(X.detach()) * (level == self.history.top)
             if tried:
                 violation = violation + torch.stack(list(map(_repeated, X.detach(), tried)))
             return value.where(violation == 0, _BARRED * (1 + violation))
