@@ -1,18 +1,18 @@
-"""Three checks that stand in for a GPU, each with the planted bugs that it must catch."""
+"""Whole studies and the exported parts on a simulated device, and the faults that it must catch."""
 
+import numpy as np
 import pytest
 import torch
 from botorch.models import ModelListGP
 from botorch.sampling import SobolQMCNormalSampler
 
 import mfbo
+from mfbo import report
 from mfbo.acquisitions import LogMultiFidelityEHVI, LogMultiFidelityEI
 from mfbo.methods.catalog import CATALOG
-from mfbo.methods.history import History
 from mfbo.models import FidelityRangeGP, HierarchicalKriging, hessian
 from mfbo.optim import ISMA, PSO, SMA, optimize_acqf_population
 from mfbo.optim.population import Swarm
-from mfbo.study import planner
 from tests.support.criteria import CONSTRAINED, CRITERIA
 from tests.support.data import (
     converging,
@@ -25,180 +25,195 @@ from tests.support.data import (
     warped_model,
     wavy,
 )
-from tests.support.device_checks import RoundTrip, StrayTensors, without_round_trips
+from tests.support.device_checks import DEVICE, SimulatedDevice
 
 EVERY = {**CRITERIA, **CONSTRAINED}
 BOUNDS = tensor([[0, 0, 0], [1, 1, 1]])
 
 
+def inferring(X):
+    with torch.inference_mode():
+        return bool(X.max() > 0)
+
+
+FAULTS = {
+    "no device": lambda X: X + torch.eye(3, dtype=X.dtype),
+    "device=None": lambda X: X @ torch.eye(3, dtype=X.dtype, device=None),
+    'device="cpu"': lambda X: torch.linalg.solve_ex(torch.eye(3, dtype=X.dtype, device="cpu"), X),
+    "from_numpy": lambda X: torch.cat([X, torch.from_numpy(np.eye(3))]),
+    "a mixed-in cpu()": lambda X: X.mul_(X.cpu()),
+    "numpy()": lambda X: X.numpy(),
+    "np.asarray": lambda X: np.asarray(X),
+    "a generator": lambda X: torch.empty_like(X).uniform_(generator=torch.Generator()),
+    "an index into the host": lambda X: torch.arange(3)[X.argmax(-1)],
+    "float32": lambda X: X.float(),
+}
+WAITS = {
+    "item": lambda X: X.max().item(),
+    "bool": lambda X: bool(X.max() > 0),
+    "bool under inference_mode": inferring,
+    "tolist": lambda X: X.tolist(),
+    "a mask": lambda X: X[X > 0],
+    "a single index": lambda X: X[X[0].argmax()],
+    "a list of indices": lambda X: X[[0, 2]],
+    "a small upload": lambda X: X + X.new_tensor([1, 2, 3]),
+    "bincount": lambda X: X.argmax(-1).bincount(),
+    "unique": lambda X: X.unique(),
+    "masked_select": lambda X: X.masked_select(X > 0),
+    "cholesky": lambda X: torch.linalg.cholesky(X.T @ X),
+}
+
+
+def sound(X):
+    scale, rows = torch.tensor(2.0, dtype=X.dtype), torch.arange(2, device=X.device)
+    noise = torch.empty_like(X).uniform_(generator=torch.Generator(X.device))
+    return torch.nn.Parameter(scale * X + noise)[rows, 1:]
+
+
+@pytest.mark.parametrize("name", [*FAULTS, *WAITS, "sound"])
+def test_the_simulated_device_catches_each_planted_fault_and_wait(name):
+    X = rand(3, 3)
+    with SimulatedDevice(root=__file__) as device:
+        X = X.to(DEVICE)
+        device.waits.clear()
+        {**FAULTS, **WAITS, "sound": sound}[name](X)
+    assert bool(device.faults) == (name in FAULTS)
+    assert name in FAULTS or bool(device.waits) == (name in WAITS)
+
+
 @pytest.mark.parametrize("form", ["carried", "published"])
-def test_models_acquisitions_and_searches_make_every_tensor_on_the_datas_device(form):
-    X, Y, points = design(), wavy(design()), queries(4)
-    limit = [(torch.tensor([0]), tensor([1]), 0.2)]
-    with StrayTensors() as check:
+def test_models_acquisitions_and_searches_keep_to_their_datas_device(form):
+    data = design(), wavy(design()), queries(4), BOUNDS, torch.tensor([0]), tensor([1])
+    with SimulatedDevice() as device:
+        X, Y, points, bounds, *limit = (part.to(DEVICE) for part in data)
         model = fit(HierarchicalKriging(X, Y, form=form, noisy=None))
-        model.fantasize(
-            points.unsqueeze(0), SobolQMCNormalSampler(torch.Size([2]), seed=0)
-        ).posterior(points)
+        sampler = SobolQMCNormalSampler(torch.Size([2]), seed=0)
+        model.fantasize(points.unsqueeze(0), sampler).posterior(points)
         hessian(model, points)
         for build in EVERY.values():
             build(model, X_pending=points[:2])(points)
         for search in (SMA, ISMA, PSO):
-            optimize_acqf_population(
+            best, _ = optimize_acqf_population(
                 EVERY["LogVFEEI"](model),
-                BOUNDS,
+                bounds,
                 optimizer=search(generations=2),
                 num_polished=1,
-                inequality_constraints=limit,
+                inequality_constraints=[(*limit, 0.2)],
             )
-    assert check.calls > 1000 and not check.found
+        assert best.device == DEVICE
+    assert not device.faults
+
+
+def simulate(x, fidelity):
+    a, b = x["a"], x.get("b", 0)
+    return None if a > 0.85 else {"f": (a - 0.3) ** 2 + b + 0.1 / fidelity, "g": a + b, "h": -a}
+
+
+def whole_study(space, **options):
+    with SimulatedDevice() as device:
+        study = mfbo.Study(space, rules=["a + b < 9"], device=DEVICE, **options)
+        while trials := study.ask(2):
+            for trial in trials:
+                study.tell(trial, simulate(trial.x, trial.fidelity))
+        assert study.predict(study.best.x).std >= 0 and study.model().train_targets.device == DEVICE
+    assert not device.faults
+    return study
 
 
 @pytest.mark.parametrize("method", CATALOG)
-def test_so_does_every_method(method):
-    entry = CATALOG[method]
-
-    def simulate(x, fidelity):
-        return (
-            None
-            if x["a"] > 0.85
-            else {"f": (x["a"] - 0.3) ** 2 + x["b"] + 0.1 * fidelity, "g": x["a"] + x["b"]}
-        )
-
-    with StrayTensors() as check:
-        mfbo.minimize(
-            simulate,
-            {"a": (0, 1), "b": mfbo.Integer(0, 9) if "integers" in entry.takes else (0, 1)},
-            fidelities={0: 0.5, 1: 1},
-            objective="f",
-            constraints={"g": ">= 0.5"} if "constraints" in entry.takes else None,
-            rules=["a + b < 9"],
-            budget=60 if method in ("mrso", "asim") else 10,
-            method=method,
-            progress=False,
-        ).study.predict({"a": 0.5, "b": 1})
-    assert check.calls > 100 and not check.found
-
-
-@pytest.mark.parametrize("bug", [lambda X: X + torch.eye(3, dtype=X.dtype), lambda X: X.float()])
-def test_that_check_catches_a_stray_tensor_and_float32(bug):
-    X = rand(3, 3)
-    with StrayTensors(root=__file__) as check:
-        bug(X)
-    assert check.found
-
-
-@pytest.mark.parametrize("form", ["carried", "published"])
-@pytest.mark.parametrize("name", EVERY)
-def test_scoring_works_once_everything_is_moved_to_another_device(form, name):
-    criterion = EVERY[name](fixed_model(form=form), X_pending=queries(2)).to("meta")
-    assert criterion(queries(6).view(3, 2, 3).to("meta")).device.type == "meta"
-
-
-def test_that_check_catches_a_tensor_left_behind():
-    model = fixed_model()
-    centre = model._solved()[0].solution.predictor.sites.centre
-    vars(model.to("meta")._solved()[0].solution.predictor.sites)["centre"] = centre
-    with pytest.raises(RuntimeError, match="device"):
-        model.moments(queries(6).to("meta"))
-
-
-def one_generation(search, function):
-    X = queries(2 * search.population).view(2, -1, 3)
-    swarm, generator = Swarm(X, X[..., 0], 0 * X, X, X[..., 0]), torch.Generator().manual_seed(0)
-    with torch.no_grad():
-        return without_round_trips(lambda: search.step(swarm, function, BOUNDS, 1, generator))
-
-
-@pytest.mark.parametrize("search", [SMA(), ISMA(), ISMA(as_printed=True), PSO()], ids=repr)
-@pytest.mark.parametrize("form", ["carried", "published"])
-def test_a_generation_makes_no_round_trip_to_the_host(search, form):
-    for build in EVERY.values():
-        criterion = build(fixed_model(form=form), X_pending=queries(2))
-        assert (
-            one_generation(search, lambda X, c=criterion: c(X.unsqueeze(-2)))
-            .values.isfinite()
-            .all()
-        )
-
-
-@pytest.mark.parametrize(
-    "bug",
-    [
-        lambda X: X.max().item(),
-        lambda X: bool(X.max() > 0),
-        lambda X: X[X > 0],
-        lambda X: X.tolist(),
-        lambda X: torch.linalg.cholesky(X[0].T @ X[0]),
-    ],
-)
-def test_that_check_catches_each_kind_of_round_trip(bug):
-    with pytest.raises(RoundTrip):
-        one_generation(PSO(), lambda X: (bug(X), X[..., 0])[1])
-
-
-@pytest.mark.parametrize("method", ["auto", "vfeei"])
-def test_the_device_of_minimize_reaches_the_fit_and_the_search(method, device, monkeypatch):
-    """Both take their device from the history's tensors and generators: see the first check."""
-    asked, wanted = [], torch.device(device.type, 0)
-    monkeypatch.setattr(
-        planner, "History", lambda *a, **k: asked.append(History(*a, **k)) or asked[-1]
-    )
-    result = mfbo.minimize(
-        lambda x, k: x["a"] ** 2 + k,
-        {"a": (-1, 1)},
-        fidelities={0: 1, 1: 4},
-        budget=30,
+def test_so_does_a_whole_study_of_every_method(method):
+    takes = CATALOG[method].takes
+    whole_study(
+        {"a": (0, 1), "b": mfbo.Integer(0, 9) if "integers" in takes else (0, 1)},
+        fidelities={1: 0.3, 2: 1},
+        objective="f",
+        constraints={"g": ">= 0.5"} if "constraints" in takes else None,
+        budget=60 if method in ("mrso", "asim") else 9,
         method=method,
-        device=wanted,
-        progress=False,
     )
-    (history,) = asked
-    assert history.device == wanted and history.generator().device.type == device.type
-    assert history.X.device.type == device.type and result.value < 1.01
-
-
-def test_a_device_that_is_not_there_is_refused_at_once():
-    with pytest.raises(ValueError, match="device='cuda:99' cannot be used"):
-        mfbo.Study({"a": (0, 1)}, device="cuda:99")
 
 
 FORMS = {
-    "levels": {"fidelities": {0: 1, 1: 5}},
-    "range": {"fidelities": mfbo.FidelityRange(0, 1, cost=(0.25, 5))},
-    "steps": {"fidelities": mfbo.Steps(5)},
+    "levels": {1: 1, 2: 5},
+    "range": mfbo.FidelityRange(1, 2, cost=(0.8, 5)),
+    "steps": mfbo.Steps(5),
 }
 
 
 @pytest.mark.parametrize("objective", ["f", ["f", "h"]], ids=str)
 @pytest.mark.parametrize("form", FORMS)
-def test_fronts_and_ranges_make_every_tensor_on_the_datas_device(form, objective):
-    options = {"objective": objective, "constraints": {"g": "<= 1.5"}, "budget": 45, "noisy": True}
-    with StrayTensors() as check:
-        study = mfbo.Study({"a": (0, 1), "b": mfbo.Choice([0, 1])}, **FORMS[form], **options)
-        while trials := study.ask(2):
-            for trial in trials:
-                a, b = trial.x.values()
-                study.tell(trial, {"f": a * a + b, "h": 1 - a + 0.1 * trial.fidelity, "g": a + b})
-        assert study.front and study.predict({"a": 0.5, "b": 1}).std > 0
-    assert check.calls > 100 and not check.found
+def test_and_of_every_kind_of_space_objective_and_fidelity(form, objective):
+    space = {"a": (0, 1), "kind": mfbo.Choice([0, 1]), "b": mfbo.Integer(0, 3, when="kind == 1")}
+    options = {"objective": objective, "constraints": {"g": "<= 1.5"}, "budget": 30, "noisy": True}
+    whole_study(space, fidelities=FORMS[form], **options)
 
 
-def newer_criteria():
-    X, costs = rand(24, 3), [1.0, 9.0]
-    dials = [FidelityRangeGP(X, sign * converging(X)) for sign in (1, -1, 2)]
-    levels = [fixed_model(), warped_model(), fixed_model(Y=-wavy(design()))]
-    return [
-        LogMultiFidelityEI(ModelListGP(*dials), costs=costs, X_pending=X[:1] / 2),
-        *(
-            LogMultiFidelityEHVI(ModelListGP(*models), costs=costs, constraints={2: (None, 1.0)})
-            for models in (dials, levels)
-        ),
-    ]
+@pytest.mark.parametrize("objective", ["f", ["f", "h"]], ids=str)
+def test_and_the_report(objective, tmp_path):
+    with SimulatedDevice() as device:
+        options = {"fidelities": FORMS["levels"], "objective": objective, "device": DEVICE}
+        study = mfbo.Study({"a": (0, 0.8)}, **options)
+        for index, (a,) in enumerate((0.8 * rand(12, 1)).tolist()):
+            study.add({"a": a}, simulate({"a": a}, 1 + index % 2), fidelity=1 + index % 2)
+        report.write_report(study, tmp_path / "page.html")
+    assert device.calls and not device.faults
 
 
-def test_their_criteria_can_be_moved_and_make_no_round_trip():
-    for criterion in newer_criteria():
-        swarm = one_generation(PSO(), lambda X, c=criterion: c(X.unsqueeze(-2)))
-        assert swarm.values.isfinite().all()
-        assert criterion.to("meta")(queries(6).view(6, 1, 3).to("meta")).device.type == "meta"
+def one_generation(search, criterion, device):
+    """Return what would stall or fail in it."""
+    X, bounds = queries(2 * search.population).view(2, -1, 3).to(DEVICE), BOUNDS.to(DEVICE)
+    swarm = Swarm(X, X[..., 0], 0 * X, X, X[..., 0])
+    device.waits.clear()
+    with torch.no_grad():
+        swarm = search.step(
+            swarm, lambda X: criterion(X.unsqueeze(-2)), bounds, 1, torch.Generator(DEVICE)
+        )
+    found = {*device.waits, *device.faults}
+    assert swarm.values.isfinite().all() and swarm.values.device == DEVICE
+    return found
+
+
+@pytest.mark.parametrize("search", [SMA(), ISMA(), ISMA(as_printed=True), PSO()], ids=repr)
+@pytest.mark.parametrize("form", ["carried", "published"])
+def test_a_criterion_can_be_moved_and_a_generation_on_it_never_waits_for_the_host(search, form):
+    for build in EVERY.values():
+        criterion = build(fixed_model(form=form), X_pending=queries(2))
+        with SimulatedDevice() as device:
+            assert not one_generation(search, criterion.to(DEVICE), device)
+
+
+def test_nor_with_a_warp_a_range_or_several_objectives():
+    X, costs, limit = rand(24, 3), [1.0, 9.0], {2: (None, 1.0)}
+
+    def on_a_range():
+        return ModelListGP(*(FidelityRangeGP(X, sign * converging(X)) for sign in (1, -1, 2)))
+
+    levels = ModelListGP(fixed_model(), warped_model(), fixed_model(Y=-wavy(design())))
+    for criterion in [
+        LogMultiFidelityEI(warped_model(), costs=costs),
+        LogMultiFidelityEI(on_a_range(), costs=costs, X_pending=X[:1] / 2),
+        LogMultiFidelityEHVI(on_a_range(), costs=costs, constraints=limit),
+        LogMultiFidelityEHVI(levels, costs=costs, constraints=limit),
+    ]:
+        with SimulatedDevice() as device:
+            assert not one_generation(PSO(), criterion.to(DEVICE), device)
+
+
+def test_a_tensor_that_a_move_leaves_behind_is_caught():
+    criterion = EVERY["LogVFEEI"](fixed_model())
+    centre = criterion.model._solved()[0].solution.predictor.sites.centre
+    with SimulatedDevice() as device:
+        vars(criterion.to(DEVICE).model._solved()[0].solution.predictor.sites)["centre"] = centre
+        assert one_generation(PSO(), criterion, device)
+
+
+@pytest.mark.parametrize("method", ["auto", "vfeei"])
+def test_minimize_runs_on_each_real_device(method, device):
+    options = {"fidelities": {0: 1, 1: 4}, "budget": 30, "method": method, "progress": False}
+    result = mfbo.minimize(lambda x, k: x["a"] ** 2 + k, {"a": (-1, 1)}, device=device, **options)
+    assert result.study.model().train_targets.device.type == device.type and result.value < 1.01
+
+
+def test_a_device_that_is_not_there_is_refused_at_once():
+    with pytest.raises(ValueError, match="device='cuda:99' cannot be used"):
+        mfbo.Study({"a": (0, 1)}, device="cuda:99")

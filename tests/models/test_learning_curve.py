@@ -16,7 +16,7 @@ from mfbo.acquisitions import LogLearningCurveEI
 from mfbo.models import LearningCurveGP
 from mfbo.models.learning_curve import CurveForecaster, leave_one_out
 from tests.support.data import rand, tensor
-from tests.support.device_checks import without_round_trips
+from tests.support.device_checks import DEVICE, SimulatedDevice
 
 close = torch.testing.assert_close
 
@@ -134,8 +134,11 @@ def test_a_pending_look_lowers_its_neighbours_score_and_a_trained_share_scores_n
 
 def test_it_scores_on_another_device_without_a_round_trip(model):
     criterion, looks = LogLearningCurveEI(copy.deepcopy(model), best_f=0.8), X.unsqueeze(1)
-    without_round_trips(lambda: criterion(looks))
-    assert criterion.to("meta")(looks.to("meta")).device.type == "meta"
+    with SimulatedDevice() as device:
+        criterion, looks = criterion.to(DEVICE), looks.to(DEVICE)
+        device.waits.clear()
+        assert criterion(looks).device == DEVICE
+    assert not device.waits and not device.faults
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning", "ignore:Optimization")

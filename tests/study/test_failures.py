@@ -107,3 +107,13 @@ def test_a_signal_ends_the_run_and_keeps_what_had_finished(number, heeded_sigint
 def test_a_missing_extra_is_named():
     with pytest.raises(ImportError, match=r"mfbo-torch\[report\]"):
         require("no_such_library", "report")
+
+
+@pytest.mark.parametrize("objective", ["f", ["f", "h"]], ids=str)
+def test_top_runs_leave_a_crashing_optimum_before_any_of_them_has_worked(objective):
+    def simulate(x, fidelity):
+        crashes = fidelity == "fine" and x["x"] > 0.9
+        return None if crashes else {"f": -x["x"], "h": (x["x"] - 0.95) ** 2}
+
+    trials = minimize(simulate, objective=objective, budget=60).trials
+    assert [t.state for t in trials if t.fidelity == "fine"][:2] == ["failed", "done"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mfbo
-from tests.support.device_checks import StrayTensors
+from tests.support.device_checks import DEVICE, SimulatedDevice
 from tests.support.seeds import SHIFT
 from tests.support.training import SPACE, STEPS, final, loss, options, trainer, tune
 
@@ -73,10 +73,10 @@ def test_rules_and_conditions_hold_and_every_tensor_is_on_the_historys_device():
     def curve(x, step):
         return {"f": loss(x, step) + x.get("c", 0.3), "g": x["b"]}
 
-    with StrayTensors() as check:
+    with SimulatedDevice() as device:
         limits = {"rules": ["a + b <= 0.9"], "objective": "f", "constraints": {"g": ">= 0.1"}}
-        result = tune(trainer(curve), space, budget=12 * STEPS, **limits)
+        result = tune(trainer(curve), space, budget=12 * STEPS, device=DEVICE, **limits)
         result.study.predict(result.x, output="g")
-    assert check.calls > 1000 and not check.found
+    assert device.calls > 1000 and not device.faults
     assert all(t.x["a"] + t.x["b"] <= 0.9 + 1e-12 for t in result.trials) and result.feasible
     assert all(("c" in trial.x) == (trial.x["kind"] == "y") for trial in result.trials)
