@@ -1,7 +1,6 @@
 """A Gaussian process over designs and a range of fidelities."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -15,6 +14,7 @@ from torch.nn.functional import one_hot as indicators
 
 from mfbo.models import checks
 from mfbo.models._core.algebra import Rows
+from mfbo.models._core.predictor import map_tensors
 from mfbo.models._core.range_fit import RangeLikelihood, best_fit, cautious, prior_table
 from mfbo.models._core.refit import SEARCH_GROWTH, TUNE_GROWTH
 from mfbo.models.kernels import KERNEL_NAMES
@@ -158,8 +158,8 @@ class FidelityRangeGP(SingleTaskGP):
             raise TypeError(f"This model needs torch.float64, not {moved.dtype}: pass X.double().")
         if moved is self._centre:  # BoTorch's analytic acquisitions call `to` on every evaluation
             return self
-        self.covar_module.levels = replace(self._levels, values=fn(self.fidelities))
-        self._clear_cache()
+        self.covar_module.levels = map_tensors(self._levels, fn)
+        self._latent, self.prediction_strategy = map_tensors(self._latent, fn), None
         return super()._apply(fn)
 
     @property
