@@ -57,7 +57,13 @@ def init(folder: Path) -> int:
 
 
 def run(
-    file: Path, *, workers: int | None, storage: Path | None, seed: int | None, results: Path | None
+    file: Path,
+    *,
+    workers: int | None,
+    storage: Path | None,
+    seed: int | None,
+    results: Path | None,
+    device: str | None,
 ) -> int:
     from mfbo.execution.run_options import RunOptions
     from mfbo.study.runner import INTERRUPTED
@@ -79,7 +85,7 @@ def run(
     if spec.settings.objectives.several and storage.exists():  # a new one must be found there first
         with suppress(StorageError):
             recover_outputs(core_of(Study.load(storage)).records, solver)
-    study = open_study(spec.settings, storage)
+    study = open_study(spec.settings, storage, device or spec.device())
     if past:
         merge_runs(core_of(study).records, past)
     note_solver(core_of(study).records, solver, storage)
@@ -115,9 +121,12 @@ def _stored_seed(storage: Path) -> int:
         return 0
 
 
-def suggest(file: Path, *, results: Path | None, n: int, seed: int | None) -> int:
-    settings = StudyFile(file, seed=seed).settings
-    study = open_study(settings, None)
+def suggest(
+    file: Path, *, results: Path | None, n: int, seed: int | None, device: str | None
+) -> int:
+    spec = StudyFile(file, seed=seed)
+    settings = spec.settings
+    study = open_study(settings, None, device or spec.device())
     if results is not None:
         merge_runs(core_of(study).records, read_results(results, settings), proposed=True)
     trials = study.ask(n)
@@ -154,21 +163,27 @@ def export(file: Path, *, output: Path | None) -> int:
     return 0
 
 
-def report(file: Path, *, output: Path) -> int:
+def report(file: Path, *, output: Path, device: str | None) -> int:
     from mfbo.report import write_report
 
-    write_report(_open(file, output), output)
+    if device is None and _is_study_file(file):
+        device = StudyFile(file).device()
+    write_report(_open(file, output, device), output)
     print(f"Wrote {output}.")
     return 0
 
 
-def _open(file: Path, output: Path | None = None) -> Study:
+def _open(file: Path, output: Path | None = None, device: str | None = None) -> Study:
     """Open a study from its own file, or from the study file that names it."""
-    storage = StudyFile(file).storage() if file.suffix.lower() == ".toml" else file
-    study = Study.load(storage)
+    storage = StudyFile(file).storage() if _is_study_file(file) else file
+    study = Study.load(storage, device=device)
     if output is not None and output.exists() and any(map(output.samefile, (file, storage))):
         raise ValueError(f"{output} is the study itself. Name another file with -o.")
     return study
+
+
+def _is_study_file(file: Path) -> bool:
+    return file.suffix.lower() == ".toml"
 
 
 def _write_csv(header: list[str], rows: list[list[Any]], path: Path | None) -> None:

@@ -49,6 +49,8 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("-o", "--output", type=Path, metavar="OUT")
     report = command("report", "write one self-contained HTML page", stored)
     report.add_argument("-o", "--output", type=Path, default=Path("report.html"), metavar="OUT")
+    for subparser in (run, suggest, report):
+        subparser.add_argument("--device", metavar="NAME", help="for the model, such as cuda")
     return parser
 
 

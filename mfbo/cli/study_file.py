@@ -20,7 +20,7 @@ _TYPOGRAPHY = str.maketrans("\xa0\u201c\u201d\u2212", ' ""-')
 _STUDY_KEYS = ("budget", "constraints", "rules", "start", "noisy", "continues", "target", "seed")
 _RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
 _SOLVER_KEYS = ("command", "templates", "output")
-_OWN_KEYS = ("minimize", "maximize", "space", "fidelities", "method", "storage")
+_OWN_KEYS = ("minimize", "maximize", "space", "fidelities", "method", "storage", "device")
 _KEYS = (*_STUDY_KEYS, *_RUN_KEYS, *_SOLVER_KEYS, *_OWN_KEYS)
 
 
@@ -40,6 +40,11 @@ class StudyFile:
 
     def storage(self) -> Path:
         return self.folder / self._text("storage", f"{self.path.stem}.db")
+
+    def device(self) -> str | None:
+        if not isinstance(name := self.entries.get("device"), str | None):
+            raise ValueError(f'{self.path}: device must be a name such as "cuda", not {name!r}.')
+        return name
 
     def run_options(self) -> dict[str, Any]:
         options = {key: self.entries[key] for key in _RUN_KEYS if key in self.entries}
@@ -159,7 +164,8 @@ def _check_placement(entries: dict[str, Any]) -> None:
     for section, fits in belongs.items():
         table = entries.get(section)
         for key, value in table.items() if isinstance(table, dict) else ():
-            if key in _KEYS and not fits(value):
+            is_a_name = key == "device" and not isinstance(value, str)  # as of a real experiment
+            if key in _KEYS and not (fits(value) or is_a_name):
                 raise ValueError(
                     f"{key} stands under [{section}]. Move it above the first [section]."
                 )

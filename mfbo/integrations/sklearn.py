@@ -49,6 +49,7 @@ class MultiFidelitySearchCV(BaseSearchCV):
         min_resources: A number gives up to four levels, down to it. By default there are three.
         aggressive_elimination: Accepted, and has no effect.
         verbose: From 1, a line for each candidate with its resource, score and the budget spent.
+        device: Where mfbo's own model runs, as in `mfbo.Study`. The estimator is not moved.
         n_iter: Refused, since candidates differ in cost: give `budget`.
     """
 
@@ -63,6 +64,7 @@ class MultiFidelitySearchCV(BaseSearchCV):
         "min_resources": _count_or("exhaust", "smallest"),
         "aggressive_elimination": ["boolean"],
         "random_state": ["random_state"],
+        "device": "no_validation",
         "n_iter": "no_validation",
     }
 
@@ -86,6 +88,7 @@ class MultiFidelitySearchCV(BaseSearchCV):
         random_state: Any = None,
         n_jobs: int | None = None,
         verbose: int = 0,
+        device: Any = None,
         n_iter: None = None,
     ) -> None:
         super().__init__(
@@ -102,7 +105,7 @@ class MultiFidelitySearchCV(BaseSearchCV):
         self.n_candidates, self.factor, self.resource = n_candidates, factor, resource
         self.max_resources, self.min_resources = max_resources, min_resources
         self.aggressive_elimination, self.random_state = aggressive_elimination, random_state
-        self.n_iter = n_iter
+        self.device, self.n_iter = device, n_iter
 
     def _check_input_parameters(self, X: Any, y: Any, split_params: dict[str, Any]) -> None:
         if self.n_iter is not None:
@@ -128,6 +131,7 @@ class MultiFidelitySearchCV(BaseSearchCV):
             budget=self._budget(),
             method=CurvePolicy() if self.n_iterations_ > 1 else "auto",
             seed=int(random.randint(2**31)),
+            device=self.device,
         )
         self._ongoing = OngoingFit(self, study, space, NestedFolds(splits, classes, random), rows)
 

@@ -322,3 +322,19 @@ def test_a_solver_is_given_its_place_on_a_range(command):
     assert "Runs at 4: " in shown and "Runs between 4 and 64: " in shown
     for trial in mfbo.Study.load("s.db").trials:
         assert trial.value == pytest.approx((trial.x["x"] - 0.3) ** 2 + 1 / trial.fidelity)
+
+
+def test_the_device_comes_from_the_study_file_unless_the_flag_names_another(command):
+    write_study(BOWLS, 'device = "cuda:99"')
+    for name in ("run", "suggest"):
+        assert "device='cuda:99' cannot be used" in command(name, "s.toml", code=2)
+        assert not Path("s.db").exists()
+    command("run", "s.toml", "--device", "cpu")
+    command("status", "s.toml")  # which fits nothing
+    assert "device='cuda:99' cannot be used" in command("report", "s.toml", code=2)
+    assert "device='nowhere'" in command("report", "s.db", "--device", "nowhere", code=2)
+
+
+def test_a_fidelity_may_still_be_called_device(command):
+    write_study(BOWLS, "[fidelities]\nsimulation = 1\ndevice = 4")
+    assert command("suggest", "s.toml").splitlines()[1].endswith("device,")

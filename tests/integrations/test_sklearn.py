@@ -191,3 +191,9 @@ def test_verbose_shows_each_candidates_level_score_and_the_budget(capsys):
     lines = [line for line in capsys.readouterr().out.splitlines() if "of 3 spent" in line]
     rows = zip(lines, results["n_resources"], results["mean_test_score"], strict=True)
     assert all(f"n_samples={n} of 150: score={score:.6g}," in line for line, n, score in rows)
+
+
+def test_the_device_reaches_the_study_before_anything_is_fitted():
+    search = MultiFidelitySearchCV(SVC(), {"C": stats.loguniform(0.1, 10)}, device="cuda:99")
+    with pytest.raises(ValueError, match="device='cuda:99' cannot be used"):
+        search.fit(*IRIS)
