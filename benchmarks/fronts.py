@@ -1,6 +1,7 @@
 """The cost of a Pareto front, beside Optuna and BoTorch. Writes into docs/fronts.md."""
 
 import argparse
+import math
 import warnings
 from contextlib import suppress
 from functools import partial
@@ -8,6 +9,7 @@ from statistics import fmean, geometric_mean, median
 
 import suite  # noqa: F401  (first: it pins the threads)
 from suite.cache import Cache, Over, code_digest, table, write_section
+from suite.fronts.oracle import runs_needed
 from suite.fronts.problems import HALVES, TASKS, Meter
 from suite.fronts.tools import OWN, PEERS
 from suite.verdicts import gather
@@ -40,7 +42,7 @@ def final(runs):
 def cost_to(volume, runs, budget):
     """The geometric mean over seeds. A miss counts twice the budget."""
     costs = [next((c for c, v in run["progress"] if v >= volume), 2 * budget) for run in runs]
-    return geometric_mean(costs or [float("nan")])
+    return geometric_mean(costs or [math.nan])
 
 
 def figures(results, name):
@@ -50,10 +52,20 @@ def figures(results, name):
     shares = [f"{final(own) / best:.3f}" if own else "-" for own in runs.values()]
     costs = [cost_to(best, runs[tool], budget) / budget for tool in OWN]
     ours, theirs = (
-        fmean([run["seconds"] for run in runs[tool]] or [float("nan")])
+        fmean([run["seconds"] for run in runs[tool]] or [math.nan])
         for tool in ("mfbo", "Optuna GP")
     )
-    return shares, [*costs, ours / theirs]
+    is_formula = name not in ("bracket", "plate")
+    known = runs_needed(TASKS[name], best) / budget if is_formula and best else math.nan
+    return shares, [*costs, known, ours / theirs]
+
+
+def _mean(ratios):
+    return math.nan if any(map(math.isnan, ratios)) else geometric_mean(ratios)
+
+
+def _cell(ratio):
+    return "-" if math.isnan(ratio) else f"{ratio:.2f}"
 
 
 def tables(results):
@@ -62,10 +74,10 @@ def tables(results):
         found = {name: figures(results, name) for name in names}
         volumes += [[name, *shares] for name, (shares, _) in found.items()]
         ratios = {name: own for name, (_, own) in found.items()}
-        ratios[f"**{half} half**"] = map(geometric_mean, zip(*ratios.values(), strict=True))
-        costs += [[name, *map("{:.2f}".format, own)] for name, own in ratios.items()]
+        ratios[f"**{half} half**"] = map(_mean, zip(*ratios.values(), strict=True))
+        costs += [[name, *map(_cell, own)] for name, own in ratios.items()]
     return {
-        "costs": table(["problem", "cost", "cost, with limits", "time"], costs),
+        "costs": table(["problem", "cost", "with limits", "knowing the front", "time"], costs),
         "volumes": table(["problem", *OWN, *PEERS], volumes),
     }
 
