@@ -106,9 +106,13 @@ class ConstraintViews(torch.nn.Module):
         return super()._apply(fn, recurse)
 
 
-def at_most_zero(model: Model, *objectives: int) -> Limits:
+def at_most_zero(model: Model, objective: int, *others: int) -> Limits:
     """Return the limits of a model whose outputs are objectives, and constraints g <= 0."""
-    return {index: (None, 0.0) for index in range(model.num_outputs) if index not in objectives}
+    return {
+        index: (None, 0.0)
+        for index in range(model.num_outputs)
+        if index not in (objective, *others)
+    }
 
 
 def as_limits(constraints: Constraints, outputs: int, like: Tensor) -> Limits:

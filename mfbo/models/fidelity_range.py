@@ -44,6 +44,7 @@ class FidelityRangeGP(SingleTaskGP):
     """
 
     runs_seen: Tensor  # by the last search with restarts, and by the last fit of any kind
+    _latent: RangeLatent | None = None  # here, since BoTorch moves the model while building it
 
     def __init__(
         self,
@@ -81,7 +82,6 @@ class FidelityRangeGP(SingleTaskGP):
             ),
         )
         self._noisy = noisy
-        self._latent: RangeLatent | None = None
         self.register_buffer("_span", span, persistent=False)
         self.register_buffer("_groups", marks, persistent=False)
         self.register_buffer("runs_seen", span.new_zeros(2))

@@ -55,7 +55,7 @@ class Models:
 
     @cached_property
     def views(self) -> ConstraintViews:
-        return ConstraintViews(model := self.as_list(), at_most_zero(model))
+        return ConstraintViews(model := self.as_list(), at_most_zero(model, 0))
 
     def _fit(self, rows: Tensor, output: int, warm: Any) -> HierarchicalKriging:
         history = self.history
