@@ -191,7 +191,7 @@ def _constrained(history: History, score: Score, models: list[Model], is_log: bo
     if len(models) == 1:
         return score
     both = ModelList(*models)
-    views = ConstraintViews(both, at_most_zero(both), -1 if history.top else None)
+    views = ConstraintViews(both, at_most_zero(both, 0), -1 if history.top else None)
     log_chance = as_score(history, views.log_feasibility)
 
     def constrained(features: Tensor, level: Tensor) -> Tensor:
