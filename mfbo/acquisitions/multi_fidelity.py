@@ -1,5 +1,6 @@
 """What the default's criteria share: how much a run at each fidelity would tell of the truth."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -43,10 +44,13 @@ class MultiFidelityCriterion(Criterion):
         *,
         costs: Costs,
         constraints: Constraints,
+        exploration: float,
         maximize: bool,
         posterior_transform: PosteriorTransform | None,
         fidelity_feature: int | None,
     ) -> None:
+        if not 0 < exploration < math.inf:
+            raise ValueError(f"exploration={exploration!r} must be positive.")
         super().__init__(
             model, maximize, posterior_transform, None, fidelity_feature, index=objectives[0]
         )
@@ -56,6 +60,7 @@ class MultiFidelityCriterion(Criterion):
         )
         limits = as_limits(constraints, model.num_outputs, self.view.sites)
         self.constraints = ConstraintViews(model, limits, fidelity_feature) if limits else None
+        self.exploration = exploration
         self.count = len(objectives)
         self.views: list[OutputView] = [self.view, *self.others]  # type: ignore[list-item]
         self.views += self.constraints.views if self.constraints else []

@@ -1,6 +1,5 @@
 """The default's criterion for several objectives."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -54,19 +53,17 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion):
         X_pending: Tensor | None = None,
         fidelity_feature: int | None = -1,
     ) -> None:
-        if not 0 < exploration < math.inf:
-            raise ValueError(f"exploration={exploration!r} must be positive.")
         objectives = _objectives(model, objective_indices, constraints)
         super().__init__(
             model,
             objectives,
             costs=costs,
             constraints=at_most_zero(model, *objectives) if constraints is None else constraints,
+            exploration=exploration,
             maximize=maximize,
             posterior_transform=None,
             fidelity_feature=fidelity_feature,
         )
-        self.exploration = exploration
         with torch.no_grad():
             self.register_buffer("ref_point", self._reference(ref_point))
             self.register_buffer("finished", self._finished(), persistent=False)

@@ -1,7 +1,5 @@
 """The criterion of the default method: one score for a design and its level."""
 
-import math
-
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
@@ -56,8 +54,6 @@ class LogMultiFidelityEI(MultiFidelityCriterion):
         X_pending: Tensor | None = None,
         fidelity_feature: int | None = -1,
     ) -> None:
-        if not 0 < exploration < math.inf:
-            raise ValueError(f"exploration={exploration!r} must be positive.")
         if constraints is None:
             constraints = {} if posterior_transform else at_most_zero(model, objective_index)
         super().__init__(
@@ -65,11 +61,11 @@ class LogMultiFidelityEI(MultiFidelityCriterion):
             [objective_index],
             costs=costs,
             constraints=constraints,
+            exploration=exploration,
             maximize=maximize,
             posterior_transform=posterior_transform,
             fidelity_feature=fidelity_feature,
         )
-        self.exploration = exploration
         with torch.no_grad():
             self.register_buffer("best_finished", self._best_finished(best_f))
         self.register_buffer("best", self.best_finished)

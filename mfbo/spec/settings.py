@@ -53,10 +53,9 @@ class Settings:
         self.budget = None
         if budget is not None:
             self.budget = self.fidelities.check_budget(positive("budget", budget))
-        self.method = MethodChoice.of(
-            method, levels=len(self.fidelities), features=self._features()
-        )
-        beyond = [feature for feature in self._features() if feature in catalog.DEFAULT_ALONE]
+        features = self._features()
+        self.method = MethodChoice.of(method, levels=len(self.fidelities), features=features)
+        beyond = [feature for feature in features if feature in catalog.DEFAULT_ALONE]
         if beyond and self.method.is_own:
             raise ValueError(f"A method of your own cannot handle {beyond[0]}. Only 'auto' can.")
         starts = [start] if isinstance(start, Mapping) else start or []

@@ -4,9 +4,22 @@ import math
 
 from torch import Tensor
 
+from mfbo.models._core.likelihood import VARIANCE
 from mfbo.models.kernels import distances
 
 _ONE_PLACE = 0.15  # of the box's diagonal
+
+
+def allowing_for_crowds(params: Tensor, x: Tensor, dim: int, information: Tensor | None) -> Tensor:
+    """Return the `k` parameters of a fit to n runs `x` of `dim` inputs, with a larger variance.
+
+    Given the fit's information on the length scales, which come first, those are shortened too.
+    """
+    params, places = params.clone(), distinct_places(x, dim)
+    if information is not None:
+        params[: len(information)] -= _log_shortening(places, len(x), information)
+    params[VARIANCE] += log_optimism(places, len(x), dim)
+    return params
 
 
 def distinct_places(x: Tensor, dim: int) -> Tensor:
@@ -25,7 +38,7 @@ def log_optimism(places: Tensor, runs: int, dim: int) -> Tensor:
     return (2 * fitted / places).log1p() - math.log1p(2 * fitted / runs)
 
 
-def log_shortening(places: Tensor, runs: int, information: Tensor) -> Tensor:
+def _log_shortening(places: Tensor, runs: int, information: Tensor) -> Tensor:
     """Return by how much to lower `d` log length scales, given the fit's information on each.
 
     A search runs along a ridge or a bound, and so says little of the directions across it. The fit

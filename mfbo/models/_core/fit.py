@@ -15,7 +15,7 @@ from torch.nn.functional import one_hot
 
 from mfbo.models._core import priors
 from mfbo.models._core.algebra import Rows, Solution, solve
-from mfbo.models._core.crowding import distinct_places, log_optimism, log_shortening
+from mfbo.models._core.crowding import allowing_for_crowds
 from mfbo.models._core.hyperparameters import FitSettings, Hyperparameters, output_scales
 from mfbo.models._core.likelihood import (
     BETA,
@@ -25,7 +25,7 @@ from mfbo.models._core.likelihood import (
     Carried,
     LevelLikelihood,
 )
-from mfbo.models._core.scoring import descend
+from mfbo.models._core.scoring import descend, information_at
 from mfbo.models._core.trend import regressors, usable_trend
 from mfbo.models.kernels import KERNEL_NAMES
 
@@ -72,9 +72,10 @@ def fit_levels(
         if likelihood.carried is not None:
             params = _widened(likelihood, params, kernel, noisy, scales[parent] / scales[level])
         if settings.form == "carried" and level == len(scales) - 1:
-            params = _allowing_for_crowds(
-                likelihood, params, kernel, noisy, cautious=settings.cautious
-            )
+            on_lengths = None
+            if settings.cautious:
+                on_lengths = information_at(likelihood, params, kernel, noisy)[:VARIANCE]
+            params = allowing_for_crowds(params, likelihood.x, len(params[:VARIANCE]), on_lengths)
         hyper.log_lengthscale[level] = settings.by_column(params[:VARIANCE]) + span.log()
         params = params[VARIANCE:] + units
         hyper.log_variance[level], hyper.log_noise[level] = params[VARIANCE], params[NOISE]
@@ -92,22 +93,9 @@ def _widened(
     At their mode, two or three runs would look like certainty. `ratio` is the lower level's
     deviation over this one's.
     """
-    information = likelihood(params[None], kernel[None], noisy[None]).information[0]
-    doubt = information.diagonal().reciprocal().nan_to_num(0.0, 0.0)
+    doubt = information_at(likelihood, params, kernel, noisy).reciprocal().nan_to_num(0.0, 0.0)
     variance = (params[VARIANCE] + doubt[VARIANCE] / 2).exp() + doubt[BETA] * ratio**2
     return torch.cat([params[:VARIANCE], variance.log()[None], params[BETA:]])
-
-
-def _allowing_for_crowds(
-    likelihood: LevelLikelihood, params: Tensor, kernel: Tensor, noisy: Tensor, *, cautious: bool
-) -> Tensor:
-    params, dim, runs = params.clone(), len(params[:VARIANCE]), len(likelihood.y)
-    places = distinct_places(likelihood.x, dim)
-    if cautious:
-        information = likelihood(params[None], kernel[None], noisy[None]).information[0]
-        params[:VARIANCE] -= log_shortening(places, runs, information.diagonal()[:VARIANCE])
-    params[VARIANCE] += log_optimism(places, runs, dim)
-    return params
 
 
 def _parents(hyper: Hyperparameters, level: int, settings: FitSettings) -> list[int]:

@@ -150,8 +150,7 @@ class LevelLikelihood:
 
     def _gradient(self, terms: _Terms, W: Tensor, alpha: Tensor) -> Tensor:
         """Return half the trace of the `r x n x n` W times dK, for each hyperparameter: `r x k`."""
-        z, weighted = terms.z, W * terms.slope
-        d_length = (z * (z * weighted.sum(-1, keepdim=True) - weighted @ z)).sum(-2)
+        d_length = length_traces(terms.z, terms.slope, W)
         d_variance = 0.5 * terms.variance * (W * terms.correlation).sum((-2, -1))
         d_noise = 0.5 * terms.noise * W.diagonal(dim1=-2, dim2=-1).sum(-1)
         d_beta = torch.zeros_like(terms.beta)
@@ -164,14 +163,11 @@ class LevelLikelihood:
 
     def _directions(self, terms: _Terms, alpha: Tensor) -> Tensor:
         """Return dK times the `r x n x 1` alpha, for each hyperparameter: `r x n x k`."""
-        z, dim = terms.z, terms.z.shape[-1]
-        moments = terms.slope @ torch.cat([alpha, z * alpha, z * z * alpha], -1)
-        plain, linear, square = moments.split([1, dim, dim], dim=-1)
         along_beta = torch.zeros_like(alpha)
         if self.carried is not None:
             along_beta = 2 * terms.beta[:, None, None] * (self.carried.covariance @ alpha)
         directions = [
-            self._by_group(z * (z * plain - 2 * linear) + square),
+            self._by_group(length_directions(terms.z, terms.slope, alpha)),
             terms.variance[:, None, None] * (terms.correlation @ alpha),
             along_beta,
             terms.noise[:, None, None] * alpha,
@@ -195,6 +191,20 @@ class LevelLikelihood:
         cost, which = costs.min(-1)
         chosen = torch.arange(len(params), device=params.device), which
         return cost, precisions[chosen], offsets[chosen]
+
+
+def length_traces(z: Tensor, slope: Tensor, W: Tensor) -> Tensor:
+    """Return half the trace of W dK for each log length scale of `r x n x d` inputs: `r x d`."""
+    weighted = W * slope
+    return (z * (z * weighted.sum(-1, keepdim=True) - weighted @ z)).sum(-2)
+
+
+def length_directions(z: Tensor, slope: Tensor, alpha: Tensor) -> Tensor:
+    """Return dK times the `r x n x 1` alpha for each of those log length scales: `r x n x d`."""
+    dim = z.shape[-1]
+    moments = slope @ torch.cat([alpha, z * alpha, z * z * alpha], -1)
+    plain, linear, square = moments.split([1, dim, dim], dim=-1)
+    return z * (z * plain - 2 * linear) + square
 
 
 def correlations(s: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,10 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfbo.models._core.crowding import distinct_places, log_optimism, log_shortening
+from mfbo.models._core.crowding import allowing_for_crowds
 from mfbo.models._core.fit import NOISE_EVIDENCE
-from mfbo.models._core.likelihood import NOISE, VARIANCE, Evaluation, correlations
-from mfbo.models._core.scoring import descend
+from mfbo.models._core.likelihood import (
+    NOISE,
+    Evaluation,
+    correlations,
+    length_directions,
+    length_traces,
+)
+from mfbo.models._core.scoring import descend, information_at
 from mfbo.models.kernels import squared_distances
 from mfbo.models.range_kernel import BIAS, NUGGET, OFFSET, Parameters, error_size
 
@@ -73,11 +79,7 @@ class RangeLikelihood:
             return 0.5 * (W * dK).sum((-2, -1)).unsqueeze(-1), dK @ alpha
 
         def lengths(z: Tensor, slope: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
-            weighted, dim = W * slope, z.shape[-1]
-            trace = (z * (z * weighted.sum(-1, keepdim=True) - weighted @ z)).sum(-2)
-            moments = slope @ torch.cat([alpha, z * alpha, z * z * alpha], -1)
-            plain, linear, square = moments.split([1, dim, dim], dim=-1)
-            return trace @ groups, (z * (z * plain - 2 * linear) + square) @ groups
+            return length_traces(z, slope, W) @ groups, length_directions(z, slope, alpha) @ groups
 
         by_order = _outer(variance * gain * de, g) * R + torch.diag_embed(rough * de)
         by_order = by_order + _outer(de, e) * (BIAS + (variance * error).unsqueeze(-1) * S)
@@ -128,9 +130,6 @@ def best_fit(
 
 def cautious(likelihood: RangeLikelihood, params: Tensor, kernel: Tensor, noisy: Tensor) -> Tensor:
     """Return the `k` parameters with error bars that allow for runs that crowd."""
-    params, dim, runs = params.clone(), likelihood.groups.shape[1], len(likelihood.y)
-    places = distinct_places(likelihood.x, dim)
-    information = likelihood(params[None], kernel[None], noisy[None]).information[0].diagonal()
-    params[: 2 * dim] -= log_shortening(places, runs, information[: 2 * dim])
-    params[VARIANCE] += log_optimism(places, runs, dim)
-    return params
+    dim = likelihood.groups.shape[1]
+    on_lengths = information_at(likelihood, params, kernel, noisy)[: 2 * dim]
+    return allowing_for_crowds(params, likelihood.x, dim, on_lengths)

@@ -61,6 +61,11 @@ def descend(
     return params, values
 
 
+def information_at(likelihood: Likelihood, params: Tensor, kernel: Tensor, noisy: Tensor) -> Tensor:
+    """Return the information on each of `k` parameters, at one vector of them."""
+    return likelihood(params[None], kernel[None], noisy[None]).information[0].diagonal()
+
+
 def _with_enough_variance(
     likelihood: Likelihood, now: Evaluation, kernel: Tensor, noisy: Tensor, box: Tensor
 ) -> Evaluation:
