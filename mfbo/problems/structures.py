@@ -75,7 +75,8 @@ def bracket_response(heights: np.ndarray, grid: Grid) -> list[float]:
 def plate_grid(size: float) -> Grid:
     """Return bilinear elements that are about `size` mm long at the hole."""
     around = np.pi / 2 * HOLE_RADIUS / size
-    return Grid(round(0.75 * around), round(around), quadratic=False)
+    # An even number has a node in the plate's corner, where one load ends and the other begins.
+    return Grid(round(0.75 * around), 2 * round(around / 2), quadratic=False)
 
 
 def bracket_grid(size: float) -> Grid:

@@ -17,6 +17,13 @@ def test_a_round_hole_has_kirschs_stress_and_the_coarse_mesh_is_rougher():
     assert fine == pytest.approx(exact, rel=0.02) and abs(coarse - exact) > abs(fine - exact)
 
 
+def test_a_round_holes_stress_rises_to_kirschs_with_every_finer_mesh():
+    plate, sizes = problems.get("plate_mesh"), np.geomspace(2, 0.25, 10)
+    stresses = [plate(dict.fromkeys(plate.space, 0.0), size)["stress"] for size in sizes]
+    assert stresses == sorted(stresses)
+    assert stresses[-1] == pytest.approx(3 * 100 - 50, rel=0.005)  # the plate is 20 holes wide
+
+
 def test_a_bracket_of_even_height_bends_like_a_timoshenko_beam():
     bracket, height = problems.get("bracket"), 40.0
     length, load = structures.BRACKET_LENGTH, structures.BRACKET_LOAD
