@@ -15,6 +15,7 @@ from mfbo.same_design import RESOLUTION
 
 _MOST_LEAD = 10  # cheap runs for each input, which find a smooth optimum however little they cost
 _IN_A_ROW = 1.5  # top runs' worth of cheaper ones, after which the cheap model is due a correction
+_GROWTH = 0.5  # of all spent before. On a range the dearer runs correct, and top runs only confirm
 # In nats of expected gain, how far a design that has had a cheaper run may trail a new one. On a
 # ladder of levels that is far: the new one owes part of its promise to the surrogate's errors.
 _TIE, _ON_A_LADDER = 0.03, 1.0
@@ -44,9 +45,7 @@ class LevelChoice:
             return usable[-1]
         if not self.counts[-1]:  # descend on the cheapest level, then climb through the others
             made = int(self.region.own.sum()) + len(self.batch.proposals)
-            if (
-                history.inner_costs and self.counts[1]
-            ):  # the error's slope costs less within a range
+            if history.inner_costs and self.counts[1]:  # the error's slope costs less there
                 learning = not stalled and self.counts[1] <= history.domain.dim
                 return 1 if learning and 1 in usable else top
             if not stalled and made < self._lead():
@@ -116,7 +115,9 @@ def top_is_due(history: History, guide: int, so_far: list[int]) -> bool:
     since, size = so_far[::-1].index(history.top), first_design.size(history, guide)
     if history.inner_costs:  # most runs on a range cost too little to be counted
         spent = sum(history.costs[level] for level in so_far[len(so_far) - since :])
-        return spent >= _IN_A_ROW * history.costs[-1] or since >= _MOST_LEAD * history.domain.dim
+        before = sum(history.costs[level] for level in so_far) - spent
+        enough = max(_IN_A_ROW * history.costs[-1], _GROWTH * before)
+        return spent >= enough or since >= _MOST_LEAD * history.domain.dim
     return since >= history.runs_worth(guide, _IN_A_ROW, size)
 
 

@@ -7,7 +7,7 @@ import torch
 
 from mfbo.methods.auto import first_design, replicate_test, trust
 from mfbo.methods.auto.front import FrontPolicy
-from mfbo.methods.auto.level_choice import LevelChoice
+from mfbo.methods.auto.level_choice import LevelChoice, top_is_due
 from mfbo.methods.auto.models import Models, ModelState
 from mfbo.methods.auto.restart_policy import FEW, RestartPolicy, RestartState
 from mfbo.methods.curves import CurvePolicy
@@ -15,6 +15,7 @@ from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.gains import Gains
 from mfbo.methods.parts.search import Found, Score, around, brief_search
+from mfbo.methods.parts.surrogates import Surrogates
 from mfbo.methods.protocol import Method, Proposal, State
 
 _MOST_ENDINGS = 4  # descents that may end within one proposal: a whole cycle, and one more
@@ -134,6 +135,10 @@ class _Turn:
         region, known = restarts.region, self.models.of(restarts.region)
         if replicate_test.propose(batch, self.models, region, self.state.noise):
             return
+        on_range = bool(self.history.inner_costs) and top in region.levels_so_far(batch)
+        on_range &= known.incumbent is not None
+        if on_range and self._improve_on_prediction(known):
+            return
         X, pending_levels = batch.points(Status.PENDING)
         # Before any top result, top runs that are to be made together need that level's prior.
         # They cannot learn from each other, so each trusts the cheap model less than the last.
@@ -153,7 +158,8 @@ class _Turn:
         if found is None:
             return
         choice = LevelChoice(batch, region, gains, self.levels)
-        level = choice.level(found.x, stalled=stalled)
+        confirms = on_range and not stalled
+        level = batch.levels()[-1] if confirms else choice.level(found.x, stalled=stalled)
         first_or_last = batch.last_top_run() or not choice.counts[-1]
         if level == top and first_or_last and known.incumbent is not None:
             found = self._best(lambda features, _: known.merit(features)) or found
@@ -162,6 +168,25 @@ class _Turn:
             return
         x, level = choice.run_for(found, level)
         batch.add(x, level, place=choice.place(x, level))
+
+    def _improve_on_prediction(self, surrogates: Surrogates) -> bool:
+        """On a range, propose a run that may beat the best design of any fidelity, if one may.
+
+        Measured against the best top run, a gain that is known already would draw run after run.
+        """
+        batch, region = self.batch, self.restarts.region
+        is_due = top_is_due(self.history, self.levels[0], region.levels_so_far(batch))
+        if is_due or len(batch.levels()) == 1:
+            return False
+        pending, best = batch.pending_inputs(), surrogates.predicted_best()
+        gains = Gains(surrogates, pending if len(pending) else None, best_f=best, exploration=1.0)
+        found = self._best(gains.score())
+        if found is None or self.restarts.promises_little(surrogates, found):
+            return False
+        choice = LevelChoice(batch, region, gains, self.levels)
+        x, level = choice.run_for(found, choice.level(found.x, stalled=False))
+        batch.add(x, level, place=choice.place(x, level))
+        return True
 
     def _best(self, score: Score) -> Found | None:
         history, region = self.history, self.restarts.region

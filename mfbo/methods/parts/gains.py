@@ -38,12 +38,14 @@ class Gains(Generic[Own]):
     """What runs promise by the surrogates' criterion, with any `pending` inputs believed.
 
     Its scores are relative to the objective's size, so that a search is the same in any units.
+    `options` go to the criterion.
     """
 
-    def __init__(self, surrogates: Own, pending: Tensor | None = None) -> None:
+    def __init__(self, surrogates: Own, pending: Tensor | None = None, **options: Any) -> None:
         self.surrogates, self.history = surrogates, surrogates.history
-        self.greed = _GREED if surrogates.hurries and pending is None else 1.0
-        self.criterion = surrogates.criterion(exploration=self.greed, X_pending=pending)
+        usual = _GREED if surrogates.hurries and pending is None else 1.0
+        self.greed = options.setdefault("exploration", usual)
+        self.criterion = surrogates.criterion(X_pending=pending, **options)
 
     def score(self, doubt: float = 1.0) -> Score:
         """Return the top level's score, as if the deviation were `doubt` times as large."""

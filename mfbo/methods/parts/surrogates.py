@@ -95,6 +95,13 @@ class Surrogates:
         """What runs promise while none is pending."""
         return Gains(self)
 
+    def predicted_best(self) -> Tensor:
+        """Return the best top-level mean of the contenders, at whatever fidelity each was run."""
+        assert self.incumbent is not None
+        features = self.history.domain.features(self.history.X[self.contenders])
+        least = -self.merit(features, margin=0).max() * self.units[0]
+        return self._output(self.incumbent.minimum(least))
+
     def criterion(self, **options: Any) -> MultiFidelityCriterion:
         history = self.history
         models = self.models if _same_top(self.models) else self.with_top.models
@@ -105,8 +112,7 @@ class Surrogates:
             ModelList(*models) if len(models) > 1 else models[0],
             costs=costs_for(history, scored),
             maximize=False,
-            **(restoration or {"best_f": best}),
-            **options,
+            **(restoration or {"best_f": best}) | options,
         )
 
     def _restoration(self) -> dict[str, Any] | None:
