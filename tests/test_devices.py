@@ -163,6 +163,7 @@ def one_generation(search, criterion, device):
     """Return what would stall or fail in it."""
     X, bounds = queries(2 * search.population).view(2, -1, 3).to(DEVICE), BOUNDS.to(DEVICE)
     swarm = Swarm(X, X[..., 0], 0 * X, X, X[..., 0])
+    criterion(X.unsqueeze(-2))  # which uploads the constants, once
     device.waits.clear()
     with torch.no_grad():
         swarm = search.step(

@@ -79,7 +79,7 @@ def predicted_minimum(study):
     models = method.models(history, dict(study._core.records.search["state"]), refit=False)
     with torch.no_grad():
         return -predicted_optimum(
-            models, Search(Batch(history, 1), method.population_search())
+            models, Search(Batch(history, 1), method.population_search(history))
         ).score
 
 

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
 from botorch.acquisition.input_constructors import acqf_input_constructor
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from mfbo.acquisitions.view import OutputView
 from mfbo.models.kernels import squared_distances
+from mfbo.models.tensors import on_host
 
 Numbers = Tensor | Sequence[float] | float
 
@@ -98,22 +100,22 @@ class Criterion(AnalyticAcquisitionFunction):
             signed = signed.minimum(among.where((level == level.mT).tril(-1), torch.inf).amin(-1))
         return (sign * signed).clamp_min(1e-300).sqrt()
 
-    def _cost_ratios(self, costs: Numbers, fidelities: Tensor | None = None) -> Tensor:
+    def _cost_ratios(self, costs: Numbers, view: OutputView | None = None) -> Tensor:
         """Return the top level's cost over each level's: `L`."""
-        prices = self._by_level("costs", costs, fidelities)
+        prices = self._by_level("costs", costs, view)
         if not (prices > 0).all():
             raise ValueError(f"costs must be positive, but are {prices.tolist()}.")
-        return prices[-1] / prices
+        return self.view.sites.new_tensor(prices[-1] / prices)
 
-    def _by_level(self, name: str, values: Numbers, fidelities: Tensor | None = None) -> Tensor:
-        fidelities = self.view.fidelities if fidelities is None else fidelities
-        values = torch.as_tensor(values, dtype=fidelities.dtype, device=fidelities.device).flatten()
-        if values.shape != fidelities.shape or not values.isfinite().all():
+    def _by_level(self, name: str, values: Any, view: OutputView | None = None) -> np.ndarray:
+        fidelities = list((view or self.view).levels.numbers)
+        numbers = np.array(on_host(values), dtype=float).flatten()
+        if len(numbers) != len(fidelities) or not np.isfinite(numbers).all():
             raise ValueError(
                 f"{name} needs one finite number for each of the model's fidelities "
-                f"{fidelities.tolist()}, the cheapest first, but is {values.tolist()}."
+                f"{fidelities}, the cheapest first, but is {numbers.tolist()}."
             )
-        return values
+        return numbers
 
     def _incumbent(self, best_f: Tensor | float | None) -> Tensor:
         """Return the signed value to beat: `best_f`, by default the top level's best."""

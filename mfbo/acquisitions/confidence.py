@@ -106,7 +106,7 @@ class VFCLCB(VFLCB):
     def top_excesses(self, X: Tensor) -> Tensor:
         """Return each constraint's top-level mean over its spread: `... x q x m`."""
         assert self.constraints is not None
-        return self.constraints.top_means(X) / self.spreads
+        return self.constraints.outputs.top_mean(X) / self.spreads
 
     def scores(self, X: Tensor) -> Tensor:
         constraints = self.constraints
@@ -115,7 +115,7 @@ class VFCLCB(VFLCB):
         worst, index = self.top_excesses(X).max(-1, keepdim=True)
         if self.criterion == "objective":
             return super().scores(X) - self.penalty * worst.squeeze(-1).clamp_min(0)
-        sigmas = constraints.carried_sigmas(X) / self.spreads
+        sigmas = constraints.outputs.carried_sigma(X) / self.spreads
         if self.X_pending is not None or X.shape[-2] > 1:
             influences = [self._log_influence(X, view) for view in constraints.views]
             sigmas = sigmas * torch.stack(influences, dim=-1).exp()

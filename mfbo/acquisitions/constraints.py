@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
+from mfbo.acquisitions.outputs import OutputViews
 from mfbo.acquisitions.tails import log_between, log_cdf
 from mfbo.acquisitions.view import OutputView
-from mfbo.models.latent import Predictors, map_tensors
 
 Limits = Mapping[int, tuple[float | None, float | None]]  # an output's index -> lower and upper
 Constraints = Limits | Sequence[Callable[[Tensor], Tensor]]
@@ -22,54 +22,37 @@ class ConstraintViews(torch.nn.Module):
     values.
 
     Each view is signed so that its output has an upper limit, and perhaps a lower one too.
+    `outputs` evaluates them in one batch with any `objectives`, which come first.
     """
 
-    signs: Tensor
     upper: Tensor  # m, in the normals' units, like the next
     lower: Tensor  # the same as `upper` for an output that is not among the `ranges`
 
-    def __init__(self, model: Model, limits: Limits, fidelity_feature: int | None = -1) -> None:
+    def __init__(
+        self,
+        model: Model,
+        limits: Limits,
+        fidelity_feature: int | None = -1,
+        objectives: Sequence[OutputView] = (),
+    ) -> None:
         super().__init__()
-        views, bounds = [], []
+        views, bounds = [], [(0.0, 0.0)] * len(objectives)
         for index, (lower, upper) in limits.items():
             options: dict[str, Any] = {"index": index, "fidelity_feature": fidelity_feature}
             views.append(view := OutputView(model, maximize=upper is not None, **options))
             given = [view.weight * limit for limit in (lower, upper) if limit is not None]
-            bounds.append(view.to_normal(view.sites.new_tensor([given[0], given[-1]])))
+            bounds.append((given[0], given[-1]))
         self.views: Any = torch.nn.ModuleList(views)
+        self.outputs = OutputViews([*objectives, *views])
         self.ranges = [k for k, pair in enumerate(limits.values()) if None not in pair]
-        for name, values in zip(("lower", "upper"), torch.stack(bounds).T, strict=True):
+        normal = self.outputs.to_normal(view.sites.new_tensor(bounds).T)[:, len(objectives) :]
+        for name, values in zip(("lower", "upper"), normal, strict=True):
             self.register_buffer(name, values, persistent=False)
-        self.register_buffer("signs", self.upper.new_tensor([view.weight for view in views]), False)
-        self.restack()
-
-    def restack(self) -> None:
-        """Evaluate the views' present processes as one batch, if they take the same inputs."""
-        first, self.batch = self.views[0], None
-        alike = (view.fast and view.shares_inputs_with(first) for view in self.views)
-        if len(self.views) > 1 and all(alike) and not first.is_range:
-            self.batch = Predictors([view.latent.solution.predictor for view in self.views])
-
-    def top_means(self, X: Tensor) -> Tensor:
-        if self.batch is None or any(view.warp for view in self.views):
-            return torch.stack([view.top_mean(X) for view in self.views], dim=-1)
-        return self.signs * self.batch.mean(*self._query(self.views[0].levels.at(X)))
-
-    def carried_sigmas(self, X: Tensor) -> Tensor:
-        """Return the deviations of each point's own level, as they show at the top."""
-        if self.batch is None or any(view.warp for view in self.views):
-            return torch.stack([view.carried_sigma(X) for view in self.views], dim=-1)
-        reaches = torch.stack([view.reach for view in self.views], dim=-1)
-        sigmas = self.batch.moments(*self._query(X))[1].sqrt()
-        return sigmas * reaches[self.views[0].levels.index(X)]
 
     def log_feasibility(self, X: Tensor) -> Tensor:
         """Return ln of the chance that a point keeps every limit at the top level: `... x q`."""
-        if self.batch is None or len(self.batch.stacks) == len(self.views):
-            means, sigmas = zip(*(view.top_normal(X) for view in self.views), strict=True)
-            return self.log_chances(torch.stack(means, -1), torch.stack(sigmas, -1)).sum(-1)
-        mean, variance = self.batch.moments(*self._query(self.views[0].levels.at(X)))
-        return self.log_chances(self.signs * mean, variance.sqrt()).sum(-1)
+        mean, sigma = (part[..., -len(self.views) :] for part in self.outputs.top_normal(X))
+        return self.log_chances(mean, sigma).sum(-1)
 
     def log_chances(self, mean: Tensor, sigma: Tensor) -> Tensor:
         """Return ln of the chance to keep each output's limits, given the top level's normals."""
@@ -95,15 +78,6 @@ class ConstraintViews(torch.nn.Module):
     def margins(self, mean: Tensor) -> Tensor:
         """Return how far the normals' means are from their nearest limit, on either side."""
         return (self.upper - mean).abs().minimum((self.lower - mean).abs())
-
-    def _query(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        x, level = self.views[0].own.query(X)
-        return x, level.unsqueeze(-1).expand(*level.shape, len(self.views))
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if self.batch is not None:
-            self.batch.stacks = map_tensors(self.batch.stacks, fn)
-        return super()._apply(fn, recurse)
 
 
 def at_most_zero(model: Model, objective: int, *others: int) -> Limits:

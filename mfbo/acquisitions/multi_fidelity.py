@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -12,11 +12,13 @@ from torch import Tensor
 
 from mfbo.acquisitions.base import Criterion, Numbers
 from mfbo.acquisitions.constraints import Constraints, ConstraintViews, as_limits
+from mfbo.acquisitions.outputs import OutputViews
 from mfbo.acquisitions.view import OutputView
 from mfbo.models.levels import Range
+from mfbo.models.tensors import constant
 
 Costs = Numbers | Callable[[Tensor], Tensor]
-_ROUNDING = 10  # nuggets of a level's variance that no run removes
+ROUNDING = 10  # nuggets of a level's variance that no run removes
 
 
 class Forecast(NamedTuple):
@@ -54,24 +56,26 @@ class MultiFidelityCriterion(Criterion):
         super().__init__(
             model, maximize, posterior_transform, None, fidelity_feature, index=objectives[0]
         )
-        self.others = torch.nn.ModuleList(
-            OutputView(model, maximize=maximize, index=index, fidelity_feature=fidelity_feature)
-            for index in objectives[1:]
-        )
+        options: dict[str, Any] = {"maximize": maximize, "fidelity_feature": fidelity_feature}
+        self.views = [self.view, *(OutputView(model, index=k, **options) for k in objectives[1:])]
         limits = as_limits(constraints, model.num_outputs, self.view.sites)
-        self.constraints = ConstraintViews(model, limits, fidelity_feature) if limits else None
-        self.exploration = exploration
-        self.count = len(objectives)
-        self.views: list[OutputView] = [self.view, *self.others]  # type: ignore[list-item]
+        self.constraints = (
+            ConstraintViews(model, limits, fidelity_feature, self.views) if limits else None
+        )
+        self.outputs = self.constraints.outputs if self.constraints else OutputViews(self.views)
+        self.objectives = torch.nn.ModuleList(self.views)
+        self.exploration, self.count = exploration, len(objectives)
         self.views += self.constraints.views if self.constraints else []
+        self.is_fast = all(view.fast for view in self.outputs.leaders)
         # An output may lack some cheap levels, so those of the one with the most are the choice.
         self.widest = max(range(len(self.views)), key=lambda k: len(self.views[k].fidelities))
         if len({view.is_range for view in self.views}) > 1:
             raise ValueError("Either every output's model is a FidelityRangeGP, or none is.")
-        self.register_buffer("gives", self._levels_given(), persistent=False)
+        self.given = self._levels_given()
+        self.register_buffer("pending_means", None, persistent=False)
         self.cost_model = costs if callable(costs) else None
         if not callable(costs):
-            ratios = self._cost_ratios(costs, self.views[self.widest].fidelities)
+            ratios = self._cost_ratios(costs, self.views[self.widest])
             self.register_buffer("log_cost_ratio", ratios.log())
         elif not (costs(self.view.sites) > 0).all():
             raise ValueError("The cost model must give positive costs, but does not at train_X.")
@@ -83,20 +87,41 @@ class MultiFidelityCriterion(Criterion):
         with torch.no_grad():
             if had_some or X_pending is not None:
                 self._believe_pending()
-            self._take_in(self.X_pending if X_pending is not None and len(X_pending) else None)
+            has_some = X_pending is not None and len(X_pending)
+            self.pending_means = self.outputs.top_normal_mean(self.X_pending) if has_some else None
+            self._take_in(self.pending_means)
+
+    def top_scores(self, X: Tensor, *, exploration: float | None = None) -> Tensor:
+        """Return the `...` scores of `... x (d+1)` single points, were they run at the top level.
+
+        This takes a third of the time, since R cancels there.
+        """
+        if not self.is_fast:
+            return self.scores(self.view.levels.at(X).unsqueeze(-2), exploration).squeeze(-1)
+        mean, sigma = self.outputs.top_normal(X.reshape(-1, X.shape[-1]))
+        return self._top_score(mean, sigma, exploration).view(X.shape[:-1])
 
     @abstractmethod
-    def top_scores(self, X: Tensor, *, exploration: float | None = None) -> Tensor:
-        """Return the `...` scores of `... x (d+1)` single points, were they run at the top."""
+    def scores(self, X: Tensor, exploration: float | None = None) -> Tensor:
+        """Return the `... x q` log scores of `... x q x (d+1)` points."""
+
+    @abstractmethod
+    def _top_score(self, mean: Tensor, sigma: Tensor, exploration: float | None) -> Tensor:
+        """Return the `n` scores of top runs whose normals have these `n x outputs` moments."""
 
     @abstractmethod
     def _take_in(self, pending: Tensor | None) -> None:
-        """Set what is to be beaten, by the finished runs and these."""
+        """Set what is to be beaten: the finished runs, and any with these `m x outputs` means."""
+
+    @property
+    def gives(self) -> Tensor:
+        """The `L x parts` mask of the levels that each part of the outputs has."""
+        return constant(self.given, self.view.sites.device, torch.bool)
 
     def _forecasts(self, X: Tensor) -> Forecast:
         """Return the `... x q x outputs` forecasts."""
-        by_output = zip(*(self._forecast(k, X) for k in range(len(self.views))), strict=True)
-        return Forecast(*(torch.stack(part, dim=-1) for part in by_output))
+        by_part = zip(*(self._forecast(k, X) for k in range(len(self.outputs.parts))), strict=True)
+        return Forecast(*((torch.cat(t, dim=-2) if len(t) > 1 else t[0]).mT for t in by_part))
 
     def _log_saving(self, X: Tensor) -> Tensor:
         """Return ln of a top run's cost over that of each of `... x q x (d+1)` points."""
@@ -106,11 +131,6 @@ class MultiFidelityCriterion(Criterion):
         if isinstance(levels, Range):
             return self.log_cost_ratio[0] * (1 - levels.place(X))
         return self.log_cost_ratio[levels.index(X)]
-
-    def _top_means(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the normals' `n x objectives` top means at `n` points, and which are feasible."""
-        mean = torch.stack([view.normal_mean(view.levels.at(X)) for view in self.views], dim=-1)
-        return mean[..., : self.count], self._holds(mean)
 
     def _holds(self, mean: Tensor) -> Tensor:
         """Return whether `... x outputs` means keep all limits: `...`."""
@@ -122,23 +142,25 @@ class MultiFidelityCriterion(Criterion):
         sites = self.view.sites
         return sites[self.view.levels.index(sites) == len(self.view.fidelities) - 1]
 
-    def _forecast(self, output: int, X: Tensor) -> Forecast:
-        """Return what is known of an output at each point, once those before it are believed."""
-        view, q = self.views[output], X.shape[-2]
+    def _forecast(self, part: int, X: Tensor) -> Forecast:
+        """Return what is known of a part's `... x k x q` outputs, given the points before each."""
+        view, q = self.outputs.leaders[part], X.shape[-2]
         if self.X_pending is not None and not view.fast:
             X = torch.cat([self.X_pending.expand(*X.shape[:-2], -1, -1), X], dim=-2)
         pairs = torch.stack([view.levels.at(X), X], dim=-2).flatten(-3, -2)
-        mean, covariance, noise, jitter = view.joint_normal(pairs)
-        level = self._level(X)
-        gives = self.gives[level, output]
-        cheap = gives & (level < len(self.gives) - 1)
-        counts = torch.stack([torch.ones_like(cheap), cheap], dim=-1).flatten(-2)
+        mean, covariance, noise, jitter = self.outputs.joint_normals(part, pairs)
+        level = self._level(X).unsqueeze(-2)
+        gives = self.gives[:, part][level]
+        cheap = gives & (level < len(self.given) - 1)
+        if X.shape[-2] > 1:
+            counts = torch.stack([torch.ones_like(cheap), cheap], dim=-1).flatten(-2)
+            added = noise + jitter
         blocks = []
         for i in range(0, pairs.shape[-2], 2):
             blocks.append(covariance[..., i : i + 2, i : i + 2])
             for k in (i, i + 1) if i + 2 < pairs.shape[-2] else ():
                 column = covariance[..., k]
-                weight = counts[..., k] / (column[..., k].clamp_min(0) + (noise + jitter)[..., k])
+                weight = counts[..., k] / (column[..., k].clamp_min(0) + added[..., k])
                 covariance = (
                     covariance - (weight[..., None] * column)[..., None] * column[..., None, :]
                 )
@@ -147,7 +169,7 @@ class MultiFidelityCriterion(Criterion):
             t[..., -2 * q :].unflatten(-1, (q, 2)) for t in (mean, noise, jitter)
         )
         variance = block.diagonal(dim1=-2, dim2=-1).maximum(1e-6 * jitter).clamp_min(1e-150)
-        top, observed = variance[..., 0], variance + noise + _ROUNDING * jitter
+        top, observed = variance[..., 0], variance + noise + ROUNDING * jitter
         removed = (block[..., 0, 1].square() / top / observed[..., 1]).clamp_max(1)
         at_top = top / observed[..., 0]
         removed = removed.where(cheap[..., -q:], at_top * gives[..., -q:])
@@ -156,29 +178,26 @@ class MultiFidelityCriterion(Criterion):
     def _level(self, X: Tensor) -> Tensor:
         return self.views[self.widest].levels.index(X)
 
-    def _levels_given(self) -> Tensor:
-        """Return the `L x outputs` mask of the levels that each output's model has."""
-        fidelities = self.views[self.widest].fidelities
-        if any(view.fidelities[-1] != fidelities[-1] for view in self.views):
-            tops = [float(view.fidelities[-1]) for view in self.views]
+    def _levels_given(self) -> tuple[tuple[bool, ...], ...]:
+        views, fidelities = self.outputs.leaders, self.views[self.widest].levels.numbers
+        if any(view.levels.numbers[-1] != fidelities[-1] for view in views):
+            tops = [view.levels.numbers[-1] for view in self.views]
             raise ValueError(
                 f"The outputs' models end at different fidelities, {tops}. "
                 "Give each the same top level in its fidelities=."
             )
-        gives = torch.stack([torch.isin(fidelities, view.fidelities) for view in self.views], -1)
+        given = [tuple(value in view.levels.numbers for view in views) for value in fidelities]
         if self.view.is_range:  # what all cheap runs have left out comes from the top alone
-            cheap = torch.stack([(view.levels.index(view.sites) == 0).any() for view in self.views])
-            gives[0] = cheap | ~cheap.any()
-        return gives
+            cheap = [bool((view.levels.index(view.sites) == 0).any()) for view in views]
+            given[0] = tuple(has or not any(cheap) for has in cheap)
+        return tuple(given)
 
     def _believe_pending(self) -> None:
-        pending = self.X_pending
-        for view, gives in zip(self.views, self.gives.T, strict=True):
+        pending, outputs = self.X_pending, self.outputs
+        for part, view, gives in zip(outputs.parts, outputs.leaders, self.gives.T, strict=True):
             if view.fast and pending is not None and len(pending):
                 level = self._level(pending)
                 cheap = pending[gives[level] & (level < len(gives) - 1)]
-                view.believe(torch.cat([view.levels.at(pending), cheap]))
+                part.believe(torch.cat([view.levels.at(pending), cheap]))
             elif view.fast:
-                view.believe(None)
-        if self.constraints is not None:
-            self.constraints.restack()
+                part.believe(None)

@@ -91,18 +91,16 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion):
             stakes = torch.cat([stakes, unsure], dim=-1)
         shares = removed / removed_at_top.clamp_min(1e-100)
         doubt = (stakes * shares).sum(-1) / stakes.sum(-1).clamp_min(1)
-        at_top = self._level(X) == len(self.gives) - 1
+        at_top = self._level(X) == len(self.given) - 1
         worth = doubt.clamp_min(1e-100).log() + _COST_POWER * self._log_saving(X)
         return score + worth.where(~at_top, 0.0)
 
-    def top_scores(self, X: Tensor, *, exploration: float | None = None) -> Tensor:
-        """Return the `...` scores of `... x (d+1)` single points, were they run at the top."""
-        if not all(view.fast for view in self.views):
-            return self.scores(self.view.levels.at(X).unsqueeze(-2), exploration).squeeze(-1)
-        normals = zip(*(view.top_normal(X) for view in self.views[: self.count]), strict=True)
-        mean, sigma = (torch.stack(part, dim=-1) for part in normals)
-        score = log_volume(self._log_sides(mean, sigma, exploration))
-        return score if self.constraints is None else score + self.constraints.log_feasibility(X)
+    def _top_score(self, mean: Tensor, sigma: Tensor, exploration: float | None) -> Tensor:
+        count = self.count
+        score = log_volume(self._log_sides(mean[..., :count], sigma[..., :count], exploration))
+        if self.constraints is None:
+            return score
+        return score + self.constraints.log_chances(mean[..., count:], sigma[..., count:]).sum(-1)
 
     def _log_sides(self, mean: Tensor, sigma: Tensor, factor: float | None) -> Tensor:
         """Return the boxes' `... x k x B` log sides, given the normals' `... x k` moments."""
@@ -124,30 +122,30 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion):
         ]
         self.register_buffer("normal_edges", torch.stack(edges), persistent=False)
 
-    def _predicted(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the `n x k` signed objectives at the top, and which designs keep the limits."""
-        normal, feasible = self._top_means(X)
-        values = [view.from_normal(own) for view, own in zip(self.views, normal.T, strict=False)]
-        return torch.stack(values, dim=-1), feasible
+    def _predicted(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `n x k` signed objectives for normal means, and which keep the limits."""
+        values = [self.views[k].from_normal(means[:, k]) for k in range(self.count)]
+        return torch.stack(values, dim=-1), self._holds(means)
 
     def _finished(self) -> Tensor:
         """Return the means of the feasible top runs, which noise sways less than their values."""
-        values, feasible = self._predicted(self._top_sites())
+        values, feasible = self._predicted(self.outputs.top_normal_mean(self._top_sites()))
         return values[feasible]
 
     def _reference(self, given: Numbers | None) -> Tensor:
         sites, sign = self.view.sites, 1 if self.maximize else -1
-        values, feasible = self._predicted(sites)
-        inferred = sign * infer_reference(values[feasible] if feasible.any() else values, values)
-        if given is None:
-            return inferred
+        given = [torch.nan] * self.count if given is None else given
         point = torch.as_tensor(given, dtype=sites.dtype, device=sites.device)
         if point.shape != (self.count,) or point.isinf().any():
             raise ValueError(
                 f"ref_point needs a finite number for each of {self.count} objectives, "
                 f"but is {point.tolist()}."
             )
-        return point.where(~point.isnan(), inferred)
+        if not point.isnan().any():
+            return point.clone()
+        values, feasible = self._predicted(self.outputs.top_normal_mean(sites))
+        inferred = infer_reference(values[feasible] if feasible.any() else values, values)
+        return point.where(~point.isnan(), sign * inferred)
 
 
 def _objectives(model: Model, given: Sequence[int] | None, limits: Constraints | None) -> list[int]:

@@ -9,6 +9,7 @@ from mfbo.acquisitions.base import with_input_constructor
 from mfbo.acquisitions.constraints import Constraints, at_most_zero
 from mfbo.acquisitions.multi_fidelity import Costs, MultiFidelityCriterion
 from mfbo.acquisitions.tails import log_cdf
+from mfbo.models.tensors import on_host
 
 _COST_POWER = 1.25  # above 1, since a cheap run also teaches about the designs around it
 
@@ -67,7 +68,8 @@ class LogMultiFidelityEI(MultiFidelityCriterion):
             fidelity_feature=fidelity_feature,
         )
         with torch.no_grad():
-            self.register_buffer("best_finished", self._best_finished(best_f))
+            best, self.any_finished = self._best_finished(best_f)
+        self.register_buffer("best_finished", best)
         self.register_buffer("best", self.best_finished)
         self.set_X_pending(X_pending)
 
@@ -81,30 +83,28 @@ class LogMultiFidelityEI(MultiFidelityCriterion):
             best = torch.cat([best[..., :1], best.maximum(earlier)[..., 1:]], dim=-1)
         known = best > -torch.inf
         best = best.where(known, mean[..., 0])
-        gain = self._log_gain(mean[..., 0], sigma[..., 0], noise[..., 0], best, exploration)
+        is_exact = self.view.fast and not self.view.latent.is_noisy_at_top
+        own_noise = None if is_exact else noise[..., 0]
+        gain = self._log_gain(mean[..., 0], sigma[..., 0], own_noise, best, exploration)
         score = gain.where(known, 0.0) + _COST_POWER * self._log_saving(X)
 
-        weights = torch.ones_like(mean)
+        shares = torch.stack([removed, removed_at_top])
         if self.constraints is not None:
             score = score + self.constraints.log_chances(mean[..., 1:], sigma[..., 1:]).sum(-1)
             own = log_cdf(-(mean[..., 0] - best).abs() / sigma[..., 0]).where(known, -torch.inf)
             others = log_cdf(-self.constraints.margins(mean[..., 1:]) / sigma[..., 1:])
-            weights = torch.cat([own.unsqueeze(-1), others], dim=-1).softmax(-1)
-        shares = torch.stack([removed, removed_at_top])
-        at_level, at_top = (weights * shares).sum(-1).clamp_min(1e-100).log()
+            shares = shares * torch.cat([own.unsqueeze(-1), others], dim=-1).softmax(-1)
+        at_level, at_top = shares.sum(-1).clamp_min(1e-100).log()
         return score + at_level - at_top
 
-    def top_scores(self, X: Tensor, *, exploration: float | None = None) -> Tensor:
-        """Return the `...` scores of `... x (d+1)` single points, were they run at the top level.
-
-        This takes a third of the time, since R cancels there.
-        """
-        if not all(view.fast for view in self.views):
-            return self.scores(self.view.levels.at(X).unsqueeze(-2), exploration).squeeze(-1)
-        log_chance = None if self.constraints is None else self.constraints.log_feasibility(X)
+    def _top_score(self, mean: Tensor, sigma: Tensor, exploration: float | None) -> Tensor:
+        if self.constraints is None:
+            mean, sigma, log_chance = mean.squeeze(-1), sigma.squeeze(-1), None
+        else:
+            log_chance = self.constraints.log_chances(mean[..., 1:], sigma[..., 1:]).sum(-1)
+            mean, sigma = mean[..., 0], sigma[..., 0]
         if not self.has_best:
-            return torch.zeros_like(X[..., 0]) if log_chance is None else log_chance
-        mean, sigma = self.view.top_normal(X)
+            return torch.zeros_like(mean) if log_chance is None else log_chance
         gain = self._log_gain(mean, sigma, self.view.top_noise(mean), self.best, exploration)
         return gain if log_chance is None else gain + log_chance
 
@@ -118,21 +118,24 @@ class LogMultiFidelityEI(MultiFidelityCriterion):
         total = sigma * sigma + noise
         return gain + (sigma * sigma / total / (1 + (noise / total).clamp_min(1e-300).sqrt())).log()
 
-    def _best_finished(self, best_f: Tensor | float | None) -> Tensor:
-        """Return the normal's value to beat, or minus infinity if nothing is feasible."""
-        if best_f is not None:
-            best = self._incumbent(best_f)
-            if not best < torch.inf:
-                raise ValueError(f"best_f={float(best_f)} is no value that can be beaten.")
-            return self.view.to_normal(best).where(best > -torch.inf, best)
-        top = self._top_sites()
-        return self._best_among(top if len(top) else self.view.sites)
+    def _best_finished(self, best_f: Tensor | float | None) -> tuple[Tensor, bool]:
+        """Return the normal's value to beat or else minus infinity, and whether there is one."""
+        if best_f is None:
+            top = self._top_sites()
+            best = self._best_of(self.outputs.top_normal_mean(top if len(top) else self.view.sites))
+            return best, bool(best > -torch.inf)
+        value = float(on_host(best_f).item() if isinstance(best_f, Tensor) else best_f)
+        signed, best = value if self.maximize else -value, self._incumbent(best_f)
+        if not signed < torch.inf:
+            raise ValueError(f"best_f={value} is no value that can be beaten.")
+        return (self.view.to_normal(best), True) if signed > -torch.inf else (best, False)
 
-    def _best_among(self, X: Tensor) -> Tensor:
-        mean, feasible = self._top_means(X)
-        return mean[..., 0].where(feasible, -torch.inf).max()
+    def _best_of(self, means: Tensor) -> Tensor:
+        if self.constraints is None:
+            return means.max()
+        return means[..., 0].where(self._holds(means), -torch.inf).max()
 
     def _take_in(self, pending: Tensor | None) -> None:
         finished = self.best_finished
-        self.best = finished if pending is None else finished.maximum(self._best_among(pending))
-        self.has_best = bool(self.best > -torch.inf)
+        self.best = finished if pending is None else finished.maximum(self._best_of(pending))
+        self.has_best = self.any_finished or (pending is not None and bool(self.best > -torch.inf))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardtanh
 from torch.special import erfcx, log_ndtr
 
 from mfbo.models.warp import Warp
@@ -25,14 +26,16 @@ def log_improvement(gain: Tensor, sigma: Tensor, power: int = 1) -> Tensor:
     u = gain / sigma
     if power == 0:
         return log_cdf(u)
-    return power * sigma.log() + (_log_first_moment(u) if power == 1 else _log_moment(u, power))
+    moment = _log_first_moment(u) if power == 1 else _log_moment(u, power)
+    return torch.add(moment, sigma.log(), alpha=power)
 
 
 def _log_first_moment(u: Tensor) -> Tensor:
     """Return ln(phi(u) + u Phi(u)): by Mills' ratio, and outside -1000 to 8 by its asymptotes."""
-    inner, below = u.clamp(-1e3, 8), u.clamp_max(8)
+    # These clamp too, but their gradient takes one operation and not five.
+    inner, below = hardtanh(u, -1e3, 8), hardtanh(u, -math.inf, 8)
     mills = (math.sqrt(math.pi / 2) * inner * erfcx(-_ROOT_HALF * inner)).log1p()
-    beyond = (u / 8).clamp_min(1) / (u / -1e3).clamp_min(1).square()
+    beyond = hardtanh(u / 8, 1, math.inf) / hardtanh(u / -1e3, 1, math.inf).square()
     return torch.addcmul(mills + beyond.log(), below, below, value=-0.5) - _LOG_ROOT_TWO_PI
 
 

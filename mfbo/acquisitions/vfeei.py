@@ -48,7 +48,8 @@ class VFEEI(Criterion):
         if best_f is None:
             best = torch.stack([self.view.site_values(k).max() for k in range(len(levels))])
         else:
-            best = self._by_level("best_f", best_f) * (1 if maximize else -1)
+            given = self.view.sites.new_tensor(self._by_level("best_f", best_f))
+            best = given if maximize else -given
         self.register_buffer("best", self.view.to_normal(best, levels))
 
     def scores(self, X: Tensor) -> Tensor:

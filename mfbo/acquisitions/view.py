@@ -20,10 +20,14 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
 from mfbo.acquisitions.tails import log_improvement, log_warped_improvement
-from mfbo.models.latent import Latent, map_tensors
+from mfbo.models.latent import Latent
 from mfbo.models.levels import Levels, Range
 from mfbo.models.output import Output, Surrogate
 from mfbo.models.scales import input_range, output_size
+from mfbo.models.tensors import indicators, map_tensors
+from mfbo.models.warp import Warp
+
+LEAST_REACH = 1e-30  # which keeps logs finite where a level has no bearing on the top
 
 
 class OutputView(torch.nn.Module):
@@ -58,9 +62,11 @@ class OutputView(torch.nn.Module):
         self.levels = self.own.levels if self.own else Levels.of(self.sites, fidelity_feature)
         self.is_range = isinstance(self.levels, Range)
         self.believed: Latent | None = None
+
+    @cached_property
+    def warp(self) -> Warp | None:
         warp = self.latent.warp if self.fast else None
-        self.noisy = self.fast and self.latent.is_noisy_at_top()
-        self.warp = warp and warp.affine(self.weight, self.offset)
+        return warp and warp.affine(self.weight, self.offset)
 
     @property
     def fidelities(self) -> Tensor:
@@ -92,8 +98,7 @@ class OutputView(torch.nn.Module):
         """For each of `L` levels, the size of the factor by which the top follows it."""
         if self.own is None:
             return torch.ones_like(self.fidelities)
-        # The floor keeps logs finite where a level has no bearing on the top.
-        return self.latent.solution.reach.abs().clamp_min(1e-30)
+        return self.latent.solution.reach.abs().clamp_min(LEAST_REACH)
 
     def top_mean(self, X: Tensor) -> Tensor:
         return self.mean(self.levels.at(X))
@@ -105,14 +110,6 @@ class OutputView(torch.nn.Module):
     def carried_up(self, sigma: Tensor, X: Tensor) -> Tensor:
         """Return `... x q` deviations of the points' own levels as they show at the top."""
         return sigma * self.reach[self.levels.index(X)]
-
-    def shares_inputs_with(self, other: "OutputView") -> bool:
-        transforms = [getattr(view.gp, "input_transform", None) for view in (self, other)]
-        return (
-            transforms[0] is transforms[1]
-            and self.levels.feature == other.levels.feature
-            and torch.equal(self.fidelities, other.fidelities)
-        )
 
     def mean(self, X: Tensor) -> Tensor:
         """Return the `... x q` posterior mean."""
@@ -130,6 +127,11 @@ class OutputView(torch.nn.Module):
         if self.own is None or not self.fast:
             return self.normal(X)[0]
         return self.signed(self.latent.mean(*self.own.query(X)))
+
+    def top_normal_mean(self, X: Tensor) -> Tensor:
+        if self.own is None or not self.fast:
+            return self.normal(self.levels.at(X))[0]
+        return self.signed(self.latent.mean(self.own.top_inputs(X), -1))
 
     def normal(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the normal's mean and deviation, each `... x q`."""
@@ -160,17 +162,19 @@ class OutputView(torch.nn.Module):
             mean, covariance, noise = self._joint_posterior(X)
             jitter = 1e-8 * covariance.diagonal(dim1=-2, dim2=-1).detach()
         factor = self._stretch**2
-        return self.signed(mean), factor * covariance, factor * noise, factor * jitter
+        if factor != 1:
+            covariance, noise, jitter = factor * covariance, factor * noise, factor * jitter
+        return self.signed(mean), covariance, noise, jitter
 
     def top_noise(self, mean: Tensor) -> Tensor | None:
         """On the fast path, return what a top run adds to the normal's variance, if anything."""
-        if not self.noisy:
+        if not (self.fast and self.latent.is_noisy_at_top):
             return None
         return self._stretch**2 * self.latent.noise(mean if self.weight > 0 else -mean, -1)
 
     def signed(self, latent: Tensor) -> Tensor:
         """Return the model's latent values as the normal's."""
-        if self.warp is not None:
+        if self.warp is not None or (abs(self.weight) == 1 and not self.offset):
             return latent if self.weight > 0 else -latent
         return self.weight * latent + self.offset if self.offset else self.weight * latent
 
@@ -199,10 +203,8 @@ class OutputView(torch.nn.Module):
         level, other_level = self.levels.index(X).unsqueeze(-1), self.levels.index(others)
         if self.own is not None:
             process, a, b = self.latent.solution.process, *map(self.own.inputs, (X, others))
-            parts = [
-                process.correlation(j, a, b) * (level == j) for j in range(len(process.kernels))
-            ]
-            correlation = torch.stack(parts).sum(0)
+            own = indicators(level.squeeze(-1), len(process), X.dtype).mT.unsqueeze(-1)
+            correlation = (process.correlations(a, b) * own).sum(-3)
         else:
             correlation = _kernel_correlation(self.gp, X, others)
         return correlation * (level == other_level.unsqueeze(-2))
@@ -235,9 +237,10 @@ class OutputView(torch.nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if fn(self.sites) is not self.sites:  # BoTorch's analytic acquisitions call `to` often
-            for name in ("sites", "levels", "believed", "warp"):
+            for name in ("sites", "levels", "believed"):
                 setattr(self, name, map_tensors(getattr(self, name), fn))
-            vars(self).pop("reach", None)
+            for name in ("reach", "warp"):
+                vars(self).pop(name, None)
         return super()._apply(fn, recurse)
 
 

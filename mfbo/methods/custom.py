@@ -21,11 +21,12 @@ from mfbo.acquisitions.multi_fidelity_ei import LogMultiFidelityEI
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.design import affordable_counts, propose_design
-from mfbo.methods.parts.kriging import fit_model, memory_of
+from mfbo.methods.parts.kriging import fit_model, memories_of
 from mfbo.methods.parts.search import Found, Score, Search, as_score, near_best
 from mfbo.methods.protocol import Method, Proposal, State
+from mfbo.models.tensors import on_host
 from mfbo.optim.acqf import optimize_acqf_population, takes_pending
-from mfbo.optim.cube import SEARCHES
+from mfbo.optim.cube import resolve_search
 from mfbo.optim.sampling import seeded_globally
 
 _IN_A_ROW = 2.0  # top runs' worth of cheaper ones, after which a top run is due
@@ -61,7 +62,7 @@ class Custom(Method):
         propose_design(batch, affordable_counts(history, counts, share=0.4))
         top = history.level == history.top
         can_model = all((history.has(output) & top).any() for output in range(history.outputs))
-        search = Search(batch, SEARCHES["isma"], state=state)
+        search = Search(batch, resolve_search("isma", history.device), state=state)
         with seeded_globally(batch.generator), torch.enable_grad():
             models = self._models(history, state) if can_model and batch.open() else None
             while batch.open():
@@ -81,15 +82,15 @@ class Custom(Method):
         models = [
             fit_model(
                 history,
-                history.has(k),
-                _signed(history, k),
-                memory,
+                history.runs.has(k),
+                on_host(_signed(history, k)),
+                [memory],
                 noisy=history.noisy,
                 warp=tails[k],
             )
             for k, memory in enumerate(memories)
         ]
-        state["models"] = [memory_of(history, model) for model in models]
+        state["models"] = [memories_of(history, model)[0] for model in models]
         return list(models)
 
     def _choose(self, batch: Batch, models: list[Model], search: Search) -> Found | None:
@@ -213,7 +214,7 @@ def _one_shot_choice(
 ) -> Found | None:
     """Return the design nearest the optimum of an acquisition that searches its own fantasies."""
     history, domain = batch.history, batch.history.domain
-    ones = torch.ones_like(domain.feature_spans(history.X))
+    ones = history.X.new_ones(len(domain.feature_spans()))
     bounds = torch.stack([history.inputs(0 * ones, 0), history.inputs(ones, history.top)])
     fixed = [{len(ones): level / history.top} for level in levels] if history.top else None
     X, _ = optimize_acqf_population(

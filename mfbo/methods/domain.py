@@ -5,9 +5,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from mfbo.models.tensors import indices
 from mfbo.optim.pso import PSO
 from mfbo.optim.sampling import uniform
 
@@ -40,26 +42,26 @@ class Domain:
             (U[..., column, None] * count).floor() == torch.arange(count, device=U.device)
             for column, count in self.categories.items()
         ]
-        return torch.cat([U[..., ordered], *(block.to(U) for block in blocks)], dim=-1)
+        return torch.cat([U[..., indices(ordered, U)], *(block.to(U) for block in blocks)], dim=-1)
 
     def one_hot_columns(self) -> list[range]:
         """Return the features of each choice."""
         ends = accumulate(self.categories.values(), initial=self.dim - len(self.categories))
         return [range(start, end) for start, end in pairwise(ends)]
 
-    def feature_spans(self, like: Tensor) -> Tensor:
+    def host_features(self, U: np.ndarray) -> np.ndarray:
+        return self.features(torch.from_numpy(U)).numpy() if self.categories else U
+
+    def feature_spans(self) -> np.ndarray:
         """Return each feature's unit, in which two options are as far apart as an input's ends."""
         options = sum(self.categories.values())
-        return like.new_tensor([1.0] * (self.dim - len(self.categories)) + [math.sqrt(2)] * options)
+        return np.array([1.0] * (self.dim - len(self.categories)) + [math.sqrt(2)] * options)
 
-    def box_around(self, x: Tensor, radius: float) -> Tensor:
-        """Return the `2 x d` box about a `d` point.
-
-        Choices have no neighbours, so all stay open.
-        """
-        reach = torch.full_like(x, radius)
+    def box_around(self, x: np.ndarray, radius: float) -> np.ndarray:
+        """Return the `2 x d` box about a `d` point. Choices have no neighbours: all stay open."""
+        reach = np.full(self.dim, radius)
         reach[list(self.categories)] = 1.0
-        return torch.stack([x - reach, x + reach]).clamp(0, 1)
+        return np.stack([x - reach, x + reach]).clip(0, 1)
 
     def everything(self, device: torch.device) -> Tensor | None:
         """Return all `n x d` allowed designs of a small discrete space; None for any

@@ -1,8 +1,7 @@
 """All that a method knows of a study, as tensors that grow with it. A row is an observation."""
 
 from collections.abc import Sequence
-from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,28 +9,20 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from mfbo.methods.domain import Domain
+from mfbo.methods.runs import Observation, Runs, Status
+from mfbo.models.tensors import is_gpu
+
+__all__ = ["History", "Observation", "Status"]
 
 
-class Status(IntEnum):
-    PENDING = 0
-    DONE = 1
-    FAILED = 2  # through the design's fault
-    VOID = 3  # says nothing about the design: retracted, or the set-up was at fault
+class _Column:
+    """A column of the runs, which goes to the device when it is first read after a change."""
 
+    def __set_name__(self, _: type, name: str) -> None:
+        self.name = name
 
-class Observation(NamedTuple):
-    """What a trial has given, or is to give, at one level."""
-
-    trial: int
-    x: Sequence[float]
-    level: int
-    y: Sequence[float]
-    status: Status
-    allowed: bool
-    design: int
-    resumable: bool
-    place: float
-    tag: Any
+    def __get__(self, history: "History", _: type) -> Tensor:
+        return vars(history).setdefault(self.name, history.tensor(getattr(history.runs, self.name)))
 
 
 class History:
@@ -48,18 +39,18 @@ class History:
     resumable  n, whether a run could go on from here
     place    n, how far the fidelity is on the way from the cheapest, at 0, to the truth, at 1
 
-    On a range, level 1 stands for all places between the ends.
+    On a range, level 1 stands for all places between the ends. `runs` has the same as arrays.
     """
 
-    trial: Tensor
-    X: Tensor
-    level: Tensor
-    Y: Tensor
-    status: Tensor
-    allowed: Tensor
-    design: Tensor
-    resumable: Tensor
-    place: Tensor
+    trial = _Column()
+    X = _Column()
+    level = _Column()
+    Y = _Column()
+    status = _Column()
+    allowed = _Column()
+    design = _Column()
+    resumable = _Column()
+    place = _Column()
 
     def __init__(
         self,
@@ -88,18 +79,8 @@ class History:
         self.pending: set[int] = set()
         self.failed: set[int] = set()
         self.scratch: dict[str, Any] = {}  # caches, which must never change a proposal
-        self._buffers = {
-            "trial": torch.empty(0, dtype=torch.long, device=device),
-            "X": torch.empty(0, domain.dim, dtype=torch.float64, device=device),
-            "level": torch.empty(0, dtype=torch.long, device=device),
-            "Y": torch.empty(0, objectives + len(limits), dtype=torch.float64, device=device),
-            "status": torch.empty(0, dtype=torch.long, device=device),
-            "allowed": torch.empty(0, dtype=torch.bool, device=device),
-            "design": torch.empty(0, dtype=torch.long, device=device),
-            "resumable": torch.empty(0, dtype=torch.bool, device=device),
-            "place": torch.empty(0, dtype=torch.float64, device=device),
-        }
-        vars(self).update(self._buffers)
+        self.runs = Runs(domain.dim, self.top, objectives, len(limits))
+        self.on_gpu = is_gpu(self.device)
 
     def __len__(self) -> int:
         return len(self.tags)
@@ -110,7 +91,7 @@ class History:
 
     @property
     def outputs(self) -> int:
-        return self.Y.shape[1]
+        return self.runs.Y.shape[1]
 
     @property
     def objective(self) -> Tensor:
@@ -142,14 +123,13 @@ class History:
             self.tags[index] = row.tag
             for status, members in [(Status.PENDING, self.pending), (Status.FAILED, self.failed)]:
                 (members.add if row.status == status else members.discard)(index)
-        index_tensor = torch.tensor(list(rows), device=self.device)
-        for name, column in zip(self._buffers, zip(*rows.values(), strict=True), strict=False):
-            buffer = self._buffers[name]
-            if len(buffer) < len(self):
-                buffer = torch.cat([buffer, buffer.new_empty(len(self), *buffer.shape[1:])])
-                self._buffers[name] = buffer
-            buffer[index_tensor] = buffer.new_tensor(column)
-            setattr(self, name, buffer[: len(self)])
+        self.runs.record(rows, len(self))
+        for name in vars(self.runs).keys() & vars(History).keys():
+            vars(self).pop(name, None)
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        """Return an array on the device. On a CPU, the two share their memory."""
+        return torch.from_numpy(values).to(self.device)
 
     def generator(self, *stream: int) -> Generator:
         """Return a generator seeded by the study's seed and `stream`: by default, the number of
@@ -165,33 +145,15 @@ class History:
 
     def has(self, output: int = 0) -> Tensor:
         """Return the `n` mask of finished runs that gave this output."""
-        return (self.status == Status.DONE) & ~self.Y[:, output].isnan()
+        return self.tensor(self.runs.has(output))
 
     def feasible(self) -> Tensor:
-        """Return the `n` mask of allowed runs that gave the objectives and broke no constraint.
-
-        A cheap run may leave one out. A top run from before it was added is not known to meet it.
-        """
-        unknown = self.excess.isnan() & (self.level == self.top).unsqueeze(-1)
-        given = (self.status == Status.DONE) & ~self.values.isnan().any(-1)
-        return given & self.allowed & ~((self.excess > 0) | unknown).any(-1)
-
-    def violations(self) -> Tensor:
-        """Return how far each g is above 0, as a share of its usual size: `n x m`."""
-        size = self.excess.abs().nanmedian(0).values.nan_to_num(1.0).clamp_min(1e-300)
-        return self.excess.nan_to_num(0.0).clamp_min(0) / size
+        """Return the `n` mask of allowed runs that gave the objectives and broke no constraint."""
+        return self.tensor(self.runs.feasible())
 
     def best_row(self, level: int) -> int | None:
         """Return the feasible run with the least objective at a level."""
-        return self.best_among(self.feasible() & (self.level == level))
-
-    def best_among(self, rows: Tensor) -> int | None:
-        """Return the row with the least objective among those of an `n` mask."""
-        return int(self.objective.where(rows, torch.inf).argmin()) if rows.any() else None
-
-    def best_value(self, level: int) -> float | None:
-        row = self.best_row(level)
-        return None if row is None else float(self.objective[row])
+        return self.runs.best_row(level)
 
     def inputs(self, features: Tensor, level: Tensor | int) -> Tensor:
         """Return `... x features` designs at their levels, as a model takes them.
@@ -216,4 +178,4 @@ class History:
         for constraint, objective in self.ceilings.items():
             bound, upper = self.limits[constraint]
             most[objective] = bound if upper else -bound
-        return self.Y.new_tensor(most)
+        return self.tensor(np.array(most))

@@ -2,10 +2,13 @@
 
 from collections.abc import Collection
 
+import numpy as np
 import torch
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
+
+from mfbo.models.tensors import on_host
 
 
 def check_choice(name: str, value: object, allowed: Collection[object]) -> None:
@@ -25,8 +28,8 @@ def check_values(name: str, values: Tensor) -> None:
             f"{name} is {values.dtype}, but Kriging needs torch.float64: in lower precision "
             f"its covariance cannot be factorized. Pass {name}.double()."
         )
-    if not values.isfinite().all():
-        row = int((~values.isfinite()).nonzero()[0, -2])
+    if not (finite := np.isfinite(on_host(values))).all():
+        row = np.argwhere(~finite)[0, -2]
         raise ValueError(f"{name} has NaN or infinity in row {row}. Drop that run or correct it.")
 
 

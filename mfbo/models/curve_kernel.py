@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.models.kernels import matern32, matern52, squared_distances
+from mfbo.models.kernels import correlation, kernel_named, squared_distances
 
 _DEPTH = 4.0  # t is 0 at the end of a training, and 1 at exp(-4), that is, a fiftieth of it
 _SAME_DESIGN = 1e-12  # a squared distance, in length scales, that only rounding leaves
@@ -51,6 +51,7 @@ class CurveKernel(Kernel):
         apart = squared_distances((x1[..., :-1] - low) / scales, (x2[..., :-1] - low) / scales)
         t1, t2 = x1[..., -1:].log() / -_DEPTH, x2[..., -1:].log().mT / -_DEPTH
         lag = (t1 - t2).square()
-        between = shared * matern52(apart) * matern32(lag / shared_length**2)
-        within = own * matern32(lag / own_length**2) * (apart < _SAME_DESIGN)
+        smooth, rough = kernel_named("matern52", lag), kernel_named("matern32", lag)
+        between = shared * correlation(apart, smooth) * correlation(lag / shared_length**2, rough)
+        within = own * correlation(lag / own_length**2, rough) * (apart < _SAME_DESIGN)
         return (self.raw[4] * (t1 + t2 - 1)).exp() * (between + within) + 1 + t1 * t2

@@ -11,7 +11,7 @@ from gpytorch.likelihoods.noise_models import Noise
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
 from torch import Size, Tensor
 
-from mfbo.models.latent import map_tensors
+from mfbo.models.tensors import map_tensors
 from mfbo.models.warp import Warp
 
 _ONE = Size()

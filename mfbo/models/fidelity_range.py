@@ -14,15 +14,16 @@ from torch.nn.functional import one_hot as indicators
 
 from mfbo.models import checks
 from mfbo.models._core.algebra import Rows
-from mfbo.models._core.predictor import map_tensors
-from mfbo.models._core.range_fit import RangeLikelihood, best_fit, cautious, prior_table
+from mfbo.models._core.range_fit import RangeLikelihood, cautious, prior_table
 from mfbo.models._core.refit import SEARCH_GROWTH, TUNE_GROWTH
+from mfbo.models._core.scoring import best_of, variants_of
 from mfbo.models.kernels import KERNEL_NAMES
 from mfbo.models.levels import Range
 from mfbo.models.options import length_groups
 from mfbo.models.range_kernel import RangeKernel, RangeNoise
 from mfbo.models.range_latent import RangeLatent
 from mfbo.models.scales import input_range
+from mfbo.models.tensors import map_tensors
 
 
 class FidelityRangeGP(SingleTaskGP):
@@ -124,20 +125,23 @@ class FidelityRangeGP(SingleTaskGP):
             return mll and mll.eval()
         likelihood = self._likelihood(effort["max_points"])
         starts = _by_group(kernel.raw.detach(), self._groups, self._span).unsqueeze(0)
-        variants = [(int(kernel.kernel_index), bool(kernel.has_noise))]
+        variants = kernel.kernel_index.view(1, 1), kernel.has_noise.view(1, 1)
         if searching:
             shorter = likelihood.prior[0].clone()
             shorter[: 2 * self._groups.shape[1]] -= 0.7
             starts = torch.cat([starts, shorter.unsqueeze(0)])
-            switches = [False, True] if self._noisy is None else [self._noisy]
-            variants = [(index, noisy) for index in range(len(KERNEL_NAMES)) for noisy in switches]
-        found = best_fit(likelihood, starts, variants, iterations if searching else 2)
-        if effort.get("cautious", True):
-            found = cautious(likelihood, *found), *found[1:]
+            variants = variants_of(KERNEL_NAMES, self._noisy, starts)
+        steps: dict[str, Any] = {"iterations": iterations if searching else 2, "tolerance": 0.1}
+        found = best_of(likelihood, starts[None], *variants, likelihood.prior[2:], **steps)
+        if not found.value.isfinite():
+            raise RuntimeError(
+                "The likelihood is not finite at any start. Check the training data."
+            )
+        params = cautious(likelihood, found) if effort.get("cautious", True) else found.params
         with torch.no_grad():
-            kernel.raw.copy_(_by_column(found[0], self._groups, self._span))
-            kernel.kernel_index.copy_(found[1])
-            kernel.has_noise.copy_(found[2])
+            kernel.raw.copy_(_by_column(params[0], self._groups, self._span))
+            kernel.kernel_index.copy_(found.kernel[0])
+            kernel.has_noise.copy_(found.noisy[0])
             self.runs_seen[int(not searching) :] = now
         self._clear_cache()
         return mll and mll.eval()

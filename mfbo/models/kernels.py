@@ -3,14 +3,30 @@
 GPyTorch's own kernels fail under `torch.func`, which the derivatives need.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-# Below this, a Matérn kernel is continued by its tangent: a square root has no derivative at zero.
-_TANGENT_BELOW = 1e-14
+from mfbo.models.tensors import constant
+
+KERNEL_NAMES = ("gaussian", "matern52", "matern32")  # the last suits kinks, such as a peak has
+FREEDOMS = (None, 5, 3)  # of each one's spectrum, which is Student's t or else normal
+_COEFFICIENTS = ((0.0, -0.5, 0.0, 1.0), (-(5**0.5), 0.0, 5 / 3, 5 / 3), (-(3**0.5), 0.0, 0.0, 3.0))
+_NEAREST = 1e-14  # a square root has no derivative at zero
+_LEAST_EXPONENT = -100.0  # subnormal results would make every later product many times slower
+
+
+class Kernel(NamedTuple):
+    """k(s) = (1 - linear sqrt(s) + factor s) exp(linear sqrt(s) + square s).
+
+    All three kernels have this form, so that a batch may mix them. The tensors broadcast with s.
+    """
+
+    linear: Tensor
+    square: Tensor
+    factor: Tensor
+    slope: Tensor  # -2 dk/ds at zero
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
@@ -30,60 +46,36 @@ def distances(a: Tensor, b: Tensor) -> Tensor:
     return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
 
 
+def kernel_of(index: Tensor) -> Kernel:
+    """Return the kernels with these `...` indices into `KERNEL_NAMES`."""
+    return Kernel(*constant(_COEFFICIENTS, index.device)[index].unbind(-1))
+
+
+def kernel_named(name: str, like: Tensor) -> Kernel:
+    return Kernel(*constant(_COEFFICIENTS[KERNEL_NAMES.index(name)], like.device))
+
+
+def correlation(s: Tensor, kernel: Kernel | None) -> Tensor:
+    """Return k(s). None stands for the Gaussian kernel, in a third of the time."""
+    if kernel is None:
+        return _decay(-0.5 * s)
+    # Only the value is raised, so that the derivatives at a site are those just beside it.
+    s = s + (_NEAREST - s.detach()).clamp_min(0) if s.requires_grad else s.clamp_min(_NEAREST)
+    linear = s.sqrt() * kernel.linear
+    decay = _decay(torch.addcmul(linear, s, kernel.square))
+    return torch.addcmul(decay, decay, s * kernel.factor - linear)
+
+
+def with_slope(s: Tensor, kernel: Kernel | None) -> tuple[Tensor, Tensor]:
+    """Return k(s) and its slope -2 dk/ds, for the fit's own gradient. This overwrites `s`."""
+    if kernel is None:
+        value = s.mul_(-0.5).clamp_min_(_LEAST_EXPONENT).exp_()
+        return value, value.clone()
+    linear = s.clamp_min_(0).sqrt().mul_(kernel.linear)
+    decay = torch.addcmul(linear, s, kernel.square).clamp_min_(_LEAST_EXPONENT).exp_()
+    value = torch.addcmul(decay, decay, s.mul_(kernel.factor).sub_(linear))
+    return value, torch.addcmul(kernel.slope, linear, kernel.factor, value=-1).mul_(decay)
+
+
 def _decay(exponent: Tensor) -> Tensor:
-    # Subnormal results would make every later product many times slower.
-    return exponent.clamp_min(-100.0).exp()
-
-
-def gaussian(s: Tensor) -> Tensor:
-    """Return exp(-s / 2)."""
-    return _decay(-0.5 * s)
-
-
-def matern52(s: Tensor) -> Tensor:
-    """Return (1 + r + r^2 / 3) exp(-r) with r = sqrt(5 s)."""
-    away = s.clamp_min(_TANGENT_BELOW)
-    r = (5 * away).sqrt()
-    value = torch.add(r + 1, away, alpha=5 / 3) * _decay(-r)
-    return torch.add(value, away - s, alpha=5 / 6)
-
-
-def matern32(s: Tensor) -> Tensor:
-    """Return (1 + r) exp(-r) with r = sqrt(3 s), which suits outputs with kinks, such as a peak."""
-    away = s.clamp_min(_TANGENT_BELOW)
-    r = (3 * away).sqrt()
-    return torch.add((r + 1) * _decay(-r), away - s, alpha=3 / 2)
-
-
-def _gaussian_with_slope(s: Tensor) -> tuple[Tensor, Tensor]:
-    value = gaussian(s)
-    return value, value
-
-
-def _matern52_with_slope(s: Tensor) -> tuple[Tensor, Tensor]:
-    r = (5 * s.clamp_min(0)).sqrt()
-    decay = _decay(-r)
-    linear = (r + 1) * decay
-    return torch.addcmul(linear, s, decay, value=5 / 3), (5 / 3) * linear
-
-
-def _matern32_with_slope(s: Tensor) -> tuple[Tensor, Tensor]:
-    r = (3 * s.clamp_min(0)).sqrt()
-    decay = _decay(-r)
-    return (r + 1) * decay, 3 * decay
-
-
-class Kernel(NamedTuple):
-    """A correlation k(s); and the same with its slope -2 dk/ds, for the fit's own gradient."""
-
-    correlation: Callable[[Tensor], Tensor]
-    with_slope: Callable[[Tensor], tuple[Tensor, Tensor]]
-    freedom: int | None  # of its spectrum, which is Student's t or else normal
-
-
-KERNELS = {
-    "gaussian": Kernel(gaussian, _gaussian_with_slope, None),
-    "matern52": Kernel(matern52, _matern52_with_slope, 5),
-    "matern32": Kernel(matern32, _matern32_with_slope, 3),
-}
-KERNEL_NAMES = tuple(KERNELS)
+    return torch.threshold(exponent, _LEAST_EXPONENT, _LEAST_EXPONENT).exp()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from operator import is_not
 from typing import Any, Self
 
 import torch
@@ -24,12 +25,13 @@ from mfbo.models._core.algebra import Rows
 from mfbo.models._core.factor import join
 from mfbo.models._core.refit import refit, unfitted
 from mfbo.models.distributions import LevelNoise, Prediction
-from mfbo.models.latent import Latent, map_tensors
+from mfbo.models.latent import Latent
 from mfbo.models.levels import Levels
 from mfbo.models.members import Members
 from mfbo.models.options import fidelity_column, fit_settings, length_groups
 from mfbo.models.predictions import posterior_of, prior_of
 from mfbo.models.scales import input_range
+from mfbo.models.tensors import map_tensors
 
 _FIT_OPTIONS = ("restarts", "iterations", "max_points", "first_level", "cautious")
 
@@ -40,7 +42,7 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
     Args:
         train_X: `batch x n x (d+1)`, float64, with a column for the fidelity.
-        train_Y: `batch x n x m`. Each output and each member of the batch is fitted on its own.
+        train_Y: `batch x n x m`. The outputs are independent, and are fitted as one batch.
         train_Yvar: `batch x n x m` known noise variances.
         input_transform: Applied before the model's own scaling. It must keep the shape of its
             input, and its parameters are not fitted. The fidelity is read before it.
@@ -63,7 +65,8 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         trend: Of the published form: `"centred"` (the default), `"uncentred"` or `"affine"`.
         nugget: The share of the prior variance added to the diagonal; raised if need be.
         max_rows: A larger level is thinned to so many runs: its lowest, its highest and an even
-            sample in between, a third each. None keeps all, at a cubic cost.
+            sample in between, a third each. `"auto"` is 1,000 on a CPU and 5,000 on a GPU. None
+            keeps all, at a cubic cost.
 
     The parameters `log_lengthscale` (`L x d`), `log_variance`, `log_noise` (`L`) and `beta`
     (`L - 1`, carried form only) are in the units of the inputs and of the warped outputs, so a
@@ -91,7 +94,7 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         one_hot: Sequence[Sequence[int]] = (),
         trend: str | None = None,
         nugget: float = 1e-10,
-        max_rows: int | None = 1000,
+        max_rows: int | str | None = "auto",
     ) -> None:
         least_columns = 1 if fidelity_feature is None else 2
         checks.check_training_data(train_X, train_Y, train_Yvar, least_columns=least_columns)
@@ -112,10 +115,10 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
             nugget=nugget,
             warp=False if warp is None and outcome_transform else warp,
             max_rows=max_rows,
+            device=train_X.device,
         )
         self._clear_cache()
         self._num_outputs = train_Y.shape[-1]
-        self._fitted_rows = train_X.shape[-2]  # those that follow were added by conditioning
         self._known_noise = None if train_Yvar is None else self._by_output(train_Yvar.detach())
         column = fidelity_column(fidelity_feature, data_fidelities, train_X.shape[-1])
         self._levels = Levels.of(train_X.detach(), column, fidelities)
@@ -129,10 +132,8 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
             if input_transform.eval()(train_X).shape != train_X.shape:
                 raise ValueError("input_transform must keep the shape of its input.")
         self._centre, self._span = self._input_range(bounds)
-        starts = [
-            unfitted(rows, span, len(self.fidelities), self._settings)
-            for rows, _, span in self._training_sets()
-        ]
+        self._take_all_rows()
+        starts = [unfitted(rows, span, self._settings) for rows, _, span in self._training_sets()]
         state.register(self, starts, self._members)
 
     @property
@@ -228,14 +229,19 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         options = {k: v for k, v in (optimizer_kwargs or {}).items() if k in _FIT_OPTIONS}
         runs = (optimizer_kwargs or {}).get("runs")
         lazy = runs is not None or not options.keys() & {"restarts", "first_level"}
-        settings = replace(self._settings, **{"restarts": 2 if self.fitted else 4, **options})
+        if "restarts" not in options:
+            options["restarts"] = 2 if self.fitted else 4
+        settings = replace(self._settings, **options)
         if settings.restarts < 1:
             raise ValueError(f"restarts={settings.restarts} must be 1 or more.")
-        self._fitted_rows = self.train_targets.shape[-1]
+        if self._fitted_rows < self.train_targets.shape[-1]:
+            self._take_all_rows()
         with torch.no_grad():
-            members = zip(state.read(self, self._members), self._training_sets(), strict=True)
+            lasts = state.read(self, self._members)
+            members = zip(lasts, self._training_sets(), strict=True)
             fits = [refit(last, *data, settings, lazy=lazy, runs=runs) for last, data in members]
-            state.write(self, fits, self._members)
+            if any(map(is_not, fits, lasts)):
+                state.write(self, fits, self._members)
         self._clear_cache()
         return mll and mll.eval()
 
@@ -290,7 +296,8 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
             raise ValueError("New training data must keep the batch shape and the outputs.")
         Levels.of(X, self._levels.feature, self.fidelities)
         super().set_train_data(X, y, strict=strict)
-        self._fitted_rows, self._known_noise = X.shape[-2], known
+        self._known_noise = known
+        self._take_all_rows()
         self._clear_cache()
 
     @classmethod
@@ -337,7 +344,7 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         # BoTorch's analytic acquisitions call `to` on every evaluation.
         if moved is self._span:
             return self
-        for name in ("_latents", "_known_noise", "_levels", "_centre", "_span"):
+        for name in ("_latents", "_known_noise", "_levels", "_centre", "_span", "_orders"):
             setattr(self, name, map_tensors(getattr(self, name), fn))
         return super()._apply(fn)
 
@@ -391,19 +398,42 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         )
         return [Rows(*own) for own in zip(*parts, strict=True)]
 
+    def _take_all_rows(self) -> None:
+        """Note the rows to fit, in the levels' order. Any later ones come from conditioning."""
+        X, count = self.train_inputs[0], len(self.fidelities)
+        levels = self.level_of(X).reshape(-1, X.shape[-2])
+        self._fitted_rows = X.shape[-2]
+        self._orders = tuple(levels.argsort(stable=True))
+        self._counts = [tuple(map(own.count, range(count))) for own in levels.tolist()]
+
     def _training_sets(self) -> list[tuple[Rows, Tensor, Tensor]]:
-        """Return each member's unbatched rows before any conditioning, and its centre and span."""
-        rows = [own.first(self._fitted_rows) for own in self._rows()]
+        """Return each member's rows as a fit takes them, and its `d` centre and span."""
+        outputs, sets = self._members.outputs, []
         ranges = (self._members.split_shared(part, 1) for part in (self._centre, self._span))
-        return [(own, c.flatten(), s.flatten()) for own, c, s in zip(rows, *ranges, strict=True)]
+        for rows, order, counts, centre, span in zip(
+            self._rows(), self._orders, self._counts, *ranges, strict=True
+        ):
+            # Fantasies all share these rows.
+            x = rows.x.flatten(0, -3)[0] if rows.x.dim() > 2 else rows.x
+            level = rows.level.reshape(-1, len(rows))[0]
+            y, noise = (
+                t.reshape(-1, outputs, len(rows))[0][:, order] for t in (rows.y, rows.noise)
+            )
+            own = Rows(
+                x[order].expand(outputs, -1, -1), level[order].expand_as(y), y, noise, counts
+            )
+            sets.append((own, centre.flatten(), span.flatten()))
+        return sets
 
     def _solve(self) -> tuple[Latent, ...]:
         members = zip(state.read(self, self._members), self._training_sets(), strict=True)
         latents = tuple(Latent.of(fit, *data, self._settings) for fit, data in members)
+        if self._members.outputs == 1:
+            latents = tuple(latent.output(0) for latent in latents)
         if self._fitted_rows == self.train_targets.shape[-1]:
             return latents
         pairs = zip(latents, self._rows(), strict=True)
-        return tuple(latent.observing(rows.after(self._fitted_rows)) for latent, rows in pairs)
+        return tuple(latent.observing(rows[self._fitted_rows :]) for latent, rows in pairs)
 
     def _solved(self) -> tuple[Latent, ...]:
         if self.training:
@@ -432,7 +462,7 @@ class Kriging(HierarchicalKriging):
         bounds: Tensor | None = None,
         one_hot: Sequence[Sequence[int]] = (),
         nugget: float = 1e-10,
-        max_rows: int | None = 1000,
+        max_rows: int | str | None = "auto",
     ) -> None:
         super().__init__(
             train_X,

@@ -1,47 +1,83 @@
-"""One output's fitted Gaussian process, beneath its warp. Points are `... x q x d`."""
+"""The fitted Gaussian process beneath a model's warp. Points are `... x q x d`.
+
+One of m outputs takes `... x 1 x q x d` points, and gives `... x m x q` values.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from mfbo.models._core.algebra import Rows, Solution, solve
 from mfbo.models._core.hyperparameters import FitSettings
-from mfbo.models._core.predictor import Predictors, indicators, map_tensors
 from mfbo.models._core.refit import Fit
 from mfbo.models._core.rows import in_latent_units, thinned, warped
+from mfbo.models.tensors import at_level, download, indicators, map_tensors, take
 from mfbo.models.warp import Warp
-
-__all__ = ["Latent", "Predictors", "map_tensors"]
 
 
 @dataclass(frozen=True)
 class Latent:
-    """One output's conditioned process. Without a `warp`, its values are the outputs themselves."""
+    """A conditioned process. Without a `warp`, its values are the outputs themselves."""
 
     solution: Solution
     warp: Warp | None
     learned_noise: Tensor  # L, a latent variance
     known_noise: Tensor | None  # L, the mean of the variances that came with the outputs
+    has_warp: tuple[bool, ...]  # for each output, like the next
+    noisy_at_top: tuple[bool, ...]
 
     @classmethod
     def of(
         cls, fit: Fit, rows: Rows, centre: Tensor, span: Tensor, settings: FitSettings
     ) -> Latent:
-        """Condition a fit on unbatched rows in the output's units."""
-        fit = map_tensors(fit, torch.clone)
-        learned, known = fit.hyper.noise(), None
+        """Condition the fit of m outputs on their rows, which are in the outputs' units."""
+        hyper, learned, known = fit.hyper, fit.hyper.noise(), None
+        sides, noises, kernels = download(fit.warp.side, learned[:, -1], hyper.kernel_index)
+        # The fit lies in the model's parameters, which may be overwritten.
+        warp = map_tensors(fit.warp, torch.clone) if sides.any() else None
+        hyper = replace(hyper, kernel_index=hyper.kernel_index.clone(), pooled=hyper.pooled.clone())
         if settings.known_noise:
-            own = indicators(rows.level, len(learned), rows.y.dtype)
-            known = (rows.noise @ own / own.sum(0)).where(own.any(0), rows.noise.mean())
-        rows = in_latent_units(thinned(rows, settings.max_rows), fit.warp, span, settings)
-        rows = replace(rows, noise=rows.noise + learned[rows.level])
-        solution = solve(fit.hyper.process(centre, settings.trend), rows, settings.nugget)
-        return cls(solution, fit.warp if fit.warp.side else None, learned, known)
+            own = indicators(rows.level[0], len(rows.counts), rows.y.dtype)
+            known = (rows.noise @ own / own.sum(0)).where(own.any(0), rows.noise.mean(-1, True))
+        rows = in_latent_units(thinned(rows, settings.max_rows), warp, span, settings)
+        rows = replace(rows, noise=rows.noise + learned.gather(-1, rows.level))
+        process = hyper.process(centre, settings.trend, gaussian=not kernels.any())
+        flags = sides != 0, (noises > 0) | settings.known_noise
+        traits = (tuple(flag.tolist()) for flag in flags)
+        return cls(solve(process, rows, settings.nugget), warp, learned, known, *traits)
 
-    def mean(self, x: Tensor, level: Tensor) -> Tensor:
+    @classmethod
+    def stack(cls, members: Sequence[Latent]) -> Latent:
+        """Return processes of single outputs as one batch. All must have the same `layout`."""
+        warps = (own.warp or Warp.identity(own.learned_noise) for own in members)
+        pairs = zip(members, warps, strict=True)
+        parts = [(own.solution, warp, own.learned_noise, own.known_noise) for own, warp in pairs]
+        solution, warp, *noises = map_tensors(parts[0], lambda *same: torch.stack(same), *parts[1:])
+        has_warp = tuple(own.warp is not None for own in members)
+        noisy = tuple(own.noisy_at_top[0] for own in members)
+        return cls(solution, warp if any(has_warp) else None, *noises, has_warp, noisy)  # type: ignore[call-arg]
+
+    @cached_property
+    def layout(self) -> str:
+        """What processes must have in common to be stacked."""
+        return repr(map_tensors((self.solution, self.known_noise), lambda part: part.shape))
+
+    def output(self, index: int) -> Latent:
+        """Return the process of one output, which has no dimension for outputs."""
+        if index not in self._outputs:
+            self._outputs[index] = self._among([index], map_tensors(self, lambda t: t[index]))
+        return self._outputs[index]
+
+    def outputs(self, chosen: Sequence[int]) -> Latent:
+        everything = list(chosen) == list(range(len(self.has_warp)))
+        return self if everything else self._among(chosen, take(self, chosen))
+
+    def mean(self, x: Tensor, level: Tensor | int) -> Tensor:
         """Return the `... x q` latent mean, which needs no triangular solve."""
         return self.solution.predictor.mean(x, level)
 
@@ -71,33 +107,34 @@ class Latent:
             (mean, variance) if self.warp is None else self.warp.at(level).moments(mean, variance)
         )
 
+    @property
     def is_noisy_at_top(self) -> bool:
-        return self.known_noise is not None or bool(self.learned_noise[-1] > 0)
+        return any(self.noisy_at_top)
 
     def noise(self, mean: Tensor, level: Tensor | int) -> Tensor:
         """Return the latent variance that a run adds, at `...` points with this latent mean."""
-        noise = self.learned_noise[level]
+        noise = at_level(self.learned_noise, level)
         if self.known_noise is None:
             return noise
-        known = self.known_noise[level]
-        return noise + (
-            known if self.warp is None else known / (2 * self.warp.log_slope(mean)).exp()
-        )
+        known = at_level(self.known_noise, level)
+        if self.warp is not None:
+            known = known / (2 * self.warp.at(level).log_slope(mean)).exp()
+        return noise + known
 
     def usual_known_noise(self, level: Tensor) -> Tensor:
         """Return the variance that is taken to come with new outputs at `...` levels."""
         known = self.known_noise
-        return (torch.zeros_like(self.learned_noise) if known is None else known)[level]
+        return at_level(torch.zeros_like(self.learned_noise) if known is None else known, level)
 
     def jitter(self, level: Tensor) -> Tensor:
         """Return what the nugget adds to the variance of runs at `...` levels."""
-        return self.solution.nugget * self.solution.process.prior_variances()[level]
+        return at_level(self.solution.nugget * self.solution.process.prior_variances, level)
 
     def observing(self, rows: Rows) -> Latent:
         """Return the process that has also seen these rows, which are in the output's units."""
         if self.warp is not None:
             rows = warped(rows, self.warp)
-        rows = replace(rows, noise=rows.noise + self.learned_noise[rows.level])
+        rows = replace(rows, noise=rows.noise + at_level(self.learned_noise, rows.level))
         return replace(self, solution=self.solution.extend(rows))
 
     def believing(self, x: Tensor, level: Tensor) -> Latent:
@@ -105,3 +142,13 @@ class Latent:
         mean = self.mean(x, level)
         rows = Rows(x, level, mean, self.noise(mean, level))
         return replace(self, solution=self.solution.extend(rows))
+
+    @cached_property
+    def _outputs(self) -> dict[int, Latent]:
+        return {}
+
+    def _among(self, chosen: Sequence[int], taken: Latent) -> Latent:
+        has_warp = tuple(self.has_warp[index] for index in chosen)
+        noisy = tuple(self.noisy_at_top[index] for index in chosen)
+        warp = taken.warp if any(has_warp) else None
+        return replace(taken, warp=warp, has_warp=has_warp, noisy_at_top=noisy)

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from mfbo.models.tensors import on_host
 
 _MOST_INFERRED_LEVELS = 20
 _ROUNDING = 1e-6  # of a range: what float32 or an optimizer's bounds leave
@@ -18,6 +22,7 @@ class Levels:
 
     feature: int | None
     values: Tensor
+    numbers: tuple[float, ...]  # the same, for the host
 
     @classmethod
     def of(
@@ -25,10 +30,11 @@ class Levels:
     ) -> Levels:
         """Return the levels of `... x n x (d+1)` training inputs, as declared or as found."""
         if feature is None:
-            return cls(None, X.new_zeros(1))
+            return cls(None, X.new_zeros(1), (0.0,))
         if not -X.shape[-1] <= feature < X.shape[-1]:
             raise ValueError(f"fidelity_feature={feature}, but there are {X.shape[-1]} columns.")
-        return cls(feature % X.shape[-1], _fidelity_values(X[..., feature], declared))
+        values = _fidelity_values(on_host(X[..., feature]), declared)
+        return cls(feature % X.shape[-1], X.new_tensor(values), tuple(values.tolist()))
 
     def index(self, X: Tensor) -> Tensor:
         """Return the level nearest each of `... x (d+1)` points: `...`."""
@@ -61,12 +67,12 @@ class Range(Levels):
         cls, X: Tensor, feature: int | None, declared: Sequence[float] | Tensor | None = None
     ) -> Range:
         """Return the range with the `declared` ends, on which `n x (d+1)` inputs must lie."""
-        ends = torch.as_tensor(declared, dtype=X.dtype, device=X.device)
-        if ends.shape != (2,) or not ends.isfinite().all() or ends[0] == ends[1]:
+        ends = _numbers(declared)
+        if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] == ends[1]:
             raise ValueError(f"fidelities={declared!r} must be the cheapest end, then the truth.")
         if feature is None or not -X.shape[-1] <= feature < X.shape[-1]:
             raise ValueError(f"fidelity_feature={feature}, but there are {X.shape[-1]} columns.")
-        found = cls(feature % X.shape[-1], ends)
+        found = cls(feature % X.shape[-1], X.new_tensor(ends), tuple(ends.tolist()))
         if ((found._share(X) - 0.5).abs() > 0.5 + _ROUNDING).any():
             low, high = X[..., feature].aminmax()
             raise ValueError(
@@ -91,10 +97,14 @@ class Range(Levels):
         return (X[..., self.feature] - self.values[0]) / (self.values[1] - self.values[0])
 
 
-def _fidelity_values(column: Tensor, declared: Sequence[float] | Tensor | None) -> Tensor:
+def _numbers(declared: Any) -> np.ndarray:
+    return np.array(on_host(declared), dtype=float)
+
+
+def _fidelity_values(column: np.ndarray, declared: Sequence[float] | Tensor | None) -> np.ndarray:
     """Return the `L` fidelities, cheapest first: as declared, or the column's values in order."""
     if declared is None:
-        values = column.unique()
+        values = np.unique(column)
         # Levels have several runs each, apart from the two dearest. An input's values have one.
         rows = column.shape[-1]
         sparse = len(values) > 3 and rows < 3 * (len(values) - 2)
@@ -105,10 +115,10 @@ def _fidelity_values(column: Tensor, declared: Sequence[float] | Tensor | None) 
                 "levels with fidelities=, or use Kriging for data with one level."
             )
         return values
-    values = torch.as_tensor(declared, dtype=column.dtype, device=column.device)
-    if values.dim() != 1 or not values.isfinite().all() or len(values.unique()) != len(values):
+    values = _numbers(declared)
+    if values.ndim != 1 or not np.isfinite(values).all() or len(set(values)) != len(values):
         raise ValueError(f"fidelities={declared} must list distinct numbers, the cheapest first.")
-    matches = torch.isclose(column.unsqueeze(-1), values, rtol=1e-6, atol=0.0)
+    matches = np.isclose(column[..., None], values, rtol=1e-6, atol=0.0)
     if not matches.any(-1).all():
         raise ValueError(
             f"train_X has a run at fidelity {column[~matches.any(-1)][0]:g}, "

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
+import torch
+
 from mfbo.models._core.hyperparameters import FitSettings
 from mfbo.models._core.trend import PUBLISHED_TRENDS
 from mfbo.models.checks import check_choice
 from mfbo.models.kernels import KERNEL_NAMES
+from mfbo.models.tensors import is_gpu
 
 __all__ = ["PUBLISHED_TRENDS", "fidelity_column", "fit_settings"]
 
@@ -21,7 +24,8 @@ def fit_settings(
     known_noise: bool,
     nugget: float,
     warp: bool | str | None,
-    max_rows: int | None,
+    max_rows: int | str | None,
+    device: torch.device,
 ) -> FitSettings:
     check_choice("form", form, ("carried", "published"))
     check_choice("kernel", kernel, (*KERNEL_NAMES, None))
@@ -32,8 +36,9 @@ def fit_settings(
         raise ValueError(f"nugget={nugget!r} must lie between 0 and 0.01.")
     if noisy and known_noise:
         raise ValueError("train_Yvar gives the noise, and noisy=True would learn it: pick one.")
+    max_rows = (5000 if is_gpu(device) else 1000) if max_rows == "auto" else max_rows
     if max_rows is not None and not (isinstance(max_rows, int) and max_rows >= 3):
-        raise ValueError(f"max_rows={max_rows!r} must be a whole number from 3 up, or None.")
+        raise ValueError(f"max_rows={max_rows!r} must be a whole number from 3 up, 'auto' or None.")
     published = form == "published"
     if trend is not None and not published:
         raise ValueError(f'trend={trend!r} belongs to form="published".')

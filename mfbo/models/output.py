@@ -10,6 +10,8 @@ from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.latent import Latent
 from mfbo.models.levels import Levels
 from mfbo.models.scales import input_range
+from mfbo.models.tensors import map_tensors
+from mfbo.models.warp import Warp
 
 Surrogate = HierarchicalKriging | FidelityRangeGP
 
@@ -24,7 +26,12 @@ class Output:
     @property
     def latent(self) -> Latent:
         """Its process. That of a range has no `solution`, and takes places for levels."""
-        return cast(Latent, self.model._solved()[self.index])
+        return self.all.output(self.index) if self.model.num_outputs > 1 else self.all
+
+    @property
+    def all(self) -> Latent:
+        """The process of all its model's outputs."""
+        return cast(Latent, self.model._solved()[0])
 
     @property
     def is_fast(self) -> bool:
@@ -48,6 +55,17 @@ class Output:
     def query(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return those inputs, and the `...` levels."""
         return self.model._query(X)
+
+    def all_moments(self, X: Tensor, *, variance: bool = True) -> list[Tensor]:
+        """Return the `... x q x m` latent mean of all its model's outputs, then their variance."""
+        several = self.model.num_outputs > 1
+        query = self.query(X.unsqueeze(-3) if several else X)
+        parts = self.all.moments(*query) if variance else [self.all.mean(*query)]
+        return [part.mT if several else part.unsqueeze(-1) for part in parts]
+
+    def top_warp(self) -> Warp | None:
+        """Return the top level's warp of `... x m` values of all its model's outputs, if any."""
+        return self.all.warp and map_tensors(self.all.warp.at(-1), Tensor.flatten)
 
     def input_range(self) -> tuple[Tensor, Tensor]:
         """Return the `d` centre and span of the model's box, in the units of its raw inputs."""

@@ -17,9 +17,10 @@ from scipy import stats
 from torch import Size, Tensor
 
 from mfbo.models._core.process import Process
-from mfbo.models.kernels import KERNELS
+from mfbo.models.kernels import FREEDOMS
 from mfbo.models.kriging import HierarchicalKriging
-from mfbo.models.latent import Latent, map_tensors
+from mfbo.models.latent import Latent
+from mfbo.models.tensors import map_tensors
 
 _FREQUENCIES = 2048  # of each level's process
 _DEPTH = 28.0  # the rarest frequency has a tail probability of exp(-28), below any nugget
@@ -30,31 +31,32 @@ class _Prior:
     """Random Fourier features of each of L processes, and their weights in each of s paths."""
 
     process: Process
-    frequencies: Tensor  # L x d x F
-    weights: Tensor  # s x 2LF x 1
+    frequencies: Tensor  # [m x] L x d x F
+    weights: Tensor  # s [x m] x 2LF x 1
 
     @classmethod
     def draw(cls, process: Process, shape: Size) -> Self:
         like, dim = process.variance, process.lengthscale.shape[-1]
-        frequencies, amplitudes = [], []
-        for j, kernel in enumerate(process.kernels):
-            radius, share = _spectrum(kernel, dim, like)
-            direction = like.new_empty(dim, _FREQUENCIES).normal_()
-            direction = direction / direction.norm(dim=0)
-            frequencies.append(direction * radius / process.lengthscale[j].unsqueeze(-1))
-            amplitudes += [(process.variance[j] * share).sqrt()] * 2
-        amplitude = torch.cat(amplitudes)
-        weights = amplitude * like.new_empty(*shape, len(amplitude)).normal_()
-        return cls(process, torch.stack(frequencies), weights.unsqueeze(-1))
+        spectra = [_spectrum(index, dim, like) for index in process.kernel_index.flatten().tolist()]
+        radius, share = (
+            torch.stack(part).view(*like.shape, -1) for part in zip(*spectra, strict=True)
+        )
+        direction = like.new_empty(*like.shape, dim, _FREQUENCIES).normal_()
+        direction = direction / direction.norm(dim=-2, keepdim=True)
+        frequencies = direction * radius.unsqueeze(-2) / process.lengthscale.unsqueeze(-1)
+        amplitude = (like.unsqueeze(-1) * share).sqrt().tile(2).flatten(-2)
+        weights = amplitude * like.new_empty(*shape, *amplitude.shape).normal_()
+        return cls(process, frequencies, weights.unsqueeze(-1))
 
     def __call__(self, x: Tensor, level: Tensor) -> Tensor:
         """Return the `... x q` values at `... x q x d` points. The paths are among the `...`."""
-        phase = torch.einsum("...d,ldf->...lf", x - self.process.centre, self.frequencies)
-        features = torch.cat([phase.cos(), phase.sin()], -1) * self.process.weights[level, :, None]
+        phase = torch.einsum("...qd,...ldf->...qlf", x - self.process.centre, self.frequencies)
+        weights = self.process.weights_at(level).unsqueeze(-1)
+        features = torch.cat([phase.cos(), phase.sin()], -1) * weights
         return _weighted(features.flatten(-2), self.weights)
 
 
-def _spectrum(kernel: str, dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
+def _spectrum(kernel: int, dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return `F` lengths of frequencies, and the share of the kernel's variance that each has.
 
     Among many runs the posterior is made of rare, high frequencies, which a plain sample would
@@ -64,7 +66,7 @@ def _spectrum(kernel: str, dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
     tail = (-(edges * math.log1p(_DEPTH)).expm1()).exp()
     share = -tail.diff()
     drawn = (tail[1:] + share * torch.rand_like(share)).tolist()
-    freedom = KERNELS[kernel].freedom
+    freedom = FREEDOMS[kernel]
     squares = dim * stats.f.isf(drawn, dim, freedom) if freedom else stats.chi2.isf(drawn, dim)
     return like.new_tensor(squares).sqrt(), share
 
@@ -76,7 +78,7 @@ def _weighted(features: Tensor, weights: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _Paths:
-    """The paths of one output."""
+    """The paths of one data set."""
 
     latent: Latent
     prior: _Prior

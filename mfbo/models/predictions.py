@@ -1,7 +1,6 @@
 """Put the processes of a model's members together as one distribution of `... [x m] x q` values."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 
 import torch
 from torch import Tensor
@@ -10,6 +9,7 @@ from mfbo.models._core.refit import Fit
 from mfbo.models.distributions import Prediction
 from mfbo.models.latent import Latent
 from mfbo.models.members import Members
+from mfbo.models.tensors import at_level, map_tensors
 from mfbo.models.warp import Warp
 
 Queries = Sequence[tuple[Latent, Tensor, Tensor]]  # each member's process, inputs and levels
@@ -18,7 +18,7 @@ Queries = Sequence[tuple[Latent, Tensor, Tensor]]  # each member's process, inpu
 def posterior_of(queries: Queries, members: Members) -> Prediction:
     means, covariances = zip(*(own.solution.joint(x, k) for own, x, k in queries), strict=True)
     mean, covariance = members.join(means, 1), members.join(covariances, 2)
-    noise = members.join([own.learned_noise[level] for own, _, level in queries], 1)
+    noise = members.join([at_level(own.learned_noise, level) for own, _, level in queries], 1)
     known = None
     if queries[0][0].known_noise is not None:
         known = members.join([own.usual_known_noise(level) for own, _, level in queries], 1)
@@ -34,11 +34,12 @@ def prior_of(
     means, covariances, noises = [], [], []
     for (own, x, level), fit in zip(queries, fits, strict=True):
         solution = own.solution
-        process = fit.hyper.process(solution.process.centre, solution.process.trend)
-        nugget = torch.diag_embed(solution.nugget * process.prior_variances()[level])
+        hyper = fit.hyper if members.outputs > 1 else map_tensors(fit.hyper, lambda part: part[0])
+        process = hyper.process(solution.process.centre, solution.process.trend)
+        nugget = torch.diag_embed(solution.nugget * at_level(process.prior_variances, level))
         means.append(solution.trend_mean(x, level))
         covariances.append(process.covariance(x, level) + nugget)
-        noises.append(fit.hyper.noise()[level])
+        noises.append(at_level(hyper.noise(), level))
     noise, warp = members.join(noises, 1), _warp(queries, members)
     if known_noise is not None:
         slope = 1.0 if warp is None else warp.log_slope(warp.latent(y)).exp()
@@ -52,8 +53,7 @@ def _warp(queries: Queries, members: Members) -> Warp | None:
     if all(own.warp is None for own, _, _ in queries):
         return None
     parts: list[Sequence[Tensor]] = []
-    for own, x, level in queries:
-        zero = torch.zeros_like(x[..., 0])
-        warp = Warp.identity(zero) if own.warp is None else own.warp.at(level)
-        parts.append([getattr(warp, field.name).expand_as(zero) for field in fields(Warp)])
+    for own, _, level in queries:
+        warp = (own.warp or Warp.identity(own.learned_noise)).at(level)
+        parts.append([part.expand_as(warp.anchor) for part in vars(warp).values()])
     return Warp(*(members.join(same, 1) for same in zip(*parts, strict=True)))

@@ -16,7 +16,8 @@ from gpytorch.likelihoods.noise_models import Noise
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from mfbo.models.kernels import KERNEL_NAMES, KERNELS, squared_distances
+from mfbo.models.kernels import KERNEL_NAMES, correlation, kernel_of, squared_distances
+from mfbo.models.kernels import Kernel as Coefficients
 from mfbo.models.levels import Range
 
 NUGGET = 1e-9  # of the variance; GPyTorch's updates for fantasies need more than a plain solve
@@ -68,7 +69,7 @@ class RangeKernel(Kernel):
     def frozen(self, *, detach: bool = True) -> "Covariance":
         parameters = Parameters.of(self.raw.detach().clone() if detach else self.raw)
         parameters = parameters._replace(noise=parameters.noise * self.has_noise)
-        return Covariance(parameters, KERNEL_NAMES[int(self.kernel_index)], self.centre)
+        return Covariance(parameters, kernel_of(self.kernel_index[None]), self.centre)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         """Return the `... x q x n` covariances of `... x q x (d+1)` and `... x n x (d+1)` points.
@@ -84,7 +85,7 @@ class Covariance(NamedTuple):
     """The prior for given parameters. Designs are `... x q x d`, and their places `... x q`."""
 
     parameters: Parameters
-    kernel: str
+    kernel: Coefficients
     centre: Tensor
 
     def __call__(self, x1: Tensor, place1: Tensor, x2: Tensor, place2: Tensor) -> Tensor:
@@ -94,8 +95,7 @@ class Covariance(NamedTuple):
             torch.cat([x - self.centre, place.unsqueeze(-1)], dim=-1) / own.error_lengths
             for x, place in ((x1, place1), (x2, place2))
         )
-        correlation = KERNELS[self.kernel].correlation(squared_distances(a, b))
-        errors = BIAS + own.variance * own.error * correlation
+        errors = BIAS + own.variance * own.error * correlation(squared_distances(a, b), self.kernel)
         shared = (1 + own.gain * e1).unsqueeze(-1) * self._of_truth(x1, x2, e2)
         return OFFSET + shared + e1.unsqueeze(-1) * e2.unsqueeze(-2) * errors
 
@@ -121,7 +121,7 @@ class Covariance(NamedTuple):
         own = self.parameters
         apart = squared_distances(*((x - self.centre) / own.lengths for x in (x1, x2)))
         weight = own.variance * (1 + own.gain * e2)
-        return KERNELS[self.kernel].correlation(apart) * weight.unsqueeze(-2)
+        return correlation(apart, self.kernel) * weight.unsqueeze(-2)
 
 
 class RangeNoise(Noise):

@@ -22,6 +22,7 @@ class RangeLatent:
     rows: Rows
     factor: Factor
     white: Tensor  # n, the standardized outputs times the inverse factor
+    is_noisy_at_top: bool
     warp: None = None
 
     @classmethod
@@ -31,9 +32,8 @@ class RangeLatent:
         factor = Factor(
             cholesky(covariance, prior.parameters.variance.expand(len(rows.y)), NUGGET)[0]
         )
-        return cls(
-            prior, centre, scale, rows, factor, factor.whiten(((rows.y - centre) / scale)[None])[0]
-        )
+        white = factor.whiten(((rows.y - centre) / scale)[None])[0]
+        return cls(prior, centre, scale, rows, factor, white, bool(prior.parameters.noise > 0))
 
     def mean(self, x: Tensor, place: Tensor | int) -> Tensor:
         gamma = self.factor.unwhiten(self.white[None])[0]
@@ -60,9 +60,6 @@ class RangeLatent:
         """The variance of the noise at the cheapest end, and at the truth."""
         return self.noise(self.centre, self.centre.new_tensor([0.0, 1.0]))
 
-    def is_noisy_at_top(self) -> bool:
-        return bool(self.prior.parameters.noise > 0)
-
     def noise(self, _: Tensor, place: Tensor | int) -> Tensor:
         return self.scale**2 * self.prior.noise(self._place(place))
 
@@ -78,7 +75,8 @@ class RangeLatent:
         )
         pairs = (old.x, x), (old.level, place), (old.y, self.mean(x, place)), (old.noise, noise)
         white = torch.cat([self.white, torch.zeros_like(place)])
-        return replace(self, rows=Rows(*map(torch.cat, pairs)), factor=factor, white=white)
+        x, place, y, noise = map(torch.cat, pairs)
+        return replace(self, rows=Rows(x, place, y, noise), factor=factor, white=white)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return each row's `n` mean and variance, noise included, given all the others."""

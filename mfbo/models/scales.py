@@ -1,11 +1,15 @@
 """The sizes of inputs and outputs, which are positive whatever the data."""
 
+import numpy as np
 from torch import Tensor
 
+from mfbo.models.tensors import on_host
 
-def output_size(y: Tensor) -> float:
+
+def output_size(y: Tensor | np.ndarray) -> float:
     """Return the deviation of `n` values, or a stand-in for it that is never 0."""
-    return float(y.std(correction=0)) or float(y.abs().max()) or 1.0
+    values = on_host(y)
+    return float((values - values[0]).std()) or float(np.abs(values).max()) or 1.0
 
 
 def input_range(x: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -15,6 +19,7 @@ def input_range(x: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor]:
         span = high - low
         # A column that varies by rounding alone has no scale of its own.
         return (low + high) / 2, span.where(span > 1e-12 * high.abs(), 1.0)
-    if not (bounds.isfinite().all() and (bounds[..., 1, :] > bounds[..., 0, :]).all()):
+    ends = on_host(bounds)
+    if not (np.isfinite(ends).all() and (ends[..., 1, :] > ends[..., 0, :]).all()):
         raise ValueError(f"bounds must be finite with low < high, but are {bounds.tolist()}.")
     return bounds.mean(-2), bounds[..., 1, :] - bounds[..., 0, :]

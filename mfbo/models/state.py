@@ -19,11 +19,12 @@ _PARAMETERS = ("log_lengthscale", "log_variance", "beta", "log_noise")
 
 def register(module: Module, fits: Sequence[Fit], members: Members) -> None:
     for name, value in _stacked(fits, members).items():
+        own = value.clone(memory_format=torch.contiguous_format)
         if name in _PARAMETERS:
-            module.register_parameter(name, Parameter(value.clone()))
+            module.register_parameter(name, Parameter(own))
         else:
-            module.register_buffer(name, value.clone())
-    module.register_buffer("fitted", torch.tensor(False, device=value.device))
+            module.register_buffer(name, own)
+    module.register_buffer("fitted", own.new_zeros((), dtype=torch.bool))
 
 
 def write(module: Any, fits: Sequence[Fit], members: Members) -> None:
@@ -33,16 +34,17 @@ def write(module: Any, fits: Sequence[Fit], members: Members) -> None:
 
 
 def read(module: Module, members: Members, *, detach: bool = True) -> list[Fit]:
-    """Return each member's fit, which shares its memory with the module."""
+    """Return each member's fit, with the outputs first. It shares its memory with the module."""
     parts = {
         kind: [getattr(module, prefix + field.name) for field in fields(kind)]
         for kind, prefix in _PARTS.items()
     }
     if detach:
         parts[Hyperparameters] = [value.detach() for value in parts[Hyperparameters]]
+    places = [index if members.outputs > 1 else (*index, None) for index in members.indices]
     return [
-        Fit(*(kind(*(v[index] if index else v for v in values)) for kind, values in parts.items()))
-        for index in members.indices
+        Fit(*(kind(*(value[place] for value in values)) for kind, values in parts.items()))
+        for place in places
     ]
 
 
@@ -62,9 +64,10 @@ def _named(*parts: Any) -> dict[str, Tensor]:
 
 def _stacked(fits: Sequence[Fit], members: Members) -> dict[str, Tensor]:
     named = [_named(fit.hyper, fit.warp, fit.progress) for fit in fits]
-    if not members.shape:
-        return named[0]
+    joined = {name: [own[name] for own in named] for name in named[0]}
     return {
-        name: torch.stack([own[name] for own in named]).view(members.shape + value.shape)
-        for name, value in named[0].items()
+        name: (torch.stack(parts) if members.batch else parts[0]).reshape(
+            members.shape + parts[0].shape[1:]
+        )
+        for name, parts in joined.items()
     }

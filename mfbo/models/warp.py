@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from math import factorial
 
@@ -11,6 +11,8 @@ import torch
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 from torch import Tensor
 from torch.nn.functional import logsigmoid
+
+from mfbo.models.tensors import at_level, constant
 
 _NODES = 24  # of the Gauss-Hermite rule for the moments
 
@@ -25,20 +27,22 @@ class Warp:
     over the range that runs have shown, so that doubt far from them does not explode.
     """
 
-    anchor: Tensor  # one for each level, or after `at` for each point
-    scale: Tensor
+    anchor: Tensor  # [m x] L, or after `at` one for each point
+    scale: Tensor  # [m], like the rest
     side: Tensor
     cap: Tensor
 
     @classmethod
     def identity(cls, like: Tensor) -> Warp:
-        """Return no warp, with an anchor of the shape of `like`."""
-        zero = like.new_zeros(())
+        """Return no warp, with an anchor of the `[m x] L` shape of `like`."""
+        zero = like.new_zeros(like.shape[:-1])
         return cls(torch.zeros_like(like), zero + 1, zero, zero.clone())
 
     def at(self, level: Tensor | int) -> Warp:
-        """Return the warp of points at these `...` levels."""
-        return replace(self, anchor=self.anchor[level])
+        """Return the warp of points at these `... [x m] x q` levels."""
+        rest = self.scale, self.side, self.cap
+        by_point = (part.unsqueeze(-1) if part.dim() else part for part in rest)
+        return Warp(at_level(self.anchor, level), *by_point)
 
     def affine(self, weight: float, offset: float) -> Warp:
         """Return the warp from z times the sign of `weight`, to `weight` times y plus `offset`."""
@@ -98,7 +102,7 @@ class Warp:
 
     def _hermite_terms(self, mean: Tensor, sigma: Tensor) -> Tensor:
         """Return the `nodes x ...` coefficients of y in orthonormal Hermite polynomials."""
-        nodes, transform = (torch.as_tensor(part, device=mean.device) for part in _hermite_rule())
+        nodes, transform = (constant(part, mean.device) for part in _hermite_rule())
         t = self.side * (mean + nodes.view(-1, *[1] * mean.dim()) * sigma)
         # Only what the tail adds is integrated, so that a small deviation keeps its digits.
         terms = torch.tensordot(transform, self._rise(t) - self._rise(self.side * mean), 1)
@@ -107,11 +111,12 @@ class Warp:
 
 
 @cache
-def _hermite_rule() -> tuple[np.ndarray, np.ndarray]:
+def _hermite_rule() -> tuple[tuple, tuple]:
     """Return the nodes, and the matrix from a function's values there to its coefficients."""
     nodes, weights = hermegauss(_NODES)
     norms = np.sqrt([float(factorial(degree)) for degree in range(_NODES)])
-    return nodes, (hermevander(nodes, _NODES - 1) / norms).T * weights / weights.sum()
+    matrix = (hermevander(nodes, _NODES - 1) / norms).T * weights / weights.sum()
+    return tuple(nodes.tolist()), tuple(map(tuple, matrix.tolist()))
 
 
 def _softplus(x: Tensor) -> Tensor:

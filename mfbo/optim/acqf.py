@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from torch import Generator, Tensor
 
 from mfbo.models.fidelity_range import FidelityRangeGP
 from mfbo.models.output import Output, Surrogate
-from mfbo.optim.cube import POLISH_ITERATIONS, maximize_on_cube, resolve_search
+from mfbo.models.tensors import is_gpu
+from mfbo.optim.cube import GPU_POPULATION, POLISH_ITERATIONS, maximize_on_cube, resolve_search
 from mfbo.optim.population import PopulationSearch, check_bounds
 from mfbo.optim.region import LinearConstraint, Region
 from mfbo.optim.sampling import generator_for, seeded_globally
@@ -60,7 +62,8 @@ def optimize_acqf_population(
         inequality_constraints: `(indices, coefficients, rhs)`, each meaning
             `sum(coefficients * x[indices]) >= rhs` within a point.
         equality_constraints: The same, with `==`.
-        optimizer: `"isma"`, `"sma"`, `"pso"`, or a search such as `ISMA(generations=200)`.
+        optimizer: `"isma"`, `"sma"`, `"pso"`, or a search such as `ISMA(generations=200)`. A
+            name gets a population of a few dozen on a CPU, and of 2,048 on a GPU.
         raw_samples: Random points, of which the best make the first population.
         num_polished: How many of the best points go on by gradient ascent; 0 for none.
         num_restarts: BoTorch's name for `num_polished`, which it replaces.
@@ -87,7 +90,7 @@ def optimize_acqf_population(
         )
     if fixed_features_list is not None and not fixed_features_list:
         raise ValueError("fixed_features_list is empty. Leave it out to fix nothing.")
-    bounds, search = bounds.double(), resolve_search(optimizer)
+    bounds, search = bounds.double(), resolve_search(optimizer, bounds.device)
     fixed_sets = [{**(fixed_features or {}), **fixed} for fixed in fixed_features_list or [{}]]
     fixed_sets = [
         on_level for fixed in fixed_sets for on_level in _by_level(acq_function, bounds, fixed)
@@ -146,15 +149,19 @@ def _choose(
     one_shot = isinstance(acquisition, OneShotAcquisitionFunction)
     rows = acquisition.get_augmented_q_batch_size(q) if one_shot else q
 
+    limit = 128 if one_shot else 2**16 if is_gpu(bounds.device) else 4096
+
     def points(U: Tensor) -> Tensor:
         return region.points(U.unflatten(-1, (rows, len(region.free))))
 
     def score(U: Tensor) -> Tensor:
         # A knowledge gradient holds a model for each candidate and fantasy, so go in slices.
-        slices = points(U).flatten(0, 1).split(effort.batch_limit or (128 if one_shot else 4096))
+        slices = points(U).flatten(0, 1).split(effort.batch_limit or limit)
         return torch.cat([acquisition(X).reshape(-1) for X in slices]).view(U.shape[:2])
 
     initial, raw_samples = None, effort.raw_samples
+    if one_shot and search.population == GPU_POPULATION:  # each of its points fills a GPU already
+        search = replace(search, population=64)
     if isinstance(acquisition, qKnowledgeGradient):  # its fantasies' optima need a sensible start
         starts = gen_one_shot_kg_initial_conditions(
             acquisition, bounds, q, search.population, 128, options={"init_batch_limit": 128}

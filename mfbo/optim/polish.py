@@ -7,10 +7,12 @@ at once, and the whole batch stays on the device.
 import torch
 from torch import Tensor
 
+from mfbo.models.tensors import constant
 from mfbo.optim.population import Objective
 from mfbo.optim.sampling import pick
 
 _STEPS = (3.0, 1.0, 0.35, 0.1, 0.01)
+_ROUND = 4  # steps, between which the host does not wait for the device
 
 
 def polish(
@@ -18,23 +20,25 @@ def polish(
 ) -> tuple[Tensor, Tensor]:
     """Climb from `runs x k x d` points. Returns the ends and their `runs x k` scores.
 
-    It stops once no point expects to gain `tolerance` times the size of its score.
+    After every few steps it looks whether any point expects `tolerance` times its score, or stops.
     """
-    value, slope = _with_gradient(score, X)
+    value, slope = with_gradient(score, X)
     identity = torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)
     # A first step of 0.05, whatever the units of the score.
     curvature = identity * (20 * slope.norm(dim=-1).clamp_min(1e-150))[..., None, None]
-    steps = X.new_tensor(_STEPS).unsqueeze(-1)
-    for _ in range(iterations):
+    steps = constant(_STEPS, X.device).unsqueeze(-1)
+    for iteration in range(1, iterations + 1):
         free = torch.where(slope > 0, X < 1, X > 0).to(X.dtype)
         coupled = (free.unsqueeze(-1) * free.unsqueeze(-2)).maximum(identity)
         direction = torch.linalg.solve_ex(curvature * coupled, slope * free).result.nan_to_num(
             0, 0, 0
         )
-        if not ((direction * slope).sum(-1) > tolerance * value.abs()).any():
+        if not (
+            iteration % _ROUND or ((direction * slope).sum(-1) > tolerance * value.abs()).any()
+        ):
             break
         tried = (X.unsqueeze(-2) + steps * direction.unsqueeze(-2)).clamp(0, 1)
-        values, slopes = _with_gradient(score, tried.flatten(-3, -2))
+        values, slopes = with_gradient(score, tried.flatten(-3, -2))
         new_value, index = values.view(tried.shape[:-1]).max(-1, keepdim=True)
         new_X, new_slope = (pick(t, index).squeeze(-2) for t in (tried, slopes.view_as(tried)))
         better = new_value > value.unsqueeze(-1)
@@ -45,7 +49,8 @@ def polish(
     return X, value
 
 
-def _with_gradient(score: Objective, X: Tensor) -> tuple[Tensor, Tensor]:
+def with_gradient(score: Objective, X: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `runs x n` scores and the `runs x n x d` gradients, with no NaN in either."""
     with torch.enable_grad():
         X = X.detach().requires_grad_()
         value = score(X)

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from mfbo.acquisitions.tails import log_improvement
-from mfbo.methods.history import Status
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.kriging import fit_model
 from mfbo.methods.parts.search import around
@@ -103,8 +102,8 @@ class Diagnostics:
             raise TooFewRuns("This needs finished runs at both a cheap and the top fidelity.")
         history = self.core.planner().history()
         # From this level alone: the whole surrogate has seen the true values too.
-        rows = history.has() & (history.level == level)
-        model = fit_model(history, rows, history.objective, noisy=history.noisy)
+        rows = history.runs.has() & (history.runs.level == level)
+        model = fit_model(history, rows, history.runs.objective, noisy=history.noisy)
         space = self.settings.space
         X = history.X.new_tensor([space.encode(space.numbers(trial.x)) for trial in top])
         mean = model.moments(history.inputs(history.domain.features(X), level))[0]
@@ -150,7 +149,7 @@ class Diagnostics:
             mean, variance = model.moments(inputs)
             lead = history.objective[row] - self.objectives.sign * mean
             return float(log_improvement(lead, variance.clamp_min(1e-300).sqrt()).max().exp())
-        surrogates = Surrogates(history, history.status == Status.DONE, {}, noisy=history.noisy)
+        surrogates = Surrogates(history, history.runs.done, {}, noisy=history.noisy)
         return float(surrogates.criterion().top_scores(inputs).max().exp())
 
     def margins(self, trials: list[Trial]) -> np.ndarray:

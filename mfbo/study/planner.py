@@ -5,13 +5,14 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch.nn.functional import pad
 
 from mfbo.errors import FallbackWarning, MethodError
 from mfbo.methods.curves import CurvePolicy
 from mfbo.methods.curves.models import Curves
-from mfbo.methods.history import History, Status
+from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.kriging import fit_model
 from mfbo.methods.protocol import Exhausted, Method, Proposal, State
@@ -173,8 +174,8 @@ class Planner:
     def model_of(self, name: str) -> Surrogate | LearningCurveGP:
         """Return the model of one output in its own units, refitted when the results change."""
         history, outputs = self.history(), self._observations.outputs
-        y = history.Y.new_tensor([number(given, name) for given in outputs])
-        rows = (history.status == Status.DONE) & ~y.isnan()
+        y = np.array([number(given, name) for given in outputs], dtype=float)
+        rows = history.runs.done & ~np.isnan(y)
         if not rows.any():
             known = {key for given in outputs for key in given}
             hint = f" {suggestion(name, sorted(known))}" if known else ""
@@ -184,11 +185,11 @@ class Planner:
             self._models[name] = key, self._fitted(name, rows, y).eval()
         return self._models[name][1]
 
-    def _fitted(self, name: str, rows: torch.Tensor, y: torch.Tensor) -> Any:
+    def _fitted(self, name: str, rows: np.ndarray, y: np.ndarray) -> Any:
         history, objectives = self._history, self.trial_set.settings.objectives
         if history.by_steps:
             maximize = objectives.signs[name] < 0 if name in objectives.signs else None
-            return Curves(history).model(y, maximize=maximize)
+            return Curves(history).model(history.tensor(y), maximize=maximize)
         levels = range(history.top + 1)
         return fit_model(history, rows, y, noisy=history.noisy, more_levels=levels, cautious=True)
 

@@ -43,19 +43,20 @@ def test_a_short_fit_reaches_a_variance_far_above_its_start():
     x = rand(20, 2)
     likelihood = LevelLikelihood(
         x=x,
-        y=(5 * x).sin().sum(-1),
-        columns=torch.ones(20, 1).double(),
-        known_noise=torch.full((20,), 1e-30).double(),
+        y=(5 * x).sin().sum(-1)[None],
+        columns=torch.ones(1, 20, 1).double(),
+        known_noise=torch.full((1, 20), 1e-30).double(),
         carried=None,
         nugget=1e-10,
         restricted=True,
-        closed_form=False,
         prior=Prior(tensor([[-1, -1, 0, 1, -4]]), tensor([[1e4, 1e4, 0, 1, 1]]), tensor([0])),
     )
     starts = tensor([[-1, -1, 0, 1, -4], [-1, -1, -14, 1, -4]])
     variant, box = (torch.tensor([1]), torch.tensor([False])), tensor([[-30] * 5, [30] * 5])
     near, far = (
-        descend(likelihood, start[None], *variant, box, iterations=6, tolerance=0.01)[0][0, 2]
+        descend(likelihood, start[None, None], *variant, box, iterations=6, tolerance=0.01)[0][
+            0, 0, 2
+        ]
         for start in starts
     )
     assert (far - near).abs() < 0.3

@@ -31,17 +31,16 @@ def test_the_likelihoods_gradient_is_that_of_finite_differences(kernel_index, no
     x, root = rand(12, 2), rand(12, 3, seed=1)
     likelihood = LevelLikelihood(
         x=x,
-        y=(5 * x).sin().sum(-1),
-        columns=torch.ones(12, 1).double(),
-        known_noise=torch.zeros(12).double(),
+        y=(5 * x).sin().sum(-1)[None],
+        columns=torch.ones(1, 12, 1).double(),
+        known_noise=torch.zeros(1, 12).double(),
         carried=Carried(x[:, 0] - 0.5, 0.1 * root @ root.T) if kind == "upper" else None,
         nugget=1e-10,
         restricted=kind != "published",
-        closed_form=kind != "upper",
         prior=Prior(
-            tensor([[-1, -1, 0, 1, -4]]),
-            tensor([[1, 1, 0.2 * (kind == "upper"), 2, 0.1]]),
-            tensor([0]),
+            tensor([[[-1, -1, 0, 1, -4]]]),
+            tensor([[[1, 1, 0.2 * (kind == "upper"), 2, 0.1]]]),
+            tensor([[0]]),
         ),
     )
     steps = 1e-6 * torch.eye(5).double()

@@ -136,6 +136,7 @@ def test_it_scores_on_another_device_without_a_round_trip(model):
     criterion, looks = LogLearningCurveEI(copy.deepcopy(model), best_f=0.8), X.unsqueeze(1)
     with SimulatedDevice() as device:
         criterion, looks = criterion.to(DEVICE), looks.to(DEVICE)
+        criterion(looks)  # which uploads the constants, once
         device.waits.clear()
         assert criterion(looks).device == DEVICE
     assert not device.waits and not device.faults

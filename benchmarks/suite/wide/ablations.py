@@ -25,7 +25,7 @@ _REPLACEMENTS = {
     "first design": (first_design, {"_points": _hypercube}),
     "level": (
         LevelChoice,
-        {"level": _level_by_score, "run_for": lambda _, found, level: (found.x, level)},
+        {"level": _level_by_score, "run_for": lambda _, found, __: found.point},
     ),
     "trust": (trust, {"levels_to_run": lambda h, _: list(range(h.top + 1)), "judge": lambda *_: 0}),
     "trust region": (TrustRegion, {"_window": lambda *_, **__: None}),

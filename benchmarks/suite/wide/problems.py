@@ -32,10 +32,11 @@ class Problem:
     integers: dict[int, int] = field(default_factory=dict)  # an input's number of values
     choices: dict[int, int] = field(default_factory=dict)
     is_slow: bool = False
+    budgets: float = 1
 
     @property
     def budget(self):
-        return 20 + 8 * self.dim
+        return self.budgets * (20 + 8 * self.dim)
 
     def snapped(self, U):
         """Each discrete input at its value. The options of a choice are values out of order."""

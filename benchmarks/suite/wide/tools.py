@@ -19,6 +19,10 @@ def _unit(meter, column, value):
     return value if count is None else (value + 0.5) / count
 
 
+def point_of(meter, trial):
+    return [_unit(meter, *pair) for pair in enumerate(trial.x.values())]
+
+
 def study_of(meter, *, top_only=False, method="auto"):
     task = meter.task
     space = dict.fromkeys(range(task.dim), (0, 1))
@@ -41,8 +45,8 @@ def mfbo_loop(meter, study=None, **options):
     warnings.simplefilter("error", mfbo.FallbackWarning)
     while trials := study.ask():
         meter.in_design = notes_of(trials[0]).tag == DESIGN
-        u = [_unit(meter, *pair) for pair in enumerate(trials[0].x.values())]
-        study.tell(trials[0], dict(zip(names, meter(u, trials[0].fidelity), strict=True)))
+        outputs = meter(point_of(meter, trials[0]), trials[0].fidelity)
+        study.tell(trials[0], dict(zip(names, outputs, strict=True)))
 
 
 def optuna_gp(meter):

@@ -24,7 +24,7 @@ def propose(batch: Batch, levels: list[int]) -> None:
     cheapest = [level for level in levels if history.costs[level] == history.costs[levels[0]]]
     counts = [0] * (history.top + 1)
     if history.top in cheapest or history.fixed_level == history.top:
-        if history.has().sum() <= size(history, history.top):
+        if history.runs.has().sum() <= size(history, history.top):
             propose_own(batch, history.top)
         return
     for level in cheapest:

@@ -1,13 +1,18 @@
 """With several objectives: run the design that should add most to the front."""
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from mfbo.methods.auto import first_design, replicate_test, trust
 from mfbo.methods.auto.level_choice import place_for, top_is_due, usable_levels
-from mfbo.methods.history import Status
-from mfbo.methods.parts.batch import Batch
+from mfbo.methods.parts.batch import TRIED, Batch
 from mfbo.methods.parts.front_surrogates import FrontSurrogates
 from mfbo.methods.parts.gains import Gains
-from mfbo.methods.parts.search import brief_search, near_and_between
+from mfbo.methods.parts.queue import Queue
+from mfbo.methods.parts.search import Found, brief_search, near_and_between
 from mfbo.methods.protocol import State
+from mfbo.optim.sampling import uniform
 
 
 class FrontPolicy:
@@ -18,6 +23,7 @@ class FrontPolicy:
     ) -> None:
         self.batch, self.history, self.noise = batch, batch.history, noise
         self.search = brief_search(batch, search)
+        self.queue = Queue(self.search)
         replicate_test.judge(self.history, noise)
         noisy = noise.noisy or self.history.noisy
         self.surrogates = FrontSurrogates(self.history, fits, noisy=noisy)
@@ -25,35 +31,43 @@ class FrontPolicy:
 
     def step(self) -> bool:
         """Propose one run. Returns False if none was found that may be run."""
-        batch, history = self.batch, self.history
+        batch = self.batch
         if self._test_for_noise():
             return True
-        pending = batch.pending_inputs()
-        gains = Gains(self.surrogates, pending if len(pending) else None)
-        initial = near_and_between(batch, history.X[self.surrogates.leading])
-        options = {"initial": initial, "repeats": bool(history.noisy)}
-        if (found := self.search.best(gains.score(), batch.levels()[-1:], **options)) is None:
+        if (designed := self.queue.pop(self) or self._search()) is None:
             return False
-        usable = usable_levels(batch, self.levels, found.x)
-        level = (
-            usable[-1]
-            if len(usable) == 1 or self._top_is_due()
-            else gains.best_level(found.x, usable)
-        )
-        batch.add(found.x, level, place=place_for(batch, gains, found.x, level))
+        gains, x = designed[0], designed[1].point
+        usable = usable_levels(batch, self.levels, x)
+        goes_up = len(usable) == 1 or self._top_is_due()
+        level = usable[-1] if goes_up else gains.best_level(x, usable)
+        batch.add(x, level, place=place_for(batch, gains, x, level))
         return True
+
+    def _search(self) -> tuple[Gains, Found] | None:
+        batch, history = self.batch, self.history
+        gains, leading = Gains(self.surrogates, batch.pending_inputs()), self.surrogates.leading
+        options = {"initial": near_and_between(batch, history.X[leading]), "repeats": history.noisy}
+        if (found := self.search.best(gains.score(), batch.levels()[-1:], **options)) is None:
+            return None
+
+        def candidates(count: int) -> Tensor:
+            anywhere = uniform(batch.generator, count // 2, history.domain.dim)
+            return torch.cat([near_and_between(batch, history.X[leading], count // 4), anywhere])
+
+        return gains, self.queue.fill(self, gains, found, candidates)
 
     def _top_is_due(self) -> bool:
         history, guide = self.history, self.levels[0]
-        so_far = history.level[history.status != Status.VOID].tolist()
-        so_far += [proposal.level for proposal in self.batch.proposals]
+        so_far = self.batch.levels_of(*TRIED).tolist()
         if history.top not in so_far:  # the first design does not count
             so_far = [history.top, *so_far[first_design.size(history, guide) :]]
         return top_is_due(history, guide, so_far)
 
     def _test_for_noise(self) -> bool:
         history, surrogates = self.history, self.surrogates
-        rows = (history.feasible() & (history.level == history.top)).nonzero().flatten().tolist()
+        rows = np.flatnonzero(
+            history.runs.feasible() & (history.runs.level == history.top)
+        ).tolist()
         if not rows or not replicate_test.may_ask(self.batch, self.noise, rows[-1]):
             return False
         deviations = surrogates.noises(rows[-1])

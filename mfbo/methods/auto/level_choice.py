@@ -1,16 +1,16 @@
 """At which level to run a design, and whether one that has had a cheaper run goes in its place."""
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy import ndarray
+from scipy.spatial.distance import cdist
 
 from mfbo.methods.auto import first_design
 from mfbo.methods.auto.basins import CONSIDERED
 from mfbo.methods.auto.trust_region import TrustRegion
 from mfbo.methods.history import History, Status
-from mfbo.methods.parts.batch import Batch
+from mfbo.methods.parts.batch import TRIED, Batch
 from mfbo.methods.parts.gains import Gains
 from mfbo.methods.parts.search import Found
-from mfbo.models.kernels import distances
 from mfbo.same_design import RESOLUTION
 
 _MOST_LEAD = 10  # cheap runs for each input, which find a smooth optimum however little they cost
@@ -37,11 +37,11 @@ class LevelChoice:
             and len({self.history.costs[level] for level in levels[:-1]}) > 1
         )
 
-    def level(self, x: Tensor, *, stalled: bool) -> int:
+    def level(self, x: ndarray, *, stalled: bool) -> int:
         """Return the level at which to run a `d` design."""
         history, top, head = self.history, self.history.top, self.region.head
         usable = usable_levels(self.batch, self.levels, x)
-        if len(usable) == 1 or (head is not None and history.level[head] == top):
+        if len(usable) == 1 or (head is not None and history.runs.level[head] == top):
             return usable[-1]
         if not self.counts[-1]:  # descend on the cheapest level, then climb through the others
             made = int(self.region.own.sum()) + len(self.batch.proposals)
@@ -57,22 +57,20 @@ class LevelChoice:
             return top
         return self.gains.best_level(x, usable)
 
-    def run_for(self, found: Found, level: int) -> tuple[Tensor, int]:
-        """Return the design and level to run, once a search has `found` a new design
-        for `level`.
-        """
-        history, rows = self.history, self._promotable(level)
-        if self.has_ladder and not self.counts[level] and len(rows):
-            merit = self.gains.surrogates.merit(history.domain.features(history.X[rows]))
-            return history.X[rows[merit.argmax()]], level
-        if len(rows):
-            merit = self.gains.at(history.X[rows])
+    def run_for(self, found: Found, level: int) -> ndarray:
+        """Return the design to run at a level, for which a search has `found` a new one."""
+        history, X = self.history, self.history.runs.X[self._promotable(level)]
+        if self.has_ladder and not self.counts[level] and len(X):
+            merit = self.gains.surrogates.merit(history.tensor(history.domain.host_features(X)))
+            return X[int(merit.argmax())]
+        if len(X):
+            scores = self.gains.at(X)
             on_a_ladder = self.has_ladder and not self.batch.last_top_run()
-            if merit.max() > found.score - (_ON_A_LADDER if on_a_ladder else _TIE):
-                return history.X[rows[merit.argmax()]], level
-        return found.x, level
+            if scores.max() > found.score - (_ON_A_LADDER if on_a_ladder else _TIE):
+                return X[scores.argmax()]
+        return found.point
 
-    def place(self, x: Tensor, level: int) -> float | None:
+    def place(self, x: ndarray, level: int) -> float | None:
         """Return where within a range to run a `d` design. Until top runs can say, the middle."""
         return place_for(self.batch, self.gains, x, level) if self.counts[-1] else None
 
@@ -85,25 +83,24 @@ class LevelChoice:
         lead = history.runs_worth(guide, dim / history.top, _MOST_LEAD * dim)
         return lead + first_design.size(history, guide) * (self.region.head is None)
 
-    def _promotable(self, level: int) -> Tensor:
+    def _promotable(self, level: int) -> ndarray:
         """Return the rows of the descent's designs whose highest run is the next below `level`."""
-        history = self.history
-        rows = self.region.contenders & (history.level < level)
-        if self.batch.levels()[-1] != history.top or not rows.any():
-            return history.level[:0]
-        rows &= history.level == history.level[rows].max()
+        batch, runs = self.batch, self.history.runs
+        rows = self.region.contenders & (runs.level < level)
+        if batch.levels()[-1] != self.history.top or not rows.any():
+            return runs.level[:0]
+        rows &= runs.level == runs.level[rows].max()
         if self.has_ladder:  # as in successive halving: a poor run's doubt is no reason to go on
-            values = history.objective[rows].sort().values
-            rows &= history.objective <= values[len(values) // _HALVING]
+            values = np.sort(runs.objective[rows])
+            rows &= runs.objective <= values[len(values) // _HALVING]
         if (box := self.region.box()) is not None:
-            rows &= ((box[0] <= history.X) & (box[1] >= history.X)).all(-1)
-        rows = rows.nonzero().squeeze(-1)[-CONSIDERED:]
-        known, known_level = self.batch.points(Status.PENDING, Status.DONE, Status.FAILED)
-        higher = known_level > history.level[rows].unsqueeze(-1)
-        return rows[~((distances(history.X[rows], known) < RESOLUTION) & higher).any(-1)]
+            rows &= ((box[0] <= runs.X) & (box[1] >= runs.X)).all(-1)
+        rows = np.flatnonzero(rows)[-CONSIDERED:]
+        higher = batch.levels_of(*TRIED) > runs.level[rows, None]
+        return rows[~((cdist(runs.X[rows], batch.designs(*TRIED)) < RESOLUTION) & higher).any(-1)]
 
 
-def place_for(batch: Batch, gains: Gains, x: Tensor, level: int) -> float | None:
+def place_for(batch: Batch, gains: Gains, x: ndarray, level: int) -> float | None:
     """Return the best place for a `d` design, if its level is the inside of a range and is free."""
     history = batch.history
     is_free = history.inner_costs and level == 1 and history.fixed_level is None
@@ -121,18 +118,17 @@ def top_is_due(history: History, guide: int, so_far: list[int]) -> bool:
     return since >= history.runs_worth(guide, _IN_A_ROW, size)
 
 
-def usable_levels(batch: Batch, levels: list[int], x: Tensor) -> list[int]:
+def usable_levels(batch: Batch, levels: list[int], x: ndarray) -> list[int]:
     """Return the affordable levels, but for cheap ones that have had a `d` design or would fail."""
     *cheaper, highest = batch.levels()
     fresh = [level for level in cheaper if level in levels and batch.is_new(x, level)]
     return [level for level in fresh if _works(batch.history, x, level)] + [highest]
 
 
-def _works(history: History, x: Tensor, level: int) -> bool:
+def _works(history: History, x: ndarray, level: int) -> bool:
     """Return whether the run of a level that is nearest to a `d` design did not fail."""
-    own = history.level == level
-    if not (failed := own & (history.status == Status.FAILED)).any():
+    runs = history.runs
+    if not (failed := (runs.level == level) & runs.among(Status.FAILED)).any():
         return True
-    gaps = distances(x.unsqueeze(0), history.X)[0]
-    worked = gaps.where(own & (history.status == Status.DONE), torch.inf).min()
-    return bool(gaps[failed].min() >= worked)
+    gaps = np.linalg.norm(runs.X - x, axis=-1)
+    return gaps[failed].min() >= gaps[(runs.level == level) & runs.done].min(initial=np.inf)

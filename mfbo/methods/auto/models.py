@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-import torch
+import numpy as np
 
 from mfbo.methods.auto.trust_region import TrustRegion
-from mfbo.methods.history import History, Status
+from mfbo.methods.history import History
 from mfbo.methods.parts.surrogates import Surrogates
 from mfbo.methods.protocol import State
 
@@ -29,20 +29,20 @@ class Models:
 
     def __init__(self, history: History, state: ModelState, *, noisy: bool | None) -> None:
         self.history, self.state, self.noisy = history, state, noisy
-        self.rows = history.status == Status.DONE
+        self.rows = history.runs.done
         self.left_out: list[int] = []
         self._whole: Surrogates | None = None
         self._local: tuple[TrustRegion, Surrogates] | None = None
 
     def leave_out(self, levels: list[int]) -> None:
         """Keep the runs at these levels from all descents."""
-        level, self.left_out = self.history.level, levels
-        self.rows = self.rows & ~torch.isin(level, level.new_tensor(levels))
+        self.left_out = levels
+        self.rows = self.rows & ~np.isin(self.history.runs.level, levels)
 
     def whole(self) -> Surrogates:
         """Return the surrogates of all finished runs."""
         if self._whole is None:
-            done = self.history.status == Status.DONE
+            done = self.history.runs.done
             self._whole = Surrogates(self.history, done, self.state.whole, noisy=self.noisy)
             self.state.depth = self._whole.depth()
         return self._whole

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 
-from torch import Tensor
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
 
 from mfbo.methods.auto.models import GROWTH, Models
 from mfbo.methods.auto.trust_region import TrustRegion
 from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
-from mfbo.models.kernels import distances
 
 _GAP = 3e-6  # on the cube: just far enough to be another design, and too near for any ripple
 _WORTH_ASKING = 2e-3  # of the objective's depth. Less noise than that would change no decision
@@ -46,7 +47,7 @@ def may_ask(batch: Batch, state: NoiseState, row: int) -> bool:
     history = batch.history
     can_spare_one = history.top in batch.levels() and not batch.last_top_run()
     is_open = history.noisy is None and not state.rows
-    return is_open and can_spare_one and bool(history.level[row] == history.top)
+    return is_open and can_spare_one and bool(history.runs.level[row] == history.top)
 
 
 def ask(batch: Batch, state: NoiseState, best: int, deviation: float, depth: float) -> bool:
@@ -54,14 +55,14 @@ def ask(batch: Batch, state: NoiseState, best: int, deviation: float, depth: flo
     if deviation < _WORTH_ASKING * depth:
         return False
     history = batch.history
-    top, x = _top_rows(history, state.output), history.X[best]
+    top, X = _top_rows(history, state.output), history.runs.X
     # A study that has lost its state may have run the replicate already.
-    close = (distances(history.X[top], history.X[top]) < _GAP * (len(x) + 1)).tril(-1).nonzero()
+    close = np.argwhere(np.tril(cdist(X[top], X[top]) < _GAP * (history.domain.dim + 1), -1))
     if len(close):
         state.rows, state.deviation = top[close[0]].tolist(), deviation
         judge(history, state)
         return False
-    x = history.domain.snap((x - _GAP).abs())
+    x = history.domain.snap(torch.from_numpy(np.abs(X[best] - _GAP)))
     if not batch.is_new(x, history.top) or history.domain.violation(x) > 0:
         return False
     state.rows, state.deviation = [best, batch.add(x, history.top, "replicate")], deviation
@@ -70,10 +71,10 @@ def ask(batch: Batch, state: NoiseState, best: int, deviation: float, depth: flo
 
 def judge(history: History, state: NoiseState) -> None:
     """Note whether the study is `noisy`, once the replicate has finished."""
-    if state.rows and state.noisy is None and history.has(state.output)[state.rows].all():
-        gap = history.Y[state.rows, state.output].diff().abs()
+    if state.rows and state.noisy is None and history.runs.has(state.output)[state.rows].all():
+        gap = np.ptp(history.runs.Y[state.rows, state.output])
         state.noisy = bool(gap > _ALIKE * state.deviation)
 
 
-def _top_rows(history: History, output: int = 0) -> Tensor:
-    return (history.has(output) & (history.level == history.top)).nonzero().squeeze(-1)
+def _top_rows(history: History, output: int = 0) -> np.ndarray:
+    return np.flatnonzero(history.runs.has(output) & (history.runs.level == history.top))

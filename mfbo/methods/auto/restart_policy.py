@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass, field
 
-from torch import Tensor
+import numpy as np
+from numpy import ndarray
 
 from mfbo.methods.auto import basins, first_design
+from mfbo.methods.auto.design_search import DesignSearch
 from mfbo.methods.auto.models import Models
 from mfbo.methods.auto.trust_region import EXCURSION_RADIUS, TrustRegion
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.gains import Gains
-from mfbo.methods.parts.search import Found, Search
+from mfbo.methods.parts.search import Found
 from mfbo.methods.parts.surrogates import Surrogates
 
 # Expected gains that are not worth a run, as shares of the objective's depth. A cheap level's
@@ -21,8 +22,6 @@ _LAG = 0.02  # a basin must promise this share of what it lags, or it would neve
 _CALM = 10  # tolerances. A real gain above that proves a surrogate wrong that expects none
 _ENDING = 3  # top runs. Fewer cannot both judge another basin and finish in the best
 _SEEN = 0.02  # for each input: a top run this near has judged the basin already
-FEW = 16  # random candidates. The best or farthest of very many would always lie in a corner
-_DOUBT = 4.0  # on the deviation, where a run is to explore
 
 
 @dataclass
@@ -40,9 +39,9 @@ class RestartPolicy:
     """Begins and ends descents. `guide` is the cheapest level that is worth running."""
 
     def __init__(
-        self, batch: Batch, search: Search, models: Models, state: RestartState, guide: int
+        self, batch: Batch, designs: DesignSearch, models: Models, state: RestartState, guide: int
     ) -> None:
-        self.batch, self.search, self.models, self.state = batch, search, models, state
+        self.batch, self.designs, self.models, self.state = batch, designs, models, state
         self.history, self.guide = batch.history, guide
         self.region = TrustRegion(self.history, models.rows, state.first, state.head, models.noisy)
 
@@ -70,8 +69,10 @@ class RestartPolicy:
         region, history = self.region, self.history
         if region.best is None:
             return True
-        level = history.level[region.best]
-        values = history.objective[region.own & region.contenders & (history.level == level)]
+        level = history.runs.level[region.best]
+        values = history.runs.objective[
+            region.own & region.contenders & (history.runs.level == level)
+        ]
         scouting = region.head is not None and bool(level < history.top)
         recent = 1 if level == history.top else history.domain.dim + 1
         if len(values) <= recent:
@@ -93,7 +94,7 @@ class RestartPolicy:
             self._leave_excursion()
             return True
         # With no state, the runs since the last one near the best show how far the cycle has got.
-        away = 0 if state.first else len(history) - 1 - int(self._near_best().nonzero().max())
+        away = 0 if state.first else len(history) - 1 - int(np.flatnonzero(self._near_best()).max())
         cheap = self.guide < history.top
         count = history.runs_worth(self.guide, 1, first_design.size(history, self.guide))
         state.to_scatter = max(count - away, 0) if cheap else 0
@@ -102,9 +103,9 @@ class RestartPolicy:
         self._begin(first=len(history) - away if away else None)
         return True
 
-    def leave_if_seen(self, x: Tensor) -> bool:
+    def leave_if_seen(self, x: ndarray) -> bool:
         """End an excursion whose `d` bottom has had a top run already. Return whether it did."""
-        clearance = self.batch.clearance(x.unsqueeze(0), self.history.top)
+        clearance = self.batch.gap(x, self.history.top)
         best = self.region.best
         if self.region.head is None or best is None or clearance >= _SEEN * math.sqrt(len(x)):
             return False
@@ -112,33 +113,28 @@ class RestartPolicy:
         self._leave_excursion()
         return True
 
-    def explore(self, gains: Gains) -> Found | None:
-        """Return the design where most would be gained if the surrogate were far less sure."""
-        X = self.history.domain.sample(self.batch.generator, FEW)
-        return self.search.among(gains.score(doubt=_DOUBT), self.batch.levels()[-1], X)
-
     def _enough(self, best: int) -> float:
         """Return the least gain on the run in this row that is worth another."""
         history, depth = self.history, self.models.depth()
-        level = int(history.level[best])
+        level = int(history.runs.level[best])
         if self.region.head is None and level == history.top:
             return depth * max(_TOLERANCE * _FINER ** self._returns(), math.ulp(1.0))
-        behind = float(history.objective[best]) - (history.best_value(level) or 0.0)
+        behind = float(history.runs.objective[best]) - (history.runs.best_value(level) or 0.0)
         tolerance = _TOLERANCE if level == history.top else _CHEAP_TOLERANCE
         return max(depth * tolerance, _LAG * behind)
 
-    def _near_best(self) -> Tensor:
+    def _near_best(self) -> ndarray:
         """Return the `n` mask of the runs about the present descent's best one."""
-        X = self.history.X
-        return (X - X[self.region.best]).abs().amax(-1) <= EXCURSION_RADIUS
+        X = self.history.runs.X
+        return np.abs(X - X[self.region.best]).max(-1) <= EXCURSION_RADIUS
 
     def _returns(self) -> int:
         """Return how often the search has come back to the best run since it was all but found."""
         history, best = self.history, self.region.best
-        top = self.region.contenders & (history.level == history.top)
-        behind = history.objective - history.objective[best]
+        top = self.region.contenders & (history.runs.level == history.top)
+        behind = history.runs.objective - history.runs.objective[best]
         found = top & (behind <= _CALM * _TOLERANCE * self.models.depth())
-        near = self._near_best()[int(found.nonzero().min()) :]
+        near = self._near_best()[found.argmax() :]
         return int((near[1:] & ~near[:-1]).sum())
 
     def _scatter(self) -> None:
@@ -148,25 +144,26 @@ class RestartPolicy:
         if state.to_scatter and level < history.top:
             state.to_scatter -= 1
             candidates = history.domain.sample(batch.generator, 1)
-            if found := self.search.farthest(level, candidates):
-                batch.add(found.x, level)
+            if found := self.designs.search.farthest(level, candidates):
+                batch.add(found.point, level)
             return
         state.to_scatter = None
         head = basins.next_head(self.models.whole(), level, state.bottoms, state.spent)
         if head is not None:
             self._begin(head=head)
             return
-        if level == batch.levels()[-1] and (found := self.explore(self.models.whole().gains)):
-            batch.add(found.x, level)
+        if level == batch.levels()[-1] and (
+            design := self.designs.explore(self.models.whole().gains)
+        ):
+            batch.add(design.found.point, level)
         self._begin()
 
     def _in_new_basin(self) -> bool:
-        X, level = self.history.X, int(self.history.level[self.region.head])
-        best, bottoms = X[self.region.best].unsqueeze(0), X[self.state.bottoms]
-        return bool(basins.separated(self.models.whole(), best, bottoms, level))
+        level, best = int(self.history.runs.level[self.region.head]), np.array([self.region.best])
+        return bool(basins.separated(self.models.whole(), best, self.state.bottoms, level)[0])
 
     def _leave_excursion(self) -> None:
-        own = (self.region.own & self.region.contenders).nonzero().flatten().tolist()
+        own = np.flatnonzero(self.region.own & self.region.contenders).tolist()
         self.state.spent = [*self.state.spent, *own][-basins.CONSIDERED :]
         self._begin()
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mfbo.methods.auto import first_design
 from mfbo.methods.auto.models import GROWTH
 from mfbo.methods.history import History, Status
@@ -34,7 +36,7 @@ def levels_to_run(history: History, state: TrustState) -> list[int]:
 
 def _only_fails(history: History, level: int) -> bool:
     """Return whether no run at a level has worked, of as many as its first design has."""
-    statuses = history.status[history.level == level]
+    statuses = history.runs.status[history.runs.level == level]
     failed = int((statuses == Status.FAILED).sum())
     return failed >= first_design.size(history, level) and not (statuses == Status.DONE).any()
 
@@ -44,7 +46,7 @@ def judge(history: History, state: TrustState, whole: Callable[[], Surrogates]) 
 
     On a range there are none: its model weighs each fidelity by itself.
     """
-    counts = history.level[history.has()].bincount(minlength=history.top + 1).tolist()
+    counts = np.bincount(history.runs.level[history.runs.has()], minlength=history.top + 1).tolist()
     runs = sum(counts[1:])
     if not runs or history.inner_costs or state.runs <= runs < GROWTH * state.runs:
         return

@@ -73,7 +73,7 @@ class Choice:
     def _believe_pending(self) -> None:
         """Take pending runs to give their predictions, and keep what the furthest needs to end."""
         history, proposals = self.history, self.batch.proposals
-        X = torch.cat([history.X[self.waiting], *(p.x.unsqueeze(0) for p in proposals)])
+        X = torch.cat([history.X[self.waiting], self.batch.points()[0]])
         level = history.level[self.waiting]
         level = torch.cat([level, level.new_tensor([p.level for p in proposals])])
         self.criterion = self.criteria.given(self.curves.inputs(X, level), level == history.top)
@@ -102,7 +102,7 @@ class Choice:
             self.batch.generator,
             self.history.domain,
         )
-        tried = torch.cat([progress.X, *(p.x.unsqueeze(0) for p in self.batch.proposals)])
+        tried = torch.cat([progress.X, self.batch.points()[0]])
         separation = _SEPARATION * len(tried) ** (-2 / domain.dim)
         leaders = progress.X[progress.ranking[: _LEADERS * self.history.objectives]]
         scales = separation * domain.dim**-0.5 * _FARTHEST ** uniform(generator, _NEARBY, 1)

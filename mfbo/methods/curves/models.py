@@ -57,7 +57,7 @@ class Curves:
         y = y.where(history.status == Status.DONE, torch.nan)
         rows = self._at_rungs(~y.isnan() | failed)
         kept = self._furthest(rows)
-        spans = history.domain.feature_spans(y)
+        spans = history.tensor(history.domain.feature_spans())
         model = LearningCurveGP(
             self.inputs(history.X[kept], history.level.masked_fill(failed, history.top)[kept]),
             y[kept].unsqueeze(-1),

@@ -3,16 +3,23 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Generator, Tensor
 
 from mfbo.methods.domain import MIN_SEPARATION
 from mfbo.methods.history import History, Status
 from mfbo.methods.protocol import Exhausted, Proposal
 from mfbo.models.kernels import distances
+from mfbo.models.tensors import on_host
+
+TRIED = Status.PENDING, Status.DONE, Status.FAILED
 
 
 class Batch:
+    """Its proposals lie on the host, wherever their designs were found."""
+
     def __init__(self, history: History, n: float) -> None:
         self.history, self.n = history, n
         self.proposals: list[Proposal] = []
@@ -42,7 +49,7 @@ class Batch:
 
     def add(
         self,
-        x: Tensor,
+        x: Tensor | ndarray,
         level: int,
         tag: Any = None,
         *,
@@ -50,36 +57,46 @@ class Batch:
         place: float | None = None,
     ) -> int:
         """Propose a `d` point, by default at a whole run's cost. Return its row in the history."""
-        self.proposals.append(Proposal(x.detach(), level, tag, place))
+        self.proposals.append(Proposal(torch.from_numpy(on_host(x)), level, tag, place))
         cost = cost if place is None else self.history.inner_costs[place]
         self.left -= self.history.costs[level] if cost is None else cost
         return len(self.history) + len(self.proposals) - 1
 
-    def points(self, *statuses: Status) -> tuple[Tensor, Tensor]:
-        """Return the `n x d` points and `n` levels of rows with these statuses, then of the
-        proposals.
-        """
-        history = self.history
-        rows = torch.isin(history.status, history.status.new_tensor(statuses))
-        levels = history.level.new_tensor([proposal.level for proposal in self.proposals])
-        X = [history.X[rows], *(proposal.x.unsqueeze(0) for proposal in self.proposals)]
-        return torch.cat(X), torch.cat([history.level[rows], levels])
+    def designs(self, *statuses: Status) -> ndarray:
+        """Return the `n x d` points of the rows with these statuses, then of the proposals."""
+        runs = self.history.runs
+        proposed = [proposal.x.numpy()[None] for proposal in self.proposals]
+        return np.concatenate([runs.X[runs.among(*statuses)], *proposed])
 
-    def pending_inputs(self) -> Tensor:
-        """Return the pending runs and the proposals, as a model takes them."""
-        history = self.history
+    def levels_of(self, *statuses: Status) -> ndarray:
+        """Return the `n` levels of those points."""
+        runs, proposed = self.history.runs, [proposal.level for proposal in self.proposals]
+        return np.concatenate([runs.level[runs.among(*statuses)], np.array(proposed, np.int64)])
+
+    def points(self, *statuses: Status) -> tuple[Tensor, Tensor]:
+        """Return those points and their levels on the device."""
+        tensor = self.history.tensor
+        return tensor(self.designs(*statuses)), tensor(self.levels_of(*statuses))
+
+    def pending_inputs(self) -> Tensor | None:
+        """Return any pending runs and proposals, as a model takes them."""
+        history, runs = self.history, self.history.runs
+        if not (history.pending or self.proposals):
+            return None
         places = [
             p.place or history.fixed_place or p.level / max(history.top, 1) for p in self.proposals
         ]
-        place = torch.cat(
-            [history.place[history.status == Status.PENDING], history.X.new_tensor(places)]
-        )
-        return history.inputs_at(history.domain.features(self.points(Status.PENDING)[0]), place)
+        place = history.tensor(np.append(runs.place[runs.among(Status.PENDING)], places))
+        features = history.domain.host_features(self.designs(Status.PENDING))
+        return history.inputs_at(history.tensor(features), place)
 
     def tried(self, level: int | None) -> Tensor:
         """Return the `n x d` points that are run, running or proposed at a level, or at any."""
-        X, levels = self.points(Status.PENDING, Status.DONE, Status.FAILED)
-        return X if level is None else X[levels == level]
+        return self.history.tensor(self._tried(level))
+
+    def _tried(self, level: int | None) -> ndarray:
+        X = self.designs(*TRIED)
+        return X if level is None else X[self.levels_of(*TRIED) == level]
 
     def clearance(self, X: Tensor, level: int | None) -> Tensor:
         """Return the `n` distances from `n x d` points to the nearest tried at a level."""
@@ -88,8 +105,12 @@ class Batch:
             return torch.full_like(X[:, 0], torch.inf)
         return distances(X, tried).amin(-1)
 
-    def is_new(self, x: Tensor, level: int) -> bool:
-        return bool(self.clearance(x.unsqueeze(0), level) > MIN_SEPARATION)
+    def gap(self, x: Tensor | ndarray, level: int) -> float:
+        """Return that distance for one `d` point."""
+        return float(np.linalg.norm(self._tried(level) - on_host(x), axis=-1).min(initial=np.inf))
+
+    def is_new(self, x: Tensor | ndarray, level: int) -> bool:
+        return self.gap(x, level) > MIN_SEPARATION
 
     def farthest(self, level: int | None, X: Tensor | None = None) -> Tensor | None:
         """Return which of `n x d` points, by default random ones, is farthest from all tried at a

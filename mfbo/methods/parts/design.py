@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -20,7 +21,7 @@ def spread_points(domain: Domain, generator: Generator, n: int, width: float = 1
     They fill a box of this `width` about the centre. Rule breakers give way to others.
     """
     U = latin_hypercube(generator, 20 if n <= 200 else 1, n, domain.dim)
-    low, high = domain.box_around(U.new_full((domain.dim,), 0.5), width / 2)
+    low, high = U.new_tensor(domain.box_around(np.full(domain.dim, 0.5), width / 2))
     U = domain.snap(low + (high - low) * U)
     gaps = squared_distances(U, U)
     gaps.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
@@ -49,8 +50,8 @@ def propose_design(
     for level, count in enumerate(counts):
         if not count:
             continue
-        have = int((batch.points(Status.PENDING, Status.DONE)[1] == level).sum())
-        failed = int(((history.status == Status.FAILED) & (history.level == level)).sum())
+        have = int((batch.levels_of(Status.PENDING, Status.DONE) == level).sum())
+        failed = int((history.runs.level[list(history.failed)] == level).sum())
         # Failures are made up for only until a model can be fitted: it then steers clear of them.
         missing = max(count - have - failed, min(count, 2) - have if failed < 3 * count else 0)
         if missing <= 0 or not batch.open():

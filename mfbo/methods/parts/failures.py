@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import torch
+import numpy as np
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.kriging import fit_model
-from mfbo.models.kernels import distances, squared_distances
+from mfbo.models.kernels import squared_distances
 from mfbo.models.output import Output
 
 # On a scale from -1 (fails) to 1 (works). Above zero, since an unexplored region always looks
@@ -36,15 +37,14 @@ class FailureModel:
 def learn_failures(history: History, memory: dict[str, Any] | None) -> FailureModel | None:
     if not history.failed or not (failed := _telling_failures(history)).any():
         return None
-    levels = torch.arange(history.top + 1, device=history.device)
-    works = torch.isin(levels, history.level[history.status == Status.DONE])
-    fails = torch.isin(levels, history.level[failed]) & works
-    rows = (failed | (history.status == Status.DONE)) & fails[history.level]
+    runs, levels = history.runs, np.arange(history.top + 1)
+    fails = np.isin(levels, runs.level[failed]) & np.isin(levels, runs.level[runs.done])
+    rows = (failed | runs.done) & fails[runs.level]
     if not rows.any():
         return None
-    labels = 1 - 2 * failed.to(history.X)
-    model = fit_model(history, rows, labels, memory, noisy=None, kernel="matern52", warp=False)
-    return FailureModel(history, Output(model), fails)
+    labels = 1.0 - 2 * failed
+    model = fit_model(history, rows, labels, [memory], noisy=None, kernel="matern52", warp=False)
+    return FailureModel(history, Output(model), history.tensor(fails))
 
 
 def near_blind_failures(history: History) -> Callable[[Tensor], Tensor] | None:
@@ -52,23 +52,23 @@ def near_blind_failures(history: History) -> Callable[[Tensor], Tensor] | None:
 
     No model can tell where they work yet, and the search would try the same place again and again.
     """
-    top = history.level == history.top
-    if not history.failed or (top & (history.status == Status.DONE)).any():
+    runs, top = history.runs, history.runs.level == history.top
+    if not history.failed or (top & runs.done).any():
         return None
-    failed = history.X[top & (history.status == Status.FAILED)]
+    failed = history.tensor(runs.X[top & runs.among(Status.FAILED)])
     reach = (_NEARBY / 2) ** 2 * history.domain.dim
     return lambda X: (squared_distances(X, failed) < reach).any(-1).to(X)
 
 
-def _telling_failures(history: History) -> Tensor:
+def _telling_failures(history: History) -> np.ndarray:
     """Return the `n` mask of failures that are recent, or have another nearby at their level.
 
     A lone one may have been a lost licence, and must not bar the optimum for good.
     """
-    failed = history.status == Status.FAILED
-    rows = failed.nonzero().squeeze(-1)
-    X, level = history.X[rows], history.level[rows]
-    near = distances(X, X) < _NEARBY * math.sqrt(history.domain.dim)
-    lone = (near & (level == level.unsqueeze(-1))).sum(-1) == 1
+    failed = history.runs.among(Status.FAILED)
+    rows = np.flatnonzero(failed)
+    X, level = history.runs.X[rows], history.runs.level[rows]
+    near = cdist(X, X) < _NEARBY * math.sqrt(history.domain.dim)
+    lone = (near & (level == level[:, None])).sum(-1) == 1
     failed[rows] = ~lone | (rows >= len(history) - _RECENT)
     return failed

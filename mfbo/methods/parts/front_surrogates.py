@@ -12,9 +12,9 @@ from mfbo.acquisitions.hypervolume import infer_reference
 from mfbo.acquisitions.multi_fidelity_ehvi import LogMultiFidelityEHVI
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.gains import costs_for
-from mfbo.methods.parts.kriging import fit_model, memory_of
+from mfbo.methods.parts.kriging import fit_outputs
 from mfbo.methods.protocol import State
-from mfbo.models.output import Output, Surrogate
+from mfbo.models.output import Output
 
 
 class FrontSurrogates:
@@ -33,11 +33,9 @@ class FrontSurrogates:
             "warp": "upper",
             "more_levels": [history.top],
         }
-        self.models: list[Surrogate] = [
-            fit_model(history, history.has(k), history.Y[:, k], memory, **options)
-            for k, memory in zip(columns, state.get("models") or [None] * len(columns), strict=True)
-        ]
-        state["models"] = [memory_of(history, model) for model in self.models]
+        self.models = fit_outputs(
+            history, {k: history.runs.has(k) for k in columns}, state, **options
+        )
         self.offset = float(self.extent.log().sum())
 
     def criterion(self, **options: Any) -> LogMultiFidelityEHVI:
@@ -56,9 +54,10 @@ class FrontSurrogates:
         history, means = self.history, []
         inputs = history.inputs(history.domain.features(X), history.top)
         for output in map(Output, self.models):
-            mean, warp = output.latent.mean(*output.query(inputs)), output.latent.warp
-            means.append(mean if warp is None else warp.at(-1).output(mean))
-        return torch.stack(means, dim=-1).tensor_split([history.objectives], dim=-1)  # type: ignore[return-value]
+            (mean,), warp = output.all_moments(inputs, variance=False), output.top_warp()
+            means.append(mean if warp is None else warp.output(mean))
+        values, excess = torch.cat(means, dim=-1).tensor_split([history.objectives], dim=-1)
+        return values, excess
 
     @cached_property
     def leading(self) -> Tensor:
@@ -90,8 +89,9 @@ class FrontSurrogates:
     def noises(self, row: int) -> Tensor:
         """Return the `k` deviations of the objectives' noise at a row's design."""
         deviations = []
-        for model, value in zip(self.models, self.history.values[row], strict=False):
-            latent = Output(model).latent
+        outputs = (Output(model, k) for model in self.models for k in range(model.num_outputs))
+        for output, value in zip(outputs, self.history.values[row], strict=False):
+            latent = output.latent
             deviation, warp = latent.learned_noise[-1].sqrt(), latent.warp and latent.warp.at(-1)
             deviations.append(
                 deviation * warp.log_slope(warp.latent(value)).exp() if warp else deviation

@@ -1,16 +1,21 @@
 """What runs promise by the default's criteria: at the top level, and at each cheaper fidelity."""
 
 import math
+from functools import cached_property
 from typing import Any, Generic, Protocol, TypeVar
 
+import numpy as np
+from numpy import ndarray
 from torch import Tensor
 
+from mfbo.acquisitions.in_turn import choose_in_turn
 from mfbo.acquisitions.multi_fidelity import Costs, MultiFidelityCriterion
 from mfbo.methods.history import History
 from mfbo.methods.parts.kriging import levels_of
-from mfbo.methods.parts.search import Score
+from mfbo.methods.parts.search import Found, Score
 from mfbo.models.fidelity_range import FidelityRangeGP
 from mfbo.models.output import Surrogate
+from mfbo.models.tensors import on_host
 
 # On the deviation. Excursions do the exploring, so a descent may hurry. Under noise it may not, nor
 # beside a pending run, which is the hurried one already.
@@ -46,6 +51,8 @@ class Gains(Generic[Own]):
         usual = _GREED if surrogates.hurries and pending is None else 1.0
         self.greed = options.setdefault("exploration", usual)
         self.criterion = surrogates.criterion(X_pending=pending, **options)
+        self._together: dict[bytes, list[ndarray]] = {}
+        self._scores: dict[bytes, dict[float, float]] = {}
 
     def score(self, doubt: float = 1.0) -> Score:
         """Return the top level's score, as if the deviation were `doubt` times as large."""
@@ -59,34 +66,62 @@ class Gains(Generic[Own]):
 
         return score
 
-    def at(self, X: Tensor) -> Tensor:
+    def at(self, X: ndarray) -> ndarray:
         """Return the top level's `n` scores at `n x d` designs."""
-        return self.score()(self.history.domain.features(X), self.history.level[:0])
+        features = self.history.tensor(self.history.domain.host_features(X))
+        return on_host(self.score()(features, features))
 
-    def best_level(self, x: Tensor, levels: list[int]) -> int:
-        """Return the level with the best score at a `d` design. The higher wins a tie."""
+    def in_turn(self, X: Tensor, count: int, level: int, doubt: float) -> list[Found]:
+        """Return the best of `n x d` designs for the top, each as if those before were pending."""
         history = self.history
-        known = {k for model in self.surrogates.models for k in levels_of(history, model)}
-        levels = [level for level in levels[:-1] if level in known] + levels[-1:]
-        places = [level / max(history.top, 1) for level in levels]
-        if history.inner_costs and 1 in levels[:-1]:
-            places[levels.index(1)] = self.best_place(x)
-        return max(zip(self._along(x, places), levels, strict=True))[1]
+        features = history.domain.features(X)
+        inputs, exploration = history.inputs(features, history.top), doubt * self.greed
+        rows, scores = choose_in_turn(self.criterion, inputs, count, exploration=exploration)
+        found = Found.each(X[rows], [level] * count, scores - self.surrogates.offset)
+        points = [own.point for own in found]
+        self._together |= {point.tobytes(): points for point in points}
+        return found
 
-    def best_place(self, x: Tensor, left: float = math.inf) -> float:
+    def best_level(self, x: ndarray, levels: list[int]) -> int:
+        """Return the level with the best score at a `d` design. The higher wins a tie."""
+        history, scores = self.history, self._along(x)
+        places = {level: level / max(history.top, 1) for level in levels}
+        if history.inner_costs and 1 in levels[:-1]:
+            places[1] = self.best_place(x)
+        known = [level for level in levels[:-1] if level in self._levels]
+        return max([*known, levels[-1]], key=lambda k: (scores.get(places[k], -math.inf), k))
+
+    def best_place(self, x: ndarray, left: float = math.inf) -> float:
         """Return the place within a range that has the best score at a `d` design.
 
         Its run must leave enough of the budget that is `left` for a top run.
         """
-        costs, top = self.history.inner_costs, self.history.costs[-1]
-        most = max(min(DEAREST * top, left - top), min(costs.values()))
-        places = [place for place, cost in costs.items() if cost <= most]
-        return max(zip(self._along(x, places), places, strict=True))[1]
+        scores = self._along(x)
+        return max(self._inner(left), key=lambda place: (scores[place], place))
 
-    def _along(self, x: Tensor, places: list[float]) -> list[float]:
-        features = self.history.domain.features(x).expand(len(places), -1)
-        X = self.history.inputs_at(features, x.new_tensor(places))
-        return self.criterion(X.unsqueeze(-2)).tolist()
+    def _inner(self, left: float = math.inf) -> list[float]:
+        costs, top = self.history.inner_costs, self.history.costs[-1]
+        most = max(min(DEAREST * top, left - top), min(costs.values(), default=0.0))
+        return [place for place, cost in costs.items() if cost <= most]
+
+    @cached_property
+    def _levels(self) -> set[int]:
+        return {k for model in self.surrogates.models for k in levels_of(self.history, model)}
+
+    def _along(self, x: ndarray) -> dict[float, float]:
+        """Return a `d` design's score at each place. Those chosen with it are scored at once."""
+        if x.tobytes() not in self._scores:
+            history, top = self.history, max(self.history.top, 1)
+            X = np.stack(self._together.get(x.tobytes(), [x]))
+            places = sorted({*(k / top for k in range(history.top + 1)), *self._inner()})
+            features = history.tensor(history.domain.host_features(X)).expand(len(places), -1, -1)
+            inputs = history.inputs_at(features, history.tensor(np.array(places)[:, None]))
+            if history.objectives > 1:  # that criterion scores single points
+                inputs = inputs.unsqueeze(-2)
+            scores = self.criterion.scores(inputs).view(len(places), -1).T.tolist()
+            for design, own in zip(X, scores, strict=True):
+                self._scores[design.tobytes()] = dict(zip(places, own, strict=True))
+        return self._scores[x.tobytes()]
 
 
 def costs_for(history: History, models: list[Surrogate]) -> Costs:
@@ -95,5 +130,5 @@ def costs_for(history: History, models: list[Surrogate]) -> Costs:
         widest = max((levels_of(history, model) for model in models), key=len)
         return [history.costs[level] for level in widest]
     known = {0.0: history.costs[0], **history.inner_costs, 1.0: history.costs[-1]}
-    places, costs = history.X.new_tensor(list(known.items())).T
+    places, costs = history.tensor(np.array(list(known.items()))).T
     return lambda X: costs[(X[..., -1:] - places).abs().argmin(-1)]

@@ -1,86 +1,112 @@
-"""Build a surrogate on a history's runs, and carry its fit in a method's state."""
+"""Build surrogates on a history's runs, and carry their fits in a method's state."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from mfbo.methods.history import History
 from mfbo.methods.parts.subsets import Window, feature_bounds, nearby
 from mfbo.models.fidelity_range import FidelityRangeGP
 from mfbo.models.kriging import HierarchicalKriging
-from mfbo.models.output import Surrogate
+from mfbo.models.output import Output, Surrogate
+from mfbo.models.tensors import download
 
-Memory = dict[str, Any]  # a state dict as plain data, with the levels that it is for
+Memory = dict[str, Any]  # an output's state dict as plain data, with the levels that it is for
+Memories = Sequence[Memory | None]
 Model = TypeVar("Model", HierarchicalKriging, FidelityRangeGP)
-_MOST_ON_A_RANGE = 1500  # runs, the dearest and the latest: the cost is cubic
+_MOST_ON_A_RANGE, _ON_A_GPU = 1500, 5000  # runs, the dearest and the latest: the cost is cubic
 
 
 def build_model(
     history: History,
-    rows: Tensor,
-    y: Tensor,
-    memory: Memory | None = None,
+    rows: ndarray,
+    Y: ndarray,
+    memories: Memories = (),
     *,
     more_levels: Sequence[int] = (),
     window: Window | None = None,
     **options: Any,
 ) -> HierarchicalKriging:
-    """Return the model of the `n` values `y` on the rows of an `n` mask, with any earlier fit.
+    """Return the model of `n [x m]` values on the rows of an `n` mask, with any earlier fits.
 
     It takes `history.inputs`. Its levels are those that occur, and `more_levels` with their prior.
     """
-    levels = sorted({*history.level[rows].unique().tolist(), *more_levels})
-    bounds = history.inputs(feature_bounds(history, rows, window), 0)
+    level, top = history.runs.level, history.top
+    levels = sorted({*level[rows].tolist(), *more_levels})
+    train_X, train_Y, bounds = _data(history, rows, level / max(top, 1), Y, window)
     model = HierarchicalKriging(
-        history.inputs(history.domain.features(history.X[rows]), history.level[rows]),
-        y[rows].unsqueeze(-1),
-        fidelity_feature=-1 if history.top else None,
-        fidelities=[level / history.top for level in levels] if history.top else None,
+        train_X,
+        train_Y,
+        fidelity_feature=-1 if top else None,
+        fidelities=[level / top for level in levels] if top else None,
         bounds=bounds,
         one_hot=history.domain.one_hot_columns(),
         **options,
     )
-    return _remembering(model, memory, levels)
+    return _remembering(model, memories, levels)
 
 
 def _build_on_range(
     history: History,
-    rows: Tensor,
-    y: Tensor,
-    memory: Memory | None,
+    rows: ndarray,
+    y: ndarray,
+    memories: Memories,
     window: Window | None,
     noisy: bool | None,
 ) -> FidelityRangeGP:
-    chosen = rows.nonzero().squeeze(-1)
-    chosen = chosen[history.place[chosen].argsort(stable=True)[-_MOST_ON_A_RANGE:]]
-    model = FidelityRangeGP(
-        history.inputs_at(history.domain.features(history.X[chosen]), history.place[chosen]),
-        y[chosen].unsqueeze(-1),
-        bounds=history.inputs(feature_bounds(history, rows, window), 0),
-        one_hot=history.domain.one_hot_columns(),
-        noisy=noisy,
-    )
-    return _remembering(model, memory, levels_of(history, model))
+    place, chosen = history.runs.place, np.flatnonzero(rows)
+    most = _ON_A_GPU if history.on_gpu else _MOST_ON_A_RANGE
+    rows = rows.copy()
+    rows[chosen[place[chosen].argsort(kind="stable")[:-most]]] = False
+    X, Y, bounds = _data(history, rows, place, y, window)
+    one_hot = history.domain.one_hot_columns()
+    model = FidelityRangeGP(X, Y, bounds=bounds, one_hot=one_hot, noisy=noisy)
+    return _remembering(model, memories, levels_of(history, model))
 
 
-def _remembering(model: Model, memory: Memory | None, levels: list[int]) -> Model:
-    # Release 0.1.0 stored no levels for the published methods, and no state dict for the default.
-    same_size = memory and ("raw" in memory or len(memory.get("log_variance", ())) == len(levels))
-    if memory and same_size and memory.get("levels", levels) == levels:
+def _data(
+    history: History, rows: ndarray, place: ndarray, Y: ndarray, window: Window | None
+) -> list[Tensor]:
+    """Return a model's inputs, outputs and bounds on the device."""
+    X, bounds = history.domain.host_features(history.runs.X), feature_bounds(history, rows, window)
+    if history.top:
+        X, bounds = np.column_stack([X, place]), np.column_stack([bounds, [0, 1]])
+    return [history.tensor(part) for part in (X[rows], Y.reshape(len(X), -1)[rows], bounds)]
+
+
+def _remembering(model: Model, memories: Memories, levels: list[int]) -> Model:
+    known = [memory for memory in memories if memory and _is_for(memory, levels)]
+    if len(known) == model.num_outputs:
+        state = {name: value for name, value in _state_of(model).items() if name in known[0]}
+        values = [
+            np.ravel([memory[name] for memory in (known if value.dim() else known[:1])])
+            for name, value in state.items()
+        ]
+        flat = model.train_targets.new_tensor(np.concatenate(values, dtype=float))
         with torch.no_grad():
-            for name, value in _state_of(model).items():
-                if name in memory:
-                    value.copy_(value.new_tensor(memory[name]))
+            for value, saved in zip(
+                state.values(), flat.split(list(map(len, values))), strict=True
+            ):
+                value.copy_(saved.view_as(value))
     return model
+
+
+def _is_for(memory: Memory, levels: list[int]) -> bool:
+    # Release 0.1.0 stored no levels for the published methods, and no state dict for the default.
+    same_size = "raw" in memory or len(memory.get("log_variance", ())) == len(levels)
+    return same_size and memory.get("levels", levels) == levels
 
 
 def fit_model(
     history: History,
-    rows: Tensor,
-    y: Tensor,
-    memory: Memory | None = None,
+    rows: ndarray,
+    Y: ndarray,
+    memories: Memories = (),
     *,
     window: Window | None = None,
     cautious: bool = False,
@@ -93,27 +119,52 @@ def fit_model(
     seen = rows if window is None else nearby(history, rows, window)
     model: Surrogate
     # Runs at a range's cheapest end alone say nothing of its error, and are modelled as one level.
-    if history.inner_costs and (options.get("more_levels") or history.level[seen].any()):
-        model = _build_on_range(history, seen, y, memory, window, options.get("noisy"))
+    if history.inner_costs and (options.get("more_levels") or history.runs.level[seen].any()):
+        model = _build_on_range(history, seen, Y, memories, window, options.get("noisy"))
     else:
-        model = build_model(history, seen, y, memory, window=window, **options)
-    counts = history.level[rows].bincount(minlength=history.top + 1).tolist()
-    runs = [counts[level] for level in levels_of(history, model)]
+        model = build_model(history, seen, Y, memories, window=window, **options)
+    counts = np.bincount(history.runs.level[rows], minlength=history.top + 1)
+    runs = counts[levels_of(history, model)].tolist()
     effort = {"restarts": 3, "iterations": 6, "max_points": 200, "runs": runs}
     model.custom_fit(None, optimizer_kwargs={**effort, "cautious": cautious})
     return model
+
+
+def fit_outputs(
+    history: History, rows: dict[int, ndarray], state: dict[str, Any], **options: Any
+) -> list[Surrogate]:
+    """Return models of the outputs in these columns, each on its `n` mask, and update the state.
+
+    Neighbours that have the same rows share a model, except on a range, whose model takes one.
+    """
+    memories = dict(zip(rows, state.get("models") or [None] * len(rows), strict=True))
+    models = []
+    for _, group in groupby(rows, lambda k: k if history.inner_costs else rows[k].tobytes()):
+        columns = list(group)
+        data = rows[columns[0]], history.runs.Y[:, columns], [memories[k] for k in columns]
+        models.append(fit_model(history, *data, **options))
+    state["models"] = [memory for model in models for memory in memories_of(history, model)]
+    return models
 
 
 def levels_of(history: History, model: Surrogate) -> list[int]:
     """Return the history's levels that a model has."""
     if isinstance(model, FidelityRangeGP):
         return list(range(history.top + 1))
-    return [round(fidelity * history.top) for fidelity in model.fidelities.tolist()]
+    return [round(fidelity * history.top) for fidelity in Output(model).levels.numbers]
 
 
-def memory_of(history: History, model: Surrogate) -> Memory:
-    values = {name: value.tolist() for name, value in _state_of(model).items()}
-    return {"levels": levels_of(history, model), **values}
+def memories_of(history: History, model: Surrogate) -> list[Memory]:
+    """Return the fit of each of a model's outputs."""
+    state, count, levels = _state_of(model), model.num_outputs, levels_of(history, model)
+    by_output = {
+        name: values.tolist() if count > 1 and values.ndim else [values.tolist()] * count
+        for name, values in zip(state, download(*state.values()), strict=True)
+    }
+    return [
+        {"levels": levels, **{name: values[k] for name, values in by_output.items()}}
+        for k in range(count)
+    ]
 
 
 def _state_of(model: Surrogate) -> dict[str, Tensor]:

@@ -5,16 +5,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from mfbo.methods.domain import MIN_SEPARATION
 from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.failures import FailureModel, learn_failures, near_blind_failures
-from mfbo.methods.parts.kriging import memory_of
+from mfbo.methods.parts.kriging import memories_of
 from mfbo.methods.protocol import State
 from mfbo.models.kernels import squared_distances
-from mfbo.optim.cube import maximize_on_cube
+from mfbo.models.tensors import constant, download
+from mfbo.optim.cube import GPU_POPULATION, maximize_on_cube
 from mfbo.optim.population import PopulationSearch
 from mfbo.optim.sampling import integers, normal, pick, uniform
 from mfbo.optim.slime import ISMA
@@ -27,6 +29,17 @@ class Found(NamedTuple):
     x: Tensor  # d
     level: int
     score: float
+    point: ndarray  # the same design on the host
+
+    @classmethod
+    def each(cls, X: Tensor, levels: Sequence[int], scores: Tensor) -> list["Found"]:
+        """Return those of `n x d` designs that are not barred."""
+        points, values = download(X, scores)
+        return [
+            cls(*own)
+            for own in zip(X, levels, values.tolist(), points, strict=True)
+            if own[2] > _BARRED
+        ]
 
 
 class Search:
@@ -49,7 +62,7 @@ class Search:
     @cached_property
     def failures(self) -> FailureModel | None:
         learned = learn_failures(self.history, self.state.get("failures"))
-        self.state["failures"] = learned and memory_of(self.history, learned.output.model)
+        self.state["failures"] = learned and memories_of(self.history, learned.output.model)[0]
         return learned
 
     def best(self, score: Score, levels: Sequence[int], **options: Any) -> Found | None:
@@ -73,7 +86,7 @@ class Search:
         # Among real numbers a repeat is rare, so it is only barred once it has come up.
         barred = bool(self.domain.discrete) and not repeats
         found = self._run(score, levels, box, initial, bar_tried=barred)
-        if repeats or barred or all(self.batch.is_new(f.x, f.level) for f in found):
+        if repeats or barred or all(self.batch.is_new(f.point, f.level) for f in found):
             return found
         return self._run(score, levels, box, initial, bar_tried=True)
 
@@ -81,8 +94,14 @@ class Search:
         """Return the best of `n x d` designs that may be run at a level."""
         if not len(X):
             return None
-        value, index = self._guarded(score, [level], bar_tried=True)(X.unsqueeze(0))[0].max(0)
-        return Found(X[index], level, float(value)) if value > _BARRED else None
+        value, index = self._guarded(score, [level], bar_tried=True)(X.unsqueeze(0)).max(-1)
+        return next(iter(Found.each(X[index], [level], value)), None)
+
+    def allowed(self, X: Tensor, level: int) -> Tensor:
+        """Return those of `n x d` designs that may be run at a level."""
+        new_only = not self.history.noisy
+        guarded = self._guarded(lambda points, _: 0 * points[..., 0], [level], bar_tried=new_only)
+        return X[guarded(X.unsqueeze(0))[0] > _BARRED]
 
     def farthest(self, level: int, X: Tensor) -> Found | None:
         """Return which of `n x d` designs that may be run at a level is farthest from all tried
@@ -126,8 +145,7 @@ class Search:
                 **self.effort,
             )
             X = designs(U)
-        results = zip(X, levels, values.tolist(), strict=True)
-        return [Found(x, level, value) for x, level, value in results if value > _BARRED]
+        return Found.each(X, levels, values)
 
     def _guarded(
         self, score: Score, levels: Sequence[int], *, bar_tried: bool
@@ -136,7 +154,7 @@ class Search:
         all others.
         """
         domain, failures = self.domain, self.failures
-        level_column = self.history.level.new_tensor(levels).unsqueeze(-1)
+        level_column = constant(tuple(levels), self.history.device, torch.long).unsqueeze(-1)
         shunned = near_blind_failures(self.history) if self.history.top in levels else None
         tried = [self.batch.tried(level) for level in levels] if bar_tried else []
 
@@ -159,9 +177,13 @@ class Search:
 
 def brief_search(batch: Batch, state: State) -> Search:
     """Return a search of little effort, for a score that peaks in a small box or near a run."""
-    steps = 6 + batch.history.domain.dim // 2
-    effort = {"raw_samples": 192, "num_polished": 3, "polish_iterations": steps, "tolerance": 1e-3}
-    return Search(batch, ISMA(population=16, generations=2), state=state, **effort)
+    search, samples, starts = ISMA(population=16, generations=0), 192, 3
+    if batch.history.on_gpu:  # on a CPU, generations gain less than the same time in Newton steps
+        search, samples, starts = ISMA(population=GPU_POPULATION, generations=2), 4096, 16
+    steps = 3 + batch.history.domain.dim // 16
+    return Search(
+        batch, search, state=state, raw_samples=samples, num_polished=starts, newton_steps=steps
+    )
 
 
 def _repeated(X: Tensor, tried: Tensor) -> Tensor:
@@ -180,9 +202,9 @@ def as_score(history: History, *terms: Callable[[Tensor], Tensor]) -> Score:
 
 
 def around(batch: Batch, x: Tensor, count: int) -> Tensor:
-    """Return `count x d` points at all scales around a `d` point, since late peaks are narrow."""
+    """Return `count x d` points at all scales around one or as many: late peaks are narrow."""
     scales = 10 ** (-0.5 - 3 * uniform(batch.generator, count, 1))
-    return x + scales * normal(batch.generator, count, x.shape[-1])
+    return torch.addcmul(x, scales, normal(batch.generator, count, x.shape[-1]))
 
 
 def near_and_between(batch: Batch, X: Tensor, count: int = 64) -> Tensor:

@@ -2,48 +2,48 @@
 
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy import ndarray
 
 from mfbo.methods.history import History
 
-_MOST_ROWS = 500  # at one level
+_MOST_ROWS = 500  # at one level, on a CPU. A GPU takes as many as the model does
 
 
 class Window(NamedTuple):
     """The part of the cube that a local model is for."""
 
-    centre: Tensor  # d
+    centre: ndarray  # d
     radius: float
 
 
-def nearby(history: History, rows: Tensor, window: Window) -> Tensor:
+def nearby(history: History, rows: ndarray, window: Window) -> ndarray:
     """Return the runs within the radius, or else enough of the nearest, at each level."""
-    gaps, kept = gaps_from(history, window.centre), torch.zeros_like(rows)
-    inside, distance = gaps.amax(-1) <= window.radius, gaps.norm(dim=-1)
+    gaps, kept = gaps_from(history, window.centre), np.zeros_like(rows)
+    inside, distance = gaps.max(-1) <= window.radius, np.linalg.norm(gaps, axis=-1)
     for level in range(history.top + 1):
-        own = (rows & (history.level == level)).nonzero().squeeze(-1)
+        own = np.flatnonzero(rows & (history.runs.level == level))
         least = 5 * (history.domain.dim + 1) * (1 if level == history.top else 2)
-        count = min(max(int(inside[own].sum()), least), _MOST_ROWS)
-        kept[own[distance[own].argsort(stable=True)[:count]]] = True
+        count = min(max(inside[own].sum(), least), len(own) if history.on_gpu else _MOST_ROWS)
+        kept[own[distance[own].argsort(kind="stable")[:count]]] = True
     return kept
 
 
-def feature_bounds(history: History, rows: Tensor, window: Window | None) -> Tensor:
+def feature_bounds(history: History, rows: ndarray, window: Window | None) -> ndarray:
     """Return the `2 x features` box that the priors of a model of these rows refer to."""
-    domain = history.domain
-    span = domain.feature_spans(history.X)
+    domain, level = history.domain, history.runs.level
+    span = domain.feature_spans()
     if window is None:
-        return torch.stack([0 * span, span])
-    highest = rows & (history.level == history.level[rows].max())
-    reach = float(gaps_from(history, window.centre)[highest].amax(-1).quantile(0.5))
+        return np.stack([0 * span, span])
+    highest = rows & (level == level[rows].max())
+    reach = np.median(gaps_from(history, window.centre)[highest].max(-1))
     span[: domain.dim - len(domain.categories)] = min(1.0, max(2 * window.radius, reach))
-    centre = domain.features(window.centre)
-    return torch.stack([centre - span / 2, centre + span / 2])
+    centre = domain.host_features(window.centre)
+    return np.stack([centre - span / 2, centre + span / 2])
 
 
-def gaps_from(history: History, x: Tensor) -> Tensor:
+def gaps_from(history: History, x: ndarray) -> ndarray:
     """Return how far each run is from a `d` point along each feature: `n x features`."""
     domain = history.domain
-    gaps = (domain.features(history.X) - domain.features(x)).abs()
-    return gaps / domain.feature_spans(gaps)
+    gaps = domain.host_features(history.runs.X) - domain.host_features(x)
+    return np.abs(gaps) / domain.feature_spans()

@@ -4,19 +4,22 @@ import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from botorch.models.model import ModelList
+from numpy import ndarray
 from torch import Tensor
 
 from mfbo.acquisitions.multi_fidelity import MultiFidelityCriterion
 from mfbo.acquisitions.multi_fidelity_ei import LogMultiFidelityEI
 from mfbo.methods.history import History
 from mfbo.methods.parts.gains import Gains, costs_for
-from mfbo.methods.parts.kriging import fit_model, levels_of, memory_of
+from mfbo.methods.parts.kriging import fit_outputs, levels_of
 from mfbo.methods.parts.subsets import Window
 from mfbo.methods.protocol import State
-from mfbo.models.output import Output, Surrogate
+from mfbo.models.output import Output
 from mfbo.models.scales import output_size
+from mfbo.models.tensors import download, on_host
 
 
 class Link(NamedTuple):
@@ -27,8 +30,15 @@ class Link(NamedTuple):
     share: float  # of its variation, which the parent explains
 
 
+class Incumbent(NamedTuple):
+    """The best top-level mean of the contenders."""
+
+    latent: float
+    value: float  # in the objective's own units
+
+
 class Surrogates:
-    """Holds the objective's model, then each constraint's. Points are `... x features`.
+    """Holds the models of the objective and then the constraints. Points are `... x features`.
 
     They model the runs in the `n` mask `rows`, of which only `contenders` can be the incumbent.
     """
@@ -36,27 +46,41 @@ class Surrogates:
     def __init__(
         self,
         history: History,
-        rows: Tensor,
+        rows: ndarray,
         state: State,
         *,
-        contenders: Tensor | None = None,
+        contenders: ndarray | None = None,
         window: Window | None = None,
         **options: Any,
     ) -> None:
         self.history, self._rows, self._options = history, rows, {"window": window, **options}
-        self.hurries = not options.get("noisy")
-        self.models: list[Surrogate] = []
-        for output, memory in enumerate(state.get("models") or [None] * history.outputs):
-            given = history.has(output)
-            given = given & rows if (given & rows).any() else given
-            y = history.Y[:, output]
-            self.models.append(fit_model(history, given, y, memory, warp="upper", **self._options))
-        state["models"] = [memory_of(history, model) for model in self.models]
+        self.hurries, runs = not options.get("noisy"), history.runs
+        given = {output: runs.has(output) for output in range(history.outputs)}
+        given = {k: own & rows if (own & rows).any() else own for k, own in given.items()}
+        self.models = fit_outputs(history, given, state, warp="upper", **self._options)
         self.latent = Output(self.models[0]).latent
         self.levels = levels_of(history, self.models[0])
-        self.contenders = history.feasible() & (rows if contenders is None else contenders)
+        self.contenders = runs.feasible() & (rows if contenders is None else contenders)
         if window is not None:
-            self.contenders &= (history.X - window.centre).abs().amax(-1) <= 2 * window.radius
+            self.contenders &= np.abs(runs.X - window.centre).max(-1) <= 2 * window.radius
+        top = runs.level == history.top
+        self._read(self.contenders & top if (given[0] & top).any() else self.contenders)
+
+    def _read(self, rows: ndarray) -> None:
+        """Note the objective's size, and the incumbent among the rows of an `n` mask."""
+        latent, warp = self.latent, self.latent.warp and self.latent.warp.at(-1)
+        best = self._top_mean(self._features(rows)).min() if rows.any() else latent.rows.y[0]
+        deviation = latent.learned_noise[-1].sqrt()
+        own = [best, best, deviation, latent.rows.y]
+        if warp is not None:
+            slope = warp.log_slope(best).exp() if rows.any() else 1.0
+            own[1:] = warp.output(best), deviation * slope, 2 * warp.scale
+        *found, noise, size = download(*own)
+        self.incumbent = Incumbent(*map(float, found)) if rows.any() else None
+        self.noise = float(noise)  # the deviation of a run at the incumbent
+        # The size in latent units, so that a step of 1 matters; and near the best, in its own.
+        self.unit = 1.0 if warp else output_size(size)
+        self.log_size = math.log(size if warp else self.unit)
 
     @cached_property
     def with_top(self) -> "Surrogates":
@@ -68,46 +92,24 @@ class Surrogates:
         return Surrogates(history, self._rows, {}, **options)
 
     @cached_property
-    def units(self) -> list[float]:
-        """Each output's size in latent units, so that a step of 1 matters whatever the output."""
-        outputs = [Output(model).latent for model in self.models]
-        return [1.0 if own.warp else output_size(own.rows.y) for own in outputs]
-
-    @cached_property
-    def incumbent(self) -> Tensor | None:
-        """The latent top-level mean of the best feasible top run, or before any, of a cheap one."""
-        history, rows = self.history, self.contenders
-        if (self.models[0].train_inputs[0][:, -1] == 1).any() or not history.top:
-            rows = rows & (history.level == history.top)
-        features = history.domain.features(history.X[rows])
-        return self._top_mean(features).min() if len(features) else None
-
-    @property
-    def noise(self) -> float:
-        """The deviation of the objective's noise at the incumbent."""
-        deviation, warp = self.latent.learned_noise[-1].sqrt(), self.latent.warp
-        if warp is not None and self.incumbent is not None:
-            deviation = deviation * warp.log_slope(self.incumbent).exp()
-        return float(deviation)
-
-    @cached_property
     def gains(self) -> "Gains":
         """What runs promise while none is pending."""
         return Gains(self)
 
-    def predicted_best(self) -> Tensor:
-        """Return the best top-level mean of the contenders, at whatever fidelity each was run."""
+    @cached_property
+    def predicted_best(self) -> float:
+        """The best top-level mean of the contenders, at whatever fidelity each was run."""
         assert self.incumbent is not None
-        features = self.history.domain.features(self.history.X[self.contenders])
-        least = -self.merit(features, margin=0).max() * self.units[0]
-        return self._output(self.incumbent.minimum(least))
+        least = -self.merit(self._features(self.contenders), margin=0).max() * self.unit
+        return float(self._output(least.clamp_max(self.incumbent.latent)))
 
     def criterion(self, **options: Any) -> MultiFidelityCriterion:
         history = self.history
-        models = self.models if _same_top(self.models) else self.with_top.models
+        same_top = len({levels_of(history, model)[-1] for model in self.models}) == 1
+        models = self.models if same_top else self.with_top.models
         restoration = self._restoration()
-        scored = models[1:] if restoration else models
-        best = math.inf if self.incumbent is None else self._output(self.incumbent)
+        scored = models[1:] if restoration and models[0].num_outputs == 1 else models
+        best = math.inf if self.incumbent is None else self.incumbent.value
         return LogMultiFidelityEI(
             ModelList(*models) if len(models) > 1 else models[0],
             costs=costs_for(history, scored),
@@ -121,16 +123,16 @@ class Surrogates:
         Its worst constraint is the objective, and no other may get worse. The chance to be feasible
         would lead to where the models know least, and so never close in on a small set.
         """
-        history = self.history
-        rows = self._rows & history.allowed & ~history.excess.isnan().any(-1)
-        if self.incumbent is not None or not history.limits or not rows.any():
+        runs = self.history.runs
+        rows = self._rows & runs.allowed & ~np.isnan(runs.excess).any(-1)
+        if self.incumbent is not None or not self.history.limits or not rows.any():
             return None
-        rows &= history.level == history.level[rows].max()
-        shares = history.violations()
-        row = shares.sum(-1).where(rows, torch.inf).argmin()
+        rows &= runs.level == runs.level[rows].max()
+        shares = runs.violations()
+        row = np.where(rows, shares.sum(-1), np.inf).argmin()
         if not shares[row].any():
             return None
-        limits = dict(enumerate(history.excess[row].clamp_min(0).tolist(), start=1))
+        limits = dict(enumerate(runs.excess[row].clip(min=0).tolist(), start=1))
         worst = 1 + int(shares[row].argmax())
         best = limits.pop(worst)
         others = {output: (None, limit) for output, limit in limits.items()}
@@ -139,17 +141,11 @@ class Surrogates:
     def depth(self) -> float:
         """Return how far the good values lie below the usual ones, in the objective's own units."""
         values = self._top_mean(self.latent.rows.x[: 4 * self.history.domain.dim + 2])
-        least = values.min() if self.incumbent is None else values.min().minimum(self.incumbent)
-        usual, least = self._output(torch.stack([values.quantile(0.6), least]))
-        return max(float(usual - least), 1e-12 * math.exp(self.log_size))
+        least = values.min().clamp_max(self.incumbent.latent if self.incumbent else math.inf)
+        usual, best = self._output(torch.stack([values.quantile(0.6), least])).tolist()
+        return max(usual - best, 1e-12 * math.exp(self.log_size))
 
-    @cached_property
-    def log_size(self) -> float:
-        """The log of the objective's size near its best, in its own units."""
-        warp = self.latent.warp
-        return math.log(self.units[0] if warp is None else 2 * float(warp.scale))
-
-    @cached_property
+    @property
     def offset(self) -> float:
         """What the objective's units add to the criterion."""
         return 0.0 if self.incumbent is None else self.log_size
@@ -159,14 +155,15 @@ class Surrogates:
 
         Variation is taken over a third of each input, so that a mere tilt counts for little.
         """
-        process = self.latent.solution.process
-        spans = self.history.domain.feature_spans(process.lengthscale)
-        reach = (0.3 * spans / process.lengthscale).square().sum(-1)
-        parts = process.weights.square() * process.variance * -(-0.5 * reach).expm1()
+        process, model, above = self.latent.solution.process, self.models[0], len(self.levels) - 1
+        lengths, weights, variance, parent, beta = download(
+            process.lengthscale, process.weights, process.variance, model.parent, model.beta
+        )
+        reach = np.square(0.3 * self.history.domain.feature_spans() / lengths).sum(-1)
+        parts = weights**2 * variance * -np.expm1(-0.5 * reach)
         shares = 1 - parts.diagonal() / parts.sum(-1)
-        model = self.models[0]
-        parents = [self.levels[index] for index in model.parent.tolist()]
-        links = map(Link, parents, model.beta.tolist(), shares[1:].tolist())
+        parents = [self.levels[int(index)] for index in parent.flat[:above]]
+        links = map(Link, parents, beta.flat[:above].tolist(), shares[1:].tolist())
         return dict(zip(self.levels[1:], links, strict=True))
 
     def merit(self, features: Tensor, level: int | None = None, margin: float = 2.0) -> Tensor:
@@ -174,26 +171,38 @@ class Surrogates:
 
         The margin is in deviations. By default the level is the top.
         """
-        X = self.history.inputs(features, self.history.top if level is None else level)
-        objective, *constraints = map(Output, self.models)
-        merit = -objective.latent.mean(*objective.query(X)) / self.units[0]
-        for output, limit, unit in zip(constraints, self._limits, self.units[1:], strict=True):
-            mean, variance = output.latent.moments(*output.query(X))
-            merit = merit - 1e2 * (mean + margin * variance.sqrt() - limit).clamp_min(0) / unit
-        return merit
+        history = self.history
+        X = history.inputs(features.flatten(end_dim=-2), history.top if level is None else level)
+        unsure = bool(margin and history.limits)
+        parts = (Output(model).all_moments(X, variance=unsure) for model in self.models)
+        mean, *variance = (torch.cat(same, dim=-1) for same in zip(*parts, strict=True))
+        merit = -mean[:, 0] / self.unit
+        if history.limits:
+            (limits, units), upper = (
+                self._limits,
+                mean + margin * variance[0].sqrt() if unsure else mean,
+            )
+            merit = merit - 1e2 * ((upper - limits).clamp_min(0) / units)[:, 1:].sum(-1)
+        return merit.view(features.shape[:-1])
 
     @cached_property
-    def _limits(self) -> list[Tensor]:
-        zero, warps = self.history.Y.new_zeros(()), [Output(m).latent.warp for m in self.models[1:]]
-        return [zero if warp is None else warp.at(-1).latent(zero) for warp in warps]
+    def _limits(self) -> Tensor:
+        """Each output's latent value for 0, and its size in latent units: `2 x outputs`."""
+        limits, units = [], []
+        for output in map(Output, self.models):
+            latent, warp = output.all, output.top_warp()
+            y = on_host(latent.rows.y).reshape(output.model.num_outputs, -1)
+            zeros = latent.rows.y.new_zeros(len(y))
+            limits.append(zeros if warp is None else warp.latent(zeros))
+            warped = latent.has_warp if warp else [False] * len(y)
+            units += [1.0 if has else output_size(own) for has, own in zip(warped, y, strict=True)]
+        return torch.stack([torch.cat(limits), zeros.new_tensor(units)])
+
+    def _features(self, rows: ndarray) -> Tensor:
+        return self.history.tensor(self.history.domain.host_features(self.history.runs.X[rows]))
 
     def _top_mean(self, features: Tensor) -> Tensor:
-        X = self.history.inputs(features, self.history.top)
-        return self.latent.mean(*Output(self.models[0]).query(X))
+        return self.latent.mean(features, -1)
 
     def _output(self, latent: Tensor) -> Tensor:
         return latent if self.latent.warp is None else self.latent.warp.at(-1).output(latent)
-
-
-def _same_top(models: list[Surrogate]) -> bool:
-    return len({float(model.fidelities[-1]) for model in models}) == 1

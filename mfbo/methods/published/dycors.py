@@ -187,7 +187,7 @@ class DycorsRun:
         nearest, barred = squared.amin(-1), self.domain.violation(X) > 0
         failed = self._points(self.history.failed)
         pending = [self._points(self.history.pending)]
-        pending += [p.x.unsqueeze(0) for p in self.batch.proposals if p.level == self.level]
+        pending += [p.x[None].to(X) for p in self.batch.proposals if p.level == self.level]
         if len(failed):  # a design nearer to a failure than to any success would likely fail too
             to_failure = squared_distances(X, failed).amin(-1)
             barred |= to_failure < nearest

@@ -50,7 +50,8 @@ class KSOHIS(KrigingMethod):
         if row is None or history.top not in batch.levels():
             return
         width = self._resize(history, state)
-        box = None if width == 1 else history.domain.box_around(history.X[row], width / 2)
+        around = history.domain.box_around(history.runs.X[row], width / 2)
+        box = None if width == 1 else history.tensor(around)
         shared: dict[str, Any] = {"maximize": False, "X_pending": models.unsettled(batch)}
         best, power = float(history.objective[row]), self._power(models, state)
         # A Hessian costs d gradients, so curvature gets a smaller search.

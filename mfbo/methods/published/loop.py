@@ -13,7 +13,7 @@ from mfbo.methods.published.models import Models, predicted_optimum
 from mfbo.models.checks import check_choice
 from mfbo.models.kernels import KERNEL_NAMES
 from mfbo.models.options import PUBLISHED_TRENDS
-from mfbo.optim.cube import SEARCHES
+from mfbo.optim.cube import SEARCHES, resolve_search
 from mfbo.optim.population import PopulationSearch
 
 
@@ -55,11 +55,11 @@ class KrigingMethod(Method):
     def usual_top_points(self, dim: int) -> int:
         return 3 * dim
 
-    def population_search(self) -> PopulationSearch:
-        return SEARCHES[self.optimizer]
+    def population_search(self, history: History) -> PopulationSearch:
+        return resolve_search(self.optimizer, history.device)
 
     def models(self, history: History, state: State, *, refit: bool = True) -> Models:
-        rows = history.level >= (history.top if self.top_only else 0)
+        rows = history.runs.level >= (history.top if self.top_only else 0)
         options = {"kernel": self.kernel, "trend": self.trend, "nugget": self.nugget}
         return Models(history, rows, state, refit=refit, **options)
 
@@ -68,7 +68,7 @@ class KrigingMethod(Method):
         counts = [0 if self.top_only else self.cheap_points or 6 * dim] * history.top
         counts.append(self.top_points or self.usual_top_points(dim))
         propose_design(batch, affordable_counts(history, counts, share=0.6))
-        models, search = None, Search(batch, self.population_search(), state=state)
+        models, search = None, Search(batch, self.population_search(history), state=state)
         self._serve_queue(batch, state)
         while batch.open() and not (batch.proposals and state.get("hold")):
             before = len(batch.proposals)
@@ -109,4 +109,4 @@ class KrigingMethod(Method):
             last = batch.proposals.pop()
             guess = predicted_optimum(models, search)
             new = guess is not None and batch.is_new(guess.x, history.top)
-            batch.proposals.append(Proposal(guess.x, history.top) if guess and new else last)
+            batch.proposals.append(Proposal(guess.x.cpu(), history.top) if guess and new else last)

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
@@ -11,7 +12,7 @@ from torch import Tensor
 from mfbo.acquisitions.constraints import ConstraintViews, at_most_zero
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.kriging import build_model, levels_of, memory_of
+from mfbo.methods.parts.kriging import build_model, levels_of, memories_of
 from mfbo.methods.parts.search import Found, Search, as_score
 from mfbo.methods.protocol import State
 from mfbo.models.kriging import HierarchicalKriging
@@ -25,12 +26,12 @@ class Models:
     """
 
     def __init__(
-        self, history: History, rows: Tensor, state: State, *, refit: bool, **options: Any
+        self, history: History, rows: np.ndarray, state: State, *, refit: bool, **options: Any
     ) -> None:
         self.history, self._refit, self._options = history, refit, options
         saved = state.get("models") or [None] * history.outputs
         self.members = [self._fit(rows, output, warm) for output, warm in enumerate(saved)]
-        state["models"] = [memory_of(history, model) for model in self.members]
+        state["models"] = [memories_of(history, model)[0] for model in self.members]
         self.objective, *self.constraints = self.members
         self.levels = levels_of(history, self.objective)
         self.costs = [history.costs[level] for level in self.levels]
@@ -57,11 +58,12 @@ class Models:
     def views(self) -> ConstraintViews:
         return ConstraintViews(model := self.as_list(), at_most_zero(model, 0))
 
-    def _fit(self, rows: Tensor, output: int, warm: Any) -> HierarchicalKriging:
+    def _fit(self, rows: np.ndarray, output: int, warm: Any) -> HierarchicalKriging:
         history = self.history
-        rows = rows & history.has(output)
+        rows = rows & history.runs.has(output)
         options: Any = {"form": "published", "noisy": bool(history.noisy), "max_rows": None}
-        model = build_model(history, rows, history.Y[:, output], warm, **options, **self._options)
+        y = history.runs.Y[:, output]
+        model = build_model(history, rows, y, [warm], **options, **self._options)
         if self._refit:  # with few points the likelihood has many peaks, and a restart costs little
             restarts = 4 if len(model.train_targets) < 60 else 2
             fit_gpytorch_mll(model.mll(), optimizer_kwargs={"restarts": restarts})

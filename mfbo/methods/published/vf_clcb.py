@@ -15,6 +15,7 @@ from mfbo.methods.parts.search import Found, Search, as_score, near_best
 from mfbo.methods.protocol import State
 from mfbo.methods.published.loop import KrigingMethod
 from mfbo.methods.published.models import Models
+from mfbo.optim.cube import GPU_POPULATION
 from mfbo.optim.population import PopulationSearch
 from mfbo.optim.pso import PSO
 
@@ -45,11 +46,11 @@ class VFCLCB(KrigingMethod):
         self._require("doubt", self.doubt > 0, "positive")
         self._require("mistakes", 0 <= self.mistakes <= 1, "a share from 0 to 1")
 
-    def population_search(self) -> PopulationSearch:
+    def population_search(self, history: History) -> PopulationSearch:
         # The optimum sits on the penalty's kinks, where a gradient polish cannot finish the job.
         if self.optimizer == "pso":
-            return PSO(population=40, generations=80)
-        return super().population_search()
+            return PSO(population=GPU_POPULATION if history.on_gpu else 40, generations=80)
+        return super().population_search(history)
 
     def choose(self, batch: Batch, models: Models, search: Search, state: State) -> None:
         workers = self.batch or int(batch.n) - len(batch.proposals)
@@ -71,7 +72,7 @@ class VFCLCB(KrigingMethod):
 
     def _learn_from_last_round(self, history: History, state: State, workers: int) -> None:
         """Update `flag`, and the split of the workers between the two criteria."""
-        best, finished = history.best_value(history.top), len(history) - len(history.pending)
+        best, finished = history.runs.best_value(history.top), len(history) - len(history.pending)
         if state.get("workers") != workers:
             state.update(workers=workers, edge_slots=workers - workers // 2)
         if "flag" not in state:

@@ -43,7 +43,7 @@ def incumbent(models: Models, level: int) -> float:
     Until it has one, any feasible design would beat its worst.
     """
     history = models.history
-    best = history.best_value(level)
+    best = history.runs.best_value(level)
     if best is None:
         return float(history.objective[history.has() & (history.level == level)].max())
     return best

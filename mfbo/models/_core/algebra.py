@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -13,9 +13,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mfbo.models._core.factor import Factor, cholesky, join
-from mfbo.models._core.predictor import Predictor, Readout, Sites, indicators
+from mfbo.models._core.predictor import Predictor, Readout, Sites
 from mfbo.models._core.process import Process
-from mfbo.models._core.trend import PUBLISHED_TRENDS, regressors, slope, usable_trend
+from mfbo.models._core.trend import regressors, slope, usable_trend
+from mfbo.models.tensors import at_level, indicators, indices, product
 
 
 @dataclass(frozen=True)
@@ -26,17 +27,21 @@ class Rows:
     level: Tensor  # ... x n
     y: Tensor  # ... x n
     noise: Tensor  # ... x n
+    counts: tuple[int, ...] = ()  # the rows of each level, if they are in the levels' order
 
     def __getitem__(self, index: Tensor | slice) -> Rows:
-        return Rows(self.x[index], self.level[index], self.y[index], self.noise[index])
+        level, y, noise = (part[..., index] for part in (self.level, self.y, self.noise))
+        return Rows(self.x[..., index, :], level, y, noise)
 
-    def first(self, n: int) -> Rows:
-        """Return the first rows, which a whole batch of fantasies shares, without that batch."""
-        x, rest = self.x[..., :n, :], (self.level, self.y, self.noise)
-        return Rows(x[(0,) * (x.dim() - 2)], *(t[(0,) * (t.dim() - 1)][:n] for t in rest))
+    def __len__(self) -> int:
+        return self.y.shape[-1]
 
-    def after(self, n: int) -> Rows:
-        return Rows(self.x[..., n:, :], self.level[..., n:], self.y[..., n:], self.noise[..., n:])
+    def at(self, level: int) -> Rows:
+        start = sum(self.counts[:level])
+        return self[start : start + self.counts[level]]
+
+    def below(self, level: int) -> Rows:
+        return replace(self[: sum(self.counts[:level])], counts=self.counts[:level])
 
 
 @dataclass(frozen=True)
@@ -46,10 +51,8 @@ class Solution:
     process: Process
     rows: Rows
     starts: tuple[int, ...]  # process j has no part in the rows before `starts[j]`
-    populated: tuple[
-        int, ...
-    ]  # the levels that had rows at first, and so have a trend of their own
-    nugget: float
+    populated: tuple[int, ...]  # the levels that had rows at first, and so a trend of their own
+    nugget: Tensor  # 1
     predictor: Predictor
     reach: Tensor  # ... x L, the factor by which the top follows each level
     gamma: Tensor  # ... x n x 1, the residual times the inverse covariance
@@ -60,7 +63,8 @@ class Solution:
         covariance = torch.diag_embed(variance)
         if x.shape[-2] > 1:
             full = self.process.covariance(x, level) - explained @ explained.mT + trend @ trend.mT
-            covariance = covariance + full.triu(1) + full.triu(1).mT
+            above = full.triu(1)
+            covariance = covariance + above + above.mT
         return mean, covariance
 
     def trend_mean(self, x: Tensor, level: Tensor) -> Tensor:
@@ -81,7 +85,7 @@ class Solution:
         """Condition on more rows, keeping the hyperparameters and the factor so far."""
         process, old = self.process, self.rows
         block = process.covariance(new.x, new.level) + torch.diag_embed(new.noise)
-        variance = process.prior_variances()[new.level]
+        variance = at_level(process.prior_variances, new.level)
         factor = self.predictor.factor.extend(
             self._cross(new.x, new.level), block, variance, self.nugget
         )
@@ -97,23 +101,22 @@ class Solution:
     def _cross(self, x: Tensor, level: Tensor) -> Tensor:
         sites = self.predictor.sites
         return sites.covariance(
-            sites.correlations(x), self.predictor.indicators(level) @ sites.scale
+            sites.correlations(x), product(self.predictor.indicators(level), sites.scale)
         )
 
 
 def solve(process: Process, rows: Rows, nugget: float) -> Solution:
-    """Condition on unbatched `rows`. A level without any follows the trend of its neighbour."""
-    # Sorted by level, the rows that a process does not reach come first and can be skipped.
-    rows, count = rows[rows.level.argsort(stable=True)], len(process.kernels)
-    counts = rows.level.bincount(minlength=count).tolist()
-    starts = (0, *accumulate(counts[:-1]))
-    populated = tuple(level for level in range(count) if counts[level])
+    """Condition on rows in the levels' order. An empty level follows its neighbour's trend."""
+    # The rows that a process does not reach come first, and can be skipped.
+    starts = (0, *accumulate(rows.counts[:-1]))
+    populated = tuple(level for level, count in enumerate(rows.counts) if count)
     sites = Sites.of(process, rows.x, rows.level, starts)
-    covariance = sites.covariance(sites.correlations(rows.x), sites.scale[rows.level])
-    variance = process.prior_variances()[rows.level]
-    covariance.diagonal().copy_(variance + rows.noise)
-    lower, nugget = cholesky(covariance, variance, nugget)
-    return _conditioned(process, rows, starts, populated, nugget, sites, Factor(lower))
+    own = indicators(rows.level, len(process), rows.y.dtype)
+    covariance = sites.covariance(sites.correlations(rows.x), own @ sites.scale)
+    variance = at_level(process.prior_variances, rows.level)
+    covariance.diagonal(dim1=-2, dim2=-1).copy_(variance + rows.noise)
+    lower, used = cholesky(covariance, variance, torch.full_like(variance[..., :1], nugget))
+    return _conditioned(process, rows, starts, populated, used, sites, Factor(lower))
 
 
 def nearest_below(levels: Sequence[int], count: int) -> list[int]:
@@ -132,7 +135,9 @@ def _least_squares(factor: Factor, columns: Tensor, residual: Tensor) -> _Fit:
     white_columns = factor.whiten(columns.mT).mT
     white_y = factor.whiten(residual.unsqueeze(-2)).mT
     gram = white_columns.mT @ white_columns
-    root, _ = cholesky(gram, gram.diagonal(dim1=-2, dim2=-1), 1e-16)
+    sizes = gram.diagonal(dim1=-2, dim2=-1)
+    # A column of zeros, which only other outputs use, gets a coefficient of zero.
+    root, _ = cholesky(gram, sizes.masked_fill(sizes == 0, 1e16), 1e-16)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     root = torch.linalg.solve_triangular(root, identity, upper=False).mT
     coefficients = root @ (root.mT @ (white_columns.mT @ white_y))
@@ -141,7 +146,7 @@ def _least_squares(factor: Factor, columns: Tensor, residual: Tensor) -> _Fit:
 
 
 def _interpolation(sites: Sites, gamma: Tensor) -> Tensor:
-    """Return the correlations' `... x m x L` weights in each level's mean, apart from its trend."""
+    """Return the correlations' `... x M x L` weights in each level's mean, apart from its trend."""
     n = gamma.shape[-2]
     by_process = torch.cat([gamma[..., n - width :, :] for width in sites.widths], dim=-2)
     return by_process * sites.scale.mT
@@ -152,27 +157,28 @@ def _conditioned(
     rows: Rows,
     starts: tuple[int, ...],
     populated: tuple[int, ...],
-    nugget: float,
+    nugget: Tensor,
     sites: Sites,
     factor: Factor,
 ) -> Solution:
-    # An empty level has no constant of its own.
-    distinct = populated[:1] if process.pooled else populated
-    nearest = nearest_below(distinct, len(starts))
-    owners = indicators(rows.level.new_tensor(nearest), len(distinct), rows.y.dtype)
-    constants = owners[rows.level]
-    own = (rows.level.unsqueeze(-1) == rows.level.new_tensor(distinct)).to(rows.y.dtype)
-    sample_mean = (rows.y.unsqueeze(-2) @ own) / own.sum(-2, keepdim=True)
+    # An empty level has no constant of its own, and pooled levels all have the first.
+    nearest = indices(nearest_below(populated, len(starts)), rows.y)
+    owners = indicators(nearest * ~process.pooled.unsqueeze(-1), len(populated), rows.y.dtype)
+    constants = product(indicators(rows.level, len(starts), rows.y.dtype), owners)
+    own = constants
+    if len(populated) < len(starts):  # rows that a level has gained since must not move the trend
+        own = own * torch.isin(rows.level, indices(populated, own)).unsqueeze(-1)
+    sample_mean = (rows.y.unsqueeze(-2) @ own) / own.sum(-2, keepdim=True).clamp_min(1)
     if process.trend == "constant" or len(starts) == 1:
         fit = _least_squares(factor, constants, rows.y - (constants @ sample_mean.mT).squeeze(-1))
-        bias = (sample_mean + fit.coefficients.mT) @ owners.T
+        bias = (sample_mean + fit.coefficients.mT) @ owners.mT
         means = Readout(_interpolation(sites, fit.gamma), bias)
-        columns, reach = None, process.weights[-1]
+        columns, reach = None, process.weights[..., -1, :]
     else:
         fit, means, columns, owners, reach = _climb(
-            process, rows, sites, factor, populated, sample_mean @ owners.T
+            process, rows, sites, factor, populated, sample_mean @ owners.mT
         )
-    prior = process.prior_variances().unsqueeze(-1)
+    prior = process.prior_variances.unsqueeze(-1)
     predictor = Predictor(
         sites, prior, means, columns, owners, factor, fit.white_columns, fit.trend_root
     )
@@ -197,22 +203,22 @@ def _climb(
     owners: list[int] = []
     for j, m in enumerate(sample_mean.unbind(-1)):
         lower_mean, mine, trend = lower(at_sites).squeeze(-1), rows.level == j, "copied"
+        flat = None
         if j in populated:
             trend = "constant"
         if j in populated[1:]:
-            trend = usable_trend(process.trend, lower_mean, rows.y, mine)
-        offset, block = regressors(trend, lower_mean, m)
+            trend, flat = usable_trend(process.trend, lower_mean, rows.y, mine)
+        offset, block = regressors(trend, lower_mean, m, flat)
         residual, width = torch.where(mine, rows.y - offset, residual), block.shape[-1]
         blocks.append(block * mine.unsqueeze(-1))
         fit = _least_squares(factor, join(blocks, dim=-1, trailing=2), residual)
 
         # The trend is affine in the lower mean: the bias goes through it, the matrix by its slope.
         coefficients = fit.coefficients[..., len(owners) :, :]
-        slopes.append(slope(trend, coefficients.squeeze(-1)))
-        offset, bias = regressors(trend, lower.bias.squeeze(-1), m)
-        columns.append(
-            Readout(pad(lower.matrix * (trend in PUBLISHED_TRENDS), (width - 1, 0)), bias)
-        )
+        slopes.append(slope(trend, coefficients.squeeze(-1), flat))
+        offset, bias = regressors(trend, lower.bias.squeeze(-1), m, flat)
+        follows = lower.matrix * (0 if flat is None else ~flat.unsqueeze(-1))
+        columns.append(Readout(pad(follows, (width - 1, 0)), bias))
         matrix = slopes[-1][..., None, None] * lower.matrix
         matrix = matrix + _interpolation(sites, fit.gamma)[..., j : j + 1]
         lower = Readout(matrix, offset.unsqueeze(-1) + bias @ coefficients)
@@ -220,4 +226,5 @@ def _climb(
         owners += [j] * width
     downwards = torch.stack(torch.broadcast_tensors(*slopes[:0:-1]), dim=-1)
     reach = pad(downwards.cumprod(-1).flip(-1), (0, 1), value=1.0)
-    return fit, Readout.beside(means), Readout.beside(columns), process.weights[:, owners], reach
+    by_level = process.weights[..., indices(owners, residual)]
+    return fit, Readout.beside(means), Readout.beside(columns), by_level, reach

@@ -11,14 +11,14 @@ _ONE_PLACE = 0.15  # of the box's diagonal
 
 
 def allowing_for_crowds(params: Tensor, x: Tensor, dim: int, information: Tensor | None) -> Tensor:
-    """Return the `k` parameters of a fit to n runs `x` of `dim` inputs, with a larger variance.
+    """Return the `m x k` parameters of a fit to n runs `x` of `dim` inputs, with a larger variance.
 
     Given the fit's information on the length scales, which come first, those are shortened too.
     """
     params, places = params.clone(), distinct_places(x, dim)
     if information is not None:
-        params[: len(information)] -= _log_shortening(places, len(x), information)
-    params[VARIANCE] += log_optimism(places, len(x), dim)
+        params[:, : information.shape[-1]] -= _log_shortening(places, len(x), information)
+    params[:, VARIANCE] += log_optimism(places, len(x), dim)
     return params
 
 

@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mfbo.models.tensors import by_rows
+
 _MOST_NUGGET = 1e-2
 
 
-def cholesky(covariance: Tensor, variance: Tensor, nugget: float) -> tuple[Tensor, float]:
+def cholesky(covariance: Tensor, variance: Tensor, nugget: Any) -> tuple[Tensor, Any]:
     """Factorize `... x n x n` plus `nugget` times the `... x n` prior variance on the diagonal.
 
-    The nugget grows tenfold until that succeeds. Returns the lower factor and the nugget used.
+    The nugget, a number or `... x 1`, grows tenfold where that fails. Return the lower factor and
+    the nugget that was used.
     """
-    while nugget <= _MOST_NUGGET:
+    while True:
         lower, info = torch.linalg.cholesky_ex(covariance + torch.diag_embed(nugget * variance))
         if not info.any():
             return lower, nugget
-        nugget *= 10
+        nugget = nugget * (1 + 9 * (info != 0).to(variance).unsqueeze(-1))
+        if nugget.max() > _MOST_NUGGET:
+            break
     raise torch.linalg.LinAlgError(  # type: ignore[attr-defined]
         "The covariance of the training points cannot be factorized. "
         "Check that the hyperparameters and the noise are finite."
@@ -29,11 +35,13 @@ def cholesky(covariance: Tensor, variance: Tensor, nugget: float) -> tuple[Tenso
 
 def _solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
     """Solve `triangle @ v = row` for each row of `... x q x n`."""
-    if triangle.dim() > 2:
-        return torch.linalg.solve_triangular(triangle, rows.mT, upper=upper).mT
-    # One solve with many columns; broadcasting the factor over the batch is up to 40 times slower.
-    columns = rows.flatten(end_dim=-2).mT
-    return torch.linalg.solve_triangular(triangle, columns, upper=upper).mT.reshape(rows.shape)
+
+    def solve(folded: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(triangle, folded.mT, upper=upper).mT
+
+    if triangle.dim() == 2 < rows.dim():
+        return solve(rows.flatten(end_dim=-2)).reshape(rows.shape)
+    return by_rows(solve, rows, triangle.dim())
 
 
 @dataclass(frozen=True)
@@ -65,14 +73,14 @@ class Factor:
         old = self.head.unwhiten(rows[..., :n] - new @ self.cross)
         return join([old, new], dim=-1, trailing=2)
 
-    def extend(self, cross: Tensor, block: Tensor, variance: Tensor, nugget: float) -> Factor:
+    def extend(self, cross: Tensor, block: Tensor, variance: Tensor, nugget: Any) -> Factor:
         """Add q points in O(q n^2), given their `... x q x n` and `... x q x q` covariances."""
         cross = self.whiten(cross)
         corner, _ = cholesky(block - cross @ cross.mT, variance, nugget)
-        if self.head is not None or corner.dim() > 2:
+        if self.head is not None or corner.shape[:-2] != self.corner.shape[:-2]:
             return Factor(corner, cross, self)
         upper_rows = pad(self.corner, (0, corner.shape[-1]))
-        return Factor(torch.cat([upper_rows, torch.cat([cross, corner], dim=-1)]))
+        return Factor(torch.cat([upper_rows, torch.cat([cross, corner], dim=-1)], dim=-2))
 
 
 def join(parts: list[Tensor], *, dim: int, trailing: int) -> Tensor:

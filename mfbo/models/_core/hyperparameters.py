@@ -1,22 +1,19 @@
-"""What a fit finds, what it is told, and where it starts."""
+"""What a fit finds, what it is told, and where it starts. In a fit, the m outputs come first."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mfbo.models._core import priors
 from mfbo.models._core.algebra import Rows
-from mfbo.models._core.likelihood import (
-    BETA,
-    NOISE,
-    VARIANCE,
-)
+from mfbo.models._core.likelihood import BETA, NOISE, VARIANCE
 from mfbo.models._core.process import Process, carry_weights
 from mfbo.models.kernels import KERNEL_NAMES
+from mfbo.models.tensors import constant, indices, on_host
 
 
 @dataclass(frozen=True)
@@ -36,17 +33,23 @@ class Hyperparameters:
         """Return each level's learned noise variance: `L`."""
         return self.log_noise.exp() * self.has_noise
 
-    def process(self, centre: Tensor, trend: str, levels: int | None = None) -> Process:
+    def process(
+        self, centre: Tensor, trend: str, levels: int | None = None, *, gaussian: bool = False
+    ) -> Process:
         """Return the prior of the lowest `levels` levels; by default, of all."""
-        kernels = tuple(KERNEL_NAMES[index] for index in self.kernel_index[:levels].tolist())
-        beta = self.beta[: len(kernels) - 1]
-        weights = carry_weights(
-            beta if trend == "constant" else torch.zeros_like(beta),
-            self.parent[: len(beta)].tolist(),
-        )
-        lengthscale, variance = self.log_lengthscale[:levels], self.log_variance[:levels]
+        variance = self.log_variance[..., :levels].exp()
+        beta, parent = (part[..., : variance.shape[-1] - 1] for part in (self.beta, self.parent))
+        weights = carry_weights(beta if trend == "constant" else torch.zeros_like(beta), parent)
         return Process(
-            kernels, lengthscale.exp(), variance.exp(), weights, centre, trend, bool(self.pooled)
+            self.kernel_index[..., :levels],
+            self.log_lengthscale[..., :levels, :].exp(),
+            variance,
+            weights,
+            (weights.square() @ variance.unsqueeze(-1)).squeeze(-1),
+            centre.expand(*variance.shape[:-1], 1, -1),
+            self.pooled,
+            trend,
+            gaussian,
         )
 
 
@@ -69,49 +72,57 @@ class FitSettings:
     first_level: int = 0  # the levels below keep their hyperparameters
     cautious: bool = True  # whether length scales that crowded runs leave unsure are shortened
 
+    @property
+    def gaussian(self) -> bool:
+        return self.kernels == ("gaussian",)
+
     def by_group(self, by_column: Tensor) -> Tensor:
         """Return the first of each group of `... x d` values."""
         first = [self.groups.index(group) for group in range(len(set(self.groups)))]
-        return by_column[..., first] if self.groups else by_column
+        return by_column[..., indices(first, by_column)] if self.groups else by_column
 
     def by_column(self, by_group: Tensor) -> Tensor:
-        return by_group[..., list(self.groups)] if self.groups else by_group
+        return by_group[..., indices(self.groups, by_group)] if self.groups else by_group
 
-    def usual_discrepancy(self, log_lengthscale: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the `d` log length scales and the relative log variance of a level above these."""
-        usual = priors.displaced(self.by_group(log_lengthscale - span.log()))
-        return self.by_column(usual[:VARIANCE]) + span.log(), usual[VARIANCE]
+    def lengths(self, span: Tensor) -> int:
+        """Return how many length scales a level has, given each input's range."""
+        return len(set(self.groups)) or len(span)
+
+    def usual_discrepancy(self, log_lengthscale: Tensor, span: Tensor) -> Tensor:
+        """Return the `m x d` log length scales of a level above one that has these."""
+        usual = priors.displaced_lengths(self.by_group(log_lengthscale - span.log()))
+        return self.by_column(usual) + span.log()
 
 
-def initial_hyperparameters(
-    rows: Rows, span: Tensor, levels: int, settings: FitSettings
-) -> Hyperparameters:
+def initial_hyperparameters(rows: Rows, span: Tensor, settings: FitSettings) -> Hyperparameters:
     """Return the priors' centres, which an unfitted model uses. `span` is each input's range."""
-    centres = torch.stack([priors.centre(settings.by_group(span), k) for k in range(levels)])
-    log_scale = 2 * output_scales(rows, levels).log()
-    like_level = rows.level.new_zeros(levels)
+    shape = outputs, levels = len(rows.y), len(rows.counts)
+    centres = tuple(priors.centre(settings.lengths(span), level) for level in range(levels))
+    usual = constant(centres, span.device).expand(outputs, -1, -1)
+    log_scale = 2 * output_scales(rows).log()
     usual_kernel = settings.kernels[len(settings.kernels) // 2]  # they go from smooth to rough
     return Hyperparameters(
-        log_lengthscale=settings.by_column(centres[:, :VARIANCE]) + span.log(),
-        log_variance=centres[:, VARIANCE] + log_scale,
-        beta=centres[1:, BETA].clone(),
-        parent=torch.arange(levels - 1, device=span.device),
-        log_noise=centres[:, NOISE] + log_scale,
-        kernel_index=like_level + KERNEL_NAMES.index(usual_kernel),
-        has_noise=(like_level + bool(settings.noisy)).bool(),
-        pooled=like_level[0].bool(),
+        log_lengthscale=settings.by_column(usual[..., :VARIANCE]) + span.log(),
+        log_variance=usual[..., VARIANCE] + log_scale,
+        beta=usual[:, 1:, BETA],
+        parent=indices(range(levels - 1), span).expand(outputs, -1),
+        log_noise=usual[..., NOISE] + log_scale,
+        kernel_index=indices([KERNEL_NAMES.index(usual_kernel)], span).expand(shape),
+        has_noise=constant(bool(settings.noisy), span.device, torch.bool).expand(shape),
+        pooled=constant(False, span.device, torch.bool).expand(outputs),
     )
 
 
-def output_scales(rows: Rows, levels: int) -> Tensor:
-    """Return the size of each level's variation: `L`."""
-    by_level = [rows.y[rows.level == level] for level in range(levels)]
-    spreads = [float(y.std()) if y.max() > y.min() else 0.0 for y in by_level]
-    widest = max(spreads) or float(rows.y.abs().max()) or 1.0
+def output_scales(rows: Rows) -> Tensor:
+    """Return the size of each level's variation: `m x L`."""
+    y, counts = on_host(rows.y), rows.counts
+    by_level = np.split(y, np.cumsum(counts[:-1], dtype=int), axis=-1)
+    spreads = [(own - own[:, :1]).std(-1, ddof=min(own.shape[-1] - 1, 1)) for own in by_level]
+    widest, size = np.max(spreads, axis=0), np.abs(y).max(-1)
     # A constant level beside one that varies is taken at its word.
-    lowest = spreads[0] or (1e-6 * widest if len(by_level[0]) > 1 and any(spreads) else widest)
-    scales = [lowest]
-    for y, spread in zip(by_level[1:], spreads[1:], strict=True):
+    stand_ins = [spreads[0], widest * (1e-6 if counts[0] > 1 else 1), size]
+    scales = [np.select([value > 0 for value in stand_ins], stand_ins, 1.0)]
+    for count, spread in zip(counts[1:], spreads[1:], strict=True):
         # The level below counts as two more points, so one close pair cannot set the scale.
-        scales.append(math.sqrt(((len(y) - 1) * spread**2 + 2 * scales[-1] ** 2) / (len(y) + 1)))
-    return rows.y.new_tensor(scales)
+        scales.append(np.sqrt(((count - 1) * spread**2 + 2 * scales[-1] ** 2) / (count + 1)))
+    return rows.y.new_tensor(np.stack(scales, axis=-1))

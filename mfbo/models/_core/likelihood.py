@@ -8,13 +8,14 @@ variance, all for inputs and outputs scaled to order 1. The covariance of the le
 where Sigma is the posterior covariance of the level below, in the carried form only.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mfbo.models.kernels import KERNELS, squared_distances
+from mfbo.models.kernels import kernel_of, squared_distances, with_slope
+from mfbo.models.tensors import map_tensors
 
 VARIANCE, BETA, NOISE = -3, -2, -1
 LEAST_VARIANCE = 1e-14
@@ -23,16 +24,16 @@ LEAST_VARIANCE = 1e-14
 class Carried(NamedTuple):
     """The level below, predicted at this level's n sites."""
 
-    mean: Tensor  # n, centred
-    covariance: Tensor  # n x n, with its share of the nugget
+    mean: Tensor  # r x n, centred
+    covariance: Tensor  # r x n x n, with its share of the nugget
 
 
 class Prior(NamedTuple):
     """A mixture of c normals over the k hyperparameters, of which the likeliest counts."""
 
-    mean: Tensor  # c x k
-    precision: Tensor  # c x k
-    cost: Tensor  # c, in nats
+    mean: Tensor  # r x c x k
+    precision: Tensor  # r x c x k
+    cost: Tensor  # r x c, in nats
 
 
 class Evaluation(NamedTuple):
@@ -57,43 +58,53 @@ class _Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class LevelLikelihood:
-    """The data of one level, and a normal prior on each hyperparameter."""
+    """The data of one level, and its prior. Where r is 1, all vectors share that."""
 
     x: Tensor  # n x d
-    y: Tensor  # n, less the trend's offset
-    columns: Tensor  # n x p
-    known_noise: Tensor  # n
+    y: Tensor  # r x n, less the trend's offset
+    columns: Tensor  # r x n x p
+    known_noise: Tensor  # r x n
     carried: Carried | None
     nugget: float
     restricted: bool  # whether the trend's coefficients are integrated out (REML) or plugged in
-    closed_form: bool  # whether K is a multiple of the process variance wherever noise is off
     prior: Prior
-    groups: Tensor | None = (
-        None  # d x g: if given, the columns of each group share one length scale
-    )
+    groups: Tensor | None = None  # d x g, which marks the columns that share a length scale
+    gaussian: bool = False  # whether every kernel is
+
+    def select(self, index: Tensor) -> "LevelLikelihood":
+        """Return the likelihood whose vectors have the data of these."""
+        if len(self.y) == 1:
+            return self
+        own = self.y, self.columns, self.known_noise, self.carried, self.prior
+        y, columns, noise, carried, prior = map_tensors(
+            own, lambda part: part[index] if len(part) > 1 else part
+        )
+        return replace(self, y=y, columns=columns, known_noise=noise, carried=carried, prior=prior)
 
     def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation:
-        """Evaluate `r x k` vectors, given each one's kernel index (sorted) and noise switch."""
+        """Evaluate `r x k` vectors, given each one's kernel index and noise switch."""
         terms = self._terms(params, kernel, noisy)
         root, projected, log_det, failed = self._factorized(terms)
         y = self.y.expand(len(params), -1)
         beta_information = torch.zeros_like(terms.beta)
         if self.carried is not None:
             y = y - terms.beta[:, None] * self.carried.mean
-            white_mean = projected @ self.carried.mean
-            beta_information = white_mean.square().sum(-1)
+            white_mean = projected @ self.carried.mean.unsqueeze(-1)
+            beta_information = white_mean.square().sum((-2, -1))
         residual = projected @ y.unsqueeze(-1)
         misfit = residual.square().sum((-2, -1))
 
         # Rescale K to the best variance. The default form adds one pseudo-observation of unit
         # variance: a conjugate prior, so one or two points do not look certain.
-        n, p = self.columns.shape
+        n, p = self.columns.shape[-2:]
         freedom, pseudo = (n - p, 1.0) if self.restricted else (n, 0.0)
-        exact = ~noisy if self.closed_form else torch.zeros_like(noisy)
-        best = ((misfit * terms.variance + pseudo) / (freedom + pseudo)).clamp_min(LEAST_VARIANCE)
-        scale = torch.where(exact, best / terms.variance, 1.0)
-        params = params.clone()
-        params[:, VARIANCE] += scale.log()
+        scale = torch.ones_like(misfit)
+        if self.carried is None:  # without noise, K is then a multiple of the process variance
+            best = (misfit * terms.variance + pseudo) / (freedom + pseudo)
+            best = best.clamp_min(LEAST_VARIANCE) / terms.variance
+            scale = scale.where(noisy | self.known_noise.any(-1), best)
+            params = params.clone()
+            params[:, VARIANCE] += scale.log()
         cost, precision, offset = self._prior(params, noisy, beta_information)
         value = 0.5 * (misfit / scale + log_det + freedom * scale.log()) + cost
 
@@ -101,7 +112,7 @@ class LevelLikelihood:
         inverse_root = projected if self.restricted else root
         W = torch.baddbmm(inverse_root.mT @ inverse_root, alpha, alpha.mT / scale, alpha=-1)
         if self.carried is not None:
-            pull = projected.mT @ white_mean.unsqueeze(-1)
+            pull = projected.mT @ white_mean
             W -= pull @ pull.mT / (precision[:, BETA] + beta_information)[:, None, None]
         gradient = self._gradient(terms, W, alpha) + precision * offset
         # Average information (Gilmour, Thompson and Cullis 1995): half the Gram matrix of dK alpha.
@@ -123,8 +134,9 @@ class LevelLikelihood:
             params[:, :VARIANCE] if self.groups is None else params[:, :VARIANCE] @ self.groups.T
         )
         z, variance = self.x / lengths.exp().unsqueeze(1), params[:, VARIANCE].exp()
-        correlation, slope = correlations(squared_distances(z, z), kernel)
-        slope = slope * variance[:, None, None]
+        kernels = None if self.gaussian else kernel_of(kernel[:, None, None])
+        correlation, slope = with_slope(squared_distances(z, z), kernels)
+        slope *= variance[:, None, None]
         correlation.diagonal(dim1=-2, dim2=-1).fill_(1 + self.nugget)
         noise = params[:, NOISE].exp() * noisy
         return _Terms(z, correlation, slope, variance, params[:, BETA], noise)
@@ -141,12 +153,14 @@ class LevelLikelihood:
         identity = torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
         root = torch.linalg.solve_triangular(lower, identity, upper=False)
         white = root @ self.columns
-        gram_root, _ = torch.linalg.cholesky_ex(white.mT @ white)
+        gram = white.mT @ white
+        gram.diagonal(dim1=-2, dim2=-1).clamp_min_(1e-300)  # a column that only others use is zero
+        gram_root, _ = torch.linalg.cholesky_ex(gram)
         basis = torch.linalg.solve_triangular(gram_root, white.mT, upper=False)
         log_det = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         if self.restricted:
             log_det = log_det + 2 * gram_root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return root, root - basis.mT @ (basis @ root), log_det, failed
+        return root, torch.baddbmm(root, basis.mT, basis @ root, alpha=-1), log_det, failed
 
     def _gradient(self, terms: _Terms, W: Tensor, alpha: Tensor) -> Tensor:
         """Return half the trace of the `r x n x n` W times dK, for each hyperparameter: `r x k`."""
@@ -156,7 +170,7 @@ class LevelLikelihood:
         d_beta = torch.zeros_like(terms.beta)
         if self.carried is not None:
             mean, covariance = self.carried
-            d_beta = terms.beta * (W * covariance).sum((-2, -1)) - alpha.squeeze(-1) @ mean
+            d_beta = terms.beta * (W * covariance).sum((-2, -1)) - (alpha[..., 0] * mean).sum(-1)
         return torch.cat(
             [self._by_group(d_length), torch.stack([d_variance, d_beta, d_noise], -1)], -1
         )
@@ -181,7 +195,7 @@ class LevelLikelihood:
         """Return the `r` cost of each vector's likeliest prior, and its `r x k` precisions and
         offsets.
         """
-        precisions = self.prior.precision.repeat(len(params), 1, 1)
+        precisions = self.prior.precision.expand(len(params), -1, -1).clone()
         precisions[..., NOISE] *= noisy.unsqueeze(-1)
         offsets = params.unsqueeze(-2) - self.prior.mean
         costs = 0.5 * (precisions * offsets.square()).sum(-1) + self.prior.cost
@@ -205,11 +219,3 @@ def length_directions(z: Tensor, slope: Tensor, alpha: Tensor) -> Tensor:
     moments = slope @ torch.cat([alpha, z * alpha, z * z * alpha], -1)
     plain, linear, square = moments.split([1, dim, dim], dim=-1)
     return z * (z * plain - 2 * linear) + square
-
-
-def correlations(s: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
-    counts = torch.bincount(kernel, minlength=len(KERNELS)).tolist()
-    groups = zip(KERNELS.values(), s.split(counts), strict=True)
-    parts = [k.with_slope(part) for k, part in groups if len(part)]
-    correlation, slope = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-    return correlation, slope

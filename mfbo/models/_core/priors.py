@@ -5,70 +5,62 @@ import math
 import torch
 from torch import Tensor
 
-from mfbo.models._core.likelihood import BETA, NOISE, VARIANCE, Prior
+from mfbo.models._core.likelihood import BETA, VARIANCE, Prior
+from mfbo.models.tensors import constant
 
+DISPLACED_VARIANCE = 2 * math.log(0.4)  # the log of a usual discrepancy's, over the level's own
 _NARROW = 0.4  # the deviation of log length scales that are alike; else it is 1
 _MOST_ALIKE = 6  # inputs. Of more, some seldom matter, so the narrow prior gains no further weight
+_NOISE, _NOISE_PRECISION = 2 * math.log(0.1), 1 / 4.0**2
 
 
-def centre(span: Tensor, level: int) -> Tensor:
-    """Return the `k` most usual values, for `d` spans."""
+def centre(lengths: int, level: int, longer: float = 0.0) -> tuple[float, ...]:
+    """Return the `k` most usual values, with so many length scales, whose logs are `longer`."""
     # Distances grow as the root of the dimension; a discrepancy is smoother and smaller.
-    length = math.log(0.4 * math.sqrt(len(span))) + (0.5 if level else 0.0)
-    variance = 2 * math.log(0.5) if level else 0.0
-    return span.new_tensor([length] * len(span) + [variance, 1.0, 2 * math.log(0.1)])
+    length = math.log(0.4 * math.sqrt(lengths)) + (0.5 if level else 0.0) + longer
+    return (*[length] * lengths, 2 * math.log(0.5) if level else 0.0, 1.0, _NOISE)
 
 
-def standalone(span: Tensor, *, informative: bool, level: int = 0) -> Prior:
+def standalone(lengths: int, device: torch.device, *, informative: bool, level: int) -> Prior:
     """Return the prior of a level that carries none. Unless `informative`, only noise has one.
 
     It is a mixture of a broad normal and a narrow one, in which all scales are short and
     alike. A few runs fit some long scales by chance, and the narrow one is what resists that.
     """
-    broad = span.new_zeros(len(span) + 3)
-    broad[:VARIANCE], broad[NOISE] = float(informative), 1 / 4.0**2
-    if not informative:
-        return Prior(centre(span, level)[None], broad[None], span.new_zeros(1))
-    alike, narrow = centre(span, level), broad.clone()
-    alike[:VARIANCE] -= math.log(2)
-    narrow[:VARIANCE] = _NARROW**-2
-    return Prior(
-        torch.stack([centre(span, level), alike]),
-        torch.stack([broad, narrow]),
-        span.new_tensor([0.0, min(len(span), _MOST_ALIKE) * math.log(_NARROW)]),
-    )
+    rest = 0.0, 0.0, _NOISE_PRECISION
+    broad = centre(lengths, level), (*[float(informative)] * lengths, *rest), 0.0
+    cost = min(lengths, _MOST_ALIKE) * math.log(_NARROW)
+    narrow = centre(lengths, level, -math.log(2)), (*[_NARROW**-2] * lengths, *rest), cost
+    parts = zip(*([broad, narrow] if informative else [broad]), strict=True)
+    return Prior(*(constant((part,), device) for part in parts))
 
 
-def displaced(below: Tensor) -> Tensor:
-    """Return the `k` values of a level that differs by features as fine as the one below has.
+def displaced_lengths(below: Tensor) -> Tensor:
+    """Return the log length scales of a level that differs by features as fine as the one below.
 
-    So it is when a coarse mesh moves a peak. `below` holds that level's `d` log length scales.
+    So it is when a coarse mesh moves a peak. `below` holds that level's, as `m x d`.
     """
-    values = centre(below, 1)
-    values[:VARIANCE] = values[:VARIANCE].lerp((below + 0.25).clamp(-3, 3), 0.75)
-    values[VARIANCE] = 2 * math.log(0.4)
-    return values
+    return 0.25 * centre(below.shape[-1], 1)[0] + 0.75 * (below + 0.25).clamp(-3, 3)
 
 
 def carried(below: Tensor, ratio: Tensor, *, level: int, runs: int) -> Prior:
     """Return a mixture of the three ways in which a level may differ from the one below.
 
-    `below` holds that one's `d` log length scales, and `ratio` is this level's deviation over its.
+    `below` holds that one's `m x d` log length scales, and `ratio` this level's `m` deviations
+    over its.
     """
-    precision = standalone(below, informative=True).precision[0].clone()
-    precision[VARIANCE], precision[BETA] = 1 / 2.0**2, (1.1 * ratio.clamp_min(1)) ** -2
-
+    lengths, device = below.shape[-1], below.device
+    displaced = (*centre(lengths, 1)[:VARIANCE], DISPLACED_VARIANCE, 1.0, _NOISE)
     # Altogether: beta is pinned to zero. Two runs must not be enough to believe that, and higher up
     # it is rarer still: a model that is refined twice seldom loses all likeness the second time.
+    unrelated = (*centre(lengths, 0)[:BETA], 0.0, _NOISE)
     doubt = 3.2 / max(runs, 2) + (3.0 if level > 1 else 0.0)
-    unrelated, pinned = centre(below, 0), precision.clone()
-    unrelated[BETA], pinned[BETA] = 0.0, 100 * precision[BETA]
     # By little more than a tilt, which takes long length scales and a wide variance.
-    tilted = centre(below, 0)
-    tilted[:VARIANCE] += 2.3
-    tilted[VARIANCE] = 2 * math.log(3.0)
-    return Prior(
-        torch.stack([displaced(below), unrelated, tilted]),
-        torch.stack([precision, pinned, precision]),
-        below.new_tensor([0.0, doubt, 1.0]),
-    )
+    tilted = (*centre(lengths, 0, 2.3)[:VARIANCE], 2 * math.log(3.0), 1.0, _NOISE)
+
+    mean = constant((displaced, unrelated, tilted), device).repeat(len(below), 1, 1)
+    mean[:, 0, :VARIANCE] = displaced_lengths(below)
+    rows = tuple((*[1.0] * lengths, 1 / 2.0**2, pin, _NOISE_PRECISION) for pin in (1, 100, 1))
+    precision = constant(rows, device).repeat(len(below), 1, 1)
+    precision[..., BETA] /= (1.1 * ratio.clamp_min(1)).square().unsqueeze(-1)
+    return Prior(mean, precision, constant(((0.0, doubt, 1.0),), device))

@@ -6,54 +6,59 @@ In the carried form each level has a constant trend and a parent among those bel
 is the product of beta on the way down from l to j. In the published form C is the identity, and
 the next level below enters by the trend.
 
-Notation: L levels, n training rows, q query points, d inputs, p trend columns.
+Notation: L levels, n training rows, q query points, d inputs, p trend columns. With m outputs,
+every tensor has those first, and points are `... x 1 x q x d` or `... x m x q x d`.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from mfbo.models.kernels import KERNELS, squared_distances
+from mfbo.models.kernels import correlation, kernel_of, squared_distances
+from mfbo.models.tensors import indicators, indices, product
 
 
-def carry_weights(beta: Tensor, parents: Sequence[int]) -> Tensor:
+def carry_weights(beta: Tensor, parent: Tensor) -> Tensor:
     """Return the `L x L` matrix C of the carried form, from `L - 1` factors and parent levels."""
-    identity = torch.eye(len(beta) + 1, dtype=beta.dtype, device=beta.device)
-    rows = [identity[0]]
-    for level, (factor, parent) in enumerate(zip(beta, parents, strict=True), start=1):
-        rows.append(factor * rows[parent] + identity[level])
-    return torch.stack(rows)
+    count = beta.shape[-1] + 1
+    links = pad(indicators(parent, count, beta.dtype) * -beta.unsqueeze(-1), (0, 0, 1, 0))
+    identity = indicators(indices(range(count), beta), count, beta.dtype)
+    return torch.linalg.solve_triangular(links, identity, upper=False, unitriangular=True)
 
 
 @dataclass(frozen=True)
 class Process:
     """The Gaussian process of each level, in the units of the inputs and of the latent values."""
 
-    kernels: tuple[str, ...]
+    kernel_index: Tensor  # L
     lengthscale: Tensor  # L x d
     variance: Tensor  # L
     weights: Tensor  # L x L, the matrix C
-    centre: Tensor  # d; distances lose fewer digits near the origin
+    prior_variances: Tensor  # L, of each level as a whole
+    centre: Tensor  # 1 x d; distances lose fewer digits near the origin
+    pooled: Tensor  # whether all levels share one constant
     trend: str  # of the levels above the lowest
-    pooled: bool  # whether all levels share one constant
+    gaussian: bool  # whether all kernels are
 
-    def correlation(self, j: int, a: Tensor, b: Tensor) -> Tensor:
-        """Return process j's `... x q x n` correlations of `... x q x d` with `... x n x d`."""
-        scale = self.lengthscale[j]
-        s = squared_distances((a - self.centre) / scale, (b - self.centre) / scale)
-        return KERNELS[self.kernels[j]].correlation(s)
+    def __len__(self) -> int:
+        return self.variance.shape[-1]
 
-    def prior_variances(self) -> Tensor:
-        """Return each level's prior variance: `L`."""
-        return self.weights.square() @ self.variance
+    def correlations(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return the `... x L x q x n` correlations of `... x q x d` with `... x n x d` points."""
+        scale = self.lengthscale.unsqueeze(-2)
+        left = (a - self.centre).unsqueeze(-3) / scale
+        right = left if b is a else (b - self.centre).unsqueeze(-3) / scale
+        kernel = None if self.gaussian else kernel_of(self.kernel_index[..., None, None])
+        return correlation(squared_distances(left, right), kernel)
+
+    def weights_at(self, level: Tensor) -> Tensor:
+        """Return each process's `... x q x L` weight in points at `... x q` levels."""
+        return product(indicators(level, len(self), self.weights.dtype), self.weights)
 
     def covariance(self, x: Tensor, level: Tensor) -> Tensor:
         """Return the `... x q x q` covariance of `... x q x d` points at `... x q` levels."""
-        weights = self.weights[level].unsqueeze(-1).unbind(-2)
-        terms = [
-            self.correlation(j, x, x) * (self.variance[j] * weight * weight.mT)
-            for j, weight in enumerate(weights)
-        ]
-        return sum(terms[1:], terms[0])
+        weights = self.weights_at(level).mT.unsqueeze(-1)
+        scaled = weights * self.variance[..., None, None]
+        return (self.correlations(x, x) * scaled * weights.mT).sum(-3)

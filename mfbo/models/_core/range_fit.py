@@ -7,17 +7,16 @@ import torch
 from torch import Tensor
 
 from mfbo.models._core.crowding import allowing_for_crowds
-from mfbo.models._core.fit import NOISE_EVIDENCE
 from mfbo.models._core.likelihood import (
     NOISE,
     Evaluation,
-    correlations,
     length_directions,
     length_traces,
 )
-from mfbo.models._core.scoring import descend, information_at
-from mfbo.models.kernels import squared_distances
+from mfbo.models._core.scoring import Ends, information_at
+from mfbo.models.kernels import kernel_of, squared_distances, with_slope
 from mfbo.models.range_kernel import BIAS, NUGGET, OFFSET, Parameters, error_size
+from mfbo.models.tensors import constant
 
 _LENGTHS = -4.0, 4.5  # the least and the greatest log length scale
 # The mean and the deviation of a normal prior, then the bounds, for each parameter but the lengths
@@ -37,7 +36,7 @@ def prior_table(lengths: int, like: Tensor) -> Tensor:
     """Return the `4 x k` means, deviations, lower and upper bounds, for so many length scales."""
     usual = math.log(0.4 * math.sqrt(lengths))
     rows = [(usual, 1.0, *_LENGTHS)] * lengths + [(usual + 0.5, 1.2, *_LENGTHS)] * lengths
-    return like.new_tensor(rows + _OTHERS).T
+    return constant((*rows, *_OTHERS), like.device).T
 
 
 @dataclass(frozen=True)
@@ -50,15 +49,19 @@ class RangeLikelihood:
     groups: Tensor
     prior: Tensor
 
+    def select(self, _: Tensor) -> "RangeLikelihood":
+        return self
+
     def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation:
-        """Evaluate `r x k` vectors, given each one's kernel index (sorted) and noise switch."""
+        """Evaluate `r x k` vectors, given each one's kernel index and noise switch."""
         own, t = Parameters.of(params), self.t
         order, error, roughness, variance, gain, noise = (part.unsqueeze(-1) for part in own[2:])
         both = torch.block_diag(self.groups, self.groups.new_ones(1, 1))
         z = self.x / (own.lengths @ self.groups.T).unsqueeze(1)
         u = torch.cat([self.x, t.unsqueeze(-1)], -1) / (own.error_lengths @ both.T).unsqueeze(1)
-        R, slope = correlations(squared_distances(z, z), kernel)
-        S, error_slope = correlations(squared_distances(u, u), kernel)
+        kernels = kernel_of(kernel[:, None, None])
+        R, slope = with_slope(squared_distances(z, z), kernels)
+        S, error_slope = with_slope(squared_distances(u, u), kernels)
         e = error_size(order, t)
         de = order * (t * (order * t).exp() - e * order.exp()) / order.expm1()  # by the log order
         g, rough, noise = 1 + gain * e, variance * roughness * e, noise * noisy.unsqueeze(-1)
@@ -112,24 +115,8 @@ def _outer(a: Tensor, b: Tensor) -> Tensor:
     return a.unsqueeze(-1) * b.unsqueeze(-2)
 
 
-def best_fit(
-    likelihood: RangeLikelihood, starts: Tensor, variants: list[tuple[int, bool]], iterations: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the best `k` parameters, kernel index and noise switch, from `r x k` starts."""
-    table = torch.tensor(sorted(variants), device=starts.device)
-    kernel, noisy = table.repeat_interleave(len(starts), dim=0).unbind(-1)
-    noisy, starts, box = noisy.bool(), starts.repeat(len(variants), 1), likelihood.prior[2:]
-    ends, values = descend(
-        likelihood, starts, kernel, noisy, box, iterations=iterations, tolerance=0.1
-    )
-    if not values.isfinite().any():
-        raise RuntimeError("The likelihood is not finite at any start. Check the training data.")
-    best = torch.where(noisy, values + NOISE_EVIDENCE, values).argmin()
-    return ends[best], kernel[best], noisy[best]
-
-
-def cautious(likelihood: RangeLikelihood, params: Tensor, kernel: Tensor, noisy: Tensor) -> Tensor:
-    """Return the `k` parameters with error bars that allow for runs that crowd."""
+def cautious(likelihood: RangeLikelihood, found: Ends) -> Tensor:
+    """Return the `1 x k` parameters with error bars that allow for runs that crowd."""
     dim = likelihood.groups.shape[1]
-    on_lengths = information_at(likelihood, params, kernel, noisy)[: 2 * dim]
-    return allowing_for_crowds(params, likelihood.x, dim, on_lengths)
+    on_lengths = information_at(likelihood, found)[:, : 2 * dim]
+    return allowing_for_crowds(found.params, likelihood.x, dim, on_lengths)

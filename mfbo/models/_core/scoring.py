@@ -1,21 +1,68 @@
-"""Minimize a level's likelihood from a batch of starts, by damped Newton steps within a box."""
+"""Minimize a likelihood from a batch of starts, by damped Newton steps within a box."""
 
-from typing import Protocol
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from mfbo.models._core.likelihood import NOISE, VARIANCE, Evaluation
+from mfbo.models.kernels import KERNEL_NAMES
+from mfbo.models.tensors import choose, constant, indices, is_gpu
 
+NOISE_EVIDENCE = 3.0  # nats by which noise must explain the data better before it is believed
 _LONGEST_STEP = 1.5  # in log units
+_IN_CACHE, _ON_A_GPU = 2**18, 2**26  # entries of all covariances in one batch
 
 
 class Likelihood(Protocol):
-    """Of `n` outputs. Its vectors end in the log variance, one other number and the log noise."""
+    """Of n runs. Its vectors end in the log variance, one other number and the log noise."""
 
     @property
-    def y(self) -> Tensor: ...
+    def x(self) -> Tensor: ...
     def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation: ...
+    def select(self, index: Tensor) -> "Likelihood": ...
+
+
+class Ends(NamedTuple):
+    """The best that each of m outputs' starts have found."""
+
+    params: Tensor  # m x k
+    kernel: Tensor
+    noisy: Tensor
+    value: Tensor
+
+
+def variants_of(kernels: Sequence[str], noisy: bool | None, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `1 x v` kernel indices and noise switches of all pairs that a fit may try."""
+    switches = (False, True) if noisy is None else (noisy,)
+    index = indices([KERNEL_NAMES.index(name) for name in kernels for _ in switches], like)
+    return index[None], constant(switches * len(kernels), like.device, torch.bool)[None]
+
+
+def best_of(
+    likelihood: Likelihood,
+    starts: Tensor,
+    kernel: Tensor,
+    noisy: Tensor,
+    box: Tensor,
+    **effort: Any,
+) -> Ends:
+    """Descend from `m x r x k` starts under each of `m x v` kernel indices and noise switches."""
+    shape = len(starts), kernel.shape[-1], starts.shape[1]
+    starts = starts.unsqueeze(1).expand(*shape, -1).flatten(1, 2)
+    kernel, noisy = (part.unsqueeze(-1).expand(shape).flatten(1) for part in (kernel, noisy))
+    room = _ON_A_GPU if is_gpu(starts.device) else _IN_CACHE
+    room //= starts.shape[1] * len(likelihood.x) ** 2
+    outputs = indices(range(len(starts)), starts)
+    slices = zip(*(t.split(max(room, 1)) for t in (outputs, starts, kernel, noisy)), strict=True)
+    ends = [descend(likelihood.select(own), r, k, v, box, **effort) for own, r, k, v in slices]
+    params, values = map(torch.cat, zip(*ends, strict=True))
+    if values.shape[1] == 1:
+        return Ends(params[:, 0], kernel[:, 0].clone(), noisy[:, 0].clone(), values[:, 0])
+    best = outputs, torch.where(noisy, values + NOISE_EVIDENCE, values).argmin(-1)
+    return Ends(params[best], kernel[best], noisy[best], values[best])
 
 
 @torch.inference_mode()  # the gradients are closed forms, so autograd's bookkeeping only costs
@@ -29,53 +76,62 @@ def descend(
     iterations: int,
     tolerance: float,
 ) -> tuple[Tensor, Tensor]:
-    """From `r x k` starts within the `2 x k` box, return the `r x k` ends and their `r` values.
+    """From `m x r x k` starts within the `2 x k` box, return the ends and their `m x r` values.
 
-    A start drops out of the batch once it expects to gain less than `tolerance`, or can no longer
-    catch the leader.
+    A start rests once it expects to gain less than `tolerance`, or can no longer catch its output's
+    leader. Only between ever longer rounds of steps does the host look, and drop those that rest.
     """
-    now = likelihood(starts.clamp(box[0], box[1]), kernel, noisy)
+    shape, kernel, noisy = starts.shape[:2], kernel.flatten(), noisy.flatten()
+    alive = torch.arange(shape.numel(), device=starts.device)
+    likelihood = likelihood.select(owner := alive // shape[1])
+    now = likelihood(starts.flatten(0, 1).clamp(box[0], box[1]), kernel, noisy)
     params, values = now.params.clone(), now.value.clone()
-    alive = torch.arange(len(starts), device=starts.device)
-    damping = torch.full_like(values, 0.1)
+    damping, going = torch.full_like(values, 0.1), values.isfinite()
+    rounds = set(accumulate(range(2, iterations), initial=2))
     for iteration in range(iterations):
         if iteration == 2:  # not sooner, or the variance would take the blame for a poor beta
-            now = _with_enough_variance(likelihood, now, kernel[alive], noisy[alive], box)
+            now = _with_enough_variance(likelihood, now, going, kernel, noisy, box)
             params[alive], values[alive] = now.params, now.value
-        step = _newton_step(now, box, noisy[alive], damping)
+        step = _newton_step(now, box, noisy, damping)
         promise = -(step * now.gradient).sum(-1)
-        going = (promise > tolerance) & now.value.isfinite()
+        going = going & (promise > tolerance)
         if iteration >= 3:
-            going &= now.value - 10 * promise < values.min() + 4
-        if not going.all():
-            if not going.any():
+            going &= now.value - 10 * promise < values.view(shape).amin(-1)[owner] + 4
+        if iteration in rounds and len(kept := going.nonzero().squeeze(-1)) < len(going):
+            if not len(kept):
                 break
-            now = Evaluation(*(field[going] for field in now))
-            alive, damping, step, promise = (t[going] for t in (alive, damping, step, promise))
-        moved = (now.params + step).clamp(box[0], box[1])
-        trial = likelihood(moved, kernel[alive], noisy[alive])
+            likelihood, now = likelihood.select(kept), Evaluation(*(part[kept] for part in now))
+            state = alive, owner, kernel, noisy, damping, going, step, promise
+            alive, owner, kernel, noisy, damping, going, step, promise = (t[kept] for t in state)
+        trial = likelihood((now.params + step).clamp(box[0], box[1]), kernel, noisy)
         gain = (now.value - trial.value) / promise  # 0.5 for a full step on an exact quadratic
         damping = torch.where(gain > 0.15, damping / 3, damping * 6 + 0.5)
-        now = _with_secant(now, trial, gain > 0)
+        kept_now = choose(going & (gain > 0), trial, now)
+        now = _with_secant(kept_now, now, trial) if iteration + 1 < iterations else kept_now
         params[alive], values[alive] = now.params, now.value
-    return params, values
+    return params.view_as(starts), values.view(shape)
 
 
-def information_at(likelihood: Likelihood, params: Tensor, kernel: Tensor, noisy: Tensor) -> Tensor:
-    """Return the information on each of `k` parameters, at one vector of them."""
-    return likelihood(params[None], kernel[None], noisy[None]).information[0].diagonal()
+def information_at(likelihood: Likelihood, found: Ends) -> Tensor:
+    """Return the `m x k` information on each output's parameters."""
+    return likelihood(*found[:3]).information.diagonal(dim1=-2, dim2=-1)
 
 
 def _with_enough_variance(
-    likelihood: Likelihood, now: Evaluation, kernel: Tensor, noisy: Tensor, box: Tensor
+    likelihood: Likelihood,
+    now: Evaluation,
+    going: Tensor,
+    kernel: Tensor,
+    noisy: Tensor,
+    box: Tensor,
 ) -> Evaluation:
     """Raise a variance that is far too small at once. A Newton step adds 1 to its log at most."""
-    shortfall = (-2 * now.gradient[:, VARIANCE] / len(likelihood.y)).clamp_min(0).log1p()
-    if not (shortfall > _LONGEST_STEP).any():
+    shortfall = (-2 * now.gradient[:, VARIANCE] / len(likelihood.x)).clamp_min(0).log1p()
+    if not (short := going & (shortfall > _LONGEST_STEP)).any():
         return now
     raised = now.params.clone()
-    raised[:, VARIANCE] += shortfall.where(shortfall > _LONGEST_STEP, 0.0)
-    return likelihood(raised.clamp(box[0], box[1]), kernel, noisy)
+    raised[:, VARIANCE] += shortfall
+    return choose(short, likelihood(raised.clamp(box[0], box[1]), kernel, noisy), now)
 
 
 def _newton_step(now: Evaluation, box: Tensor, noisy: Tensor, damping: Tensor) -> Tensor:
@@ -88,14 +144,8 @@ def _newton_step(now: Evaluation, box: Tensor, noisy: Tensor, damping: Tensor) -
     return step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp_min(1)
 
 
-def _with_secant(now: Evaluation, trial: Evaluation, accept: Tensor) -> Evaluation:
-    """Keep the better point, and correct its information by the curvature just seen (BFGS)."""
-    kept = Evaluation(
-        *(
-            torch.where(accept.view(-1, *[1] * (new.dim() - 1)), new, old)
-            for new, old in zip(trial, now, strict=True)
-        )
-    )
+def _with_secant(kept: Evaluation, now: Evaluation, trial: Evaluation) -> Evaluation:
+    """Correct the information of the better of two points by the curvature between them (BFGS)."""
     moved = (trial.params - now.params).unsqueeze(-1)
     change = (trial.gradient - now.gradient).unsqueeze(-1)
     expected = kept.information @ moved

@@ -16,8 +16,13 @@ from torch import Tensor
 PUBLISHED_TRENDS = ("centred", "uncentred", "affine")
 
 
-def regressors(trend: str, lower_mean: Tensor, sample_mean: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the `... x q` offset and `... x q x p` columns, from `... x q` and `... x 1` means."""
+def regressors(
+    trend: str, lower_mean: Tensor, sample_mean: Tensor, flat: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return the `... x q` offset and `... x q x p` columns, from `... x q` and `... x 1` means.
+
+    Where the `... x 1` mask says that the level below is `flat`, the trend is a constant.
+    """
     lower_mean, sample_mean = torch.broadcast_tensors(lower_mean, sample_mean)
     ones = torch.ones_like(lower_mean)
     if trend == "constant":
@@ -26,27 +31,32 @@ def regressors(trend: str, lower_mean: Tensor, sample_mean: Tensor) -> tuple[Ten
         return lower_mean, ones.unsqueeze(-1)
     if trend == "copied":
         return lower_mean, ones.unsqueeze(-1)[..., :0]
-    if trend == "uncentred":
-        return torch.zeros_like(lower_mean), lower_mean.unsqueeze(-1)
-    centred = lower_mean - sample_mean
-    return sample_mean, torch.stack([ones, centred] if trend == "affine" else [centred], dim=-1)
+    assert flat is not None
+    offset = sample_mean * flat if trend == "uncentred" else sample_mean
+    column = (lower_mean - offset).masked_fill(flat, float(trend != "affine"))
+    return offset, torch.stack([ones, column] if trend == "affine" else [column], dim=-1)
 
 
-def slope(trend: str, coefficients: Tensor) -> Tensor:
+def slope(trend: str, coefficients: Tensor, flat: Tensor | None) -> Tensor:
     """Return the factor b on the level below, from the level's `... x p` coefficients."""
-    if trend in PUBLISHED_TRENDS:
-        return coefficients[..., -1]
+    if trend in PUBLISHED_TRENDS and flat is not None:
+        return (coefficients[..., -1:] * ~flat).squeeze(-1)
     return coefficients.new_full(coefficients.shape[:-1], float(trend != "constant"))
 
 
-def usable_trend(trend: str, lower_mean: Tensor, y: Tensor, own: Tensor) -> str:
-    """Return `trend`, or its stand-in where the rows in `own` (all `... x n`) cannot give b."""
+def usable_trend(
+    trend: str, lower_mean: Tensor, y: Tensor, own: Tensor
+) -> tuple[str, Tensor | None]:
+    """Return `trend`, or its stand-in if the rows in `own` (all `... x n`) are too few to give b.
+
+    With it comes the `... x 1` mask of where the level below is flat at those rows.
+    """
     if (own.sum(-1) < 2).any():
-        return "shifted"
+        return "shifted", None
     lower_mean, y, own = torch.broadcast_tensors(lower_mean, y, own)
 
     def span(values: Tensor) -> Tensor:
         return values.where(own, -torch.inf).amax(-1) - values.where(own, torch.inf).amin(-1)
 
     flat = span(lower_mean) <= 1e-9 * span(y) + 1e-14 * lower_mean.abs().amax(-1)
-    return "constant" if flat.any() else trend
+    return trend, flat.unsqueeze(-1)

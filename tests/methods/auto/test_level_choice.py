@@ -1,5 +1,6 @@
 """At which level a design is run."""
 
+import numpy as np
 import pytest
 
 from mfbo.methods.auto.level_choice import LevelChoice
@@ -20,7 +21,7 @@ def choice_for(*runs, levels=None, **options):
 
 def level_of(*runs, stalled=False, **options):
     choice = choice_for(*runs, **options)
-    return choice.level(choice.history.X.new_tensor([0.31, 0.32]), stalled=stalled)
+    return choice.level(np.array([0.31, 0.32]), stalled=stalled)
 
 
 @pytest.mark.parametrize(
@@ -49,5 +50,5 @@ def test_a_level_that_is_not_trusted_or_that_failed_nearby_is_passed_over():
 
 def test_on_a_ladder_the_best_design_so_far_climbs_in_place_of_a_new_one():
     choice = choice_for((0, grid(4), bowl), costs=[1, 10, 100])
-    x, level = choice.run_for(Found(choice.history.X.new_tensor([0.31, 0.32]), 2, 0.0), 1)
-    assert level == 1 and x.tolist() == pytest.approx([1 / 3, 1 / 3])
+    x = choice.run_for(Found(None, 2, 0.0, np.array([0.31, 0.32])), 1)
+    assert x.tolist() == pytest.approx([1 / 3, 1 / 3])

@@ -5,6 +5,7 @@ import math
 import pytest
 
 from mfbo.methods.auto import Auto, basins
+from mfbo.methods.auto.design_search import DesignSearch
 from mfbo.methods.auto.models import Models, ModelState
 from mfbo.methods.auto.restart_policy import RestartPolicy, RestartState
 from mfbo.methods.parts.batch import Batch
@@ -17,7 +18,7 @@ SOLVED = [*grid(5), *(0.2 + 0.002 * (grid(4) - 0.5))]  # the deeper well, to its
 def policy_for(*runs, **options):
     history = history_of(*runs, **options)
     batch, models = Batch(history, 100), Models(history, ModelState(), noisy=False)
-    return RestartPolicy(batch, brief_search(batch, {}), models, RestartState(), 0)
+    return RestartPolicy(batch, DesignSearch(brief_search(batch, {})), models, RestartState(), 0)
 
 
 @pytest.mark.parametrize(("function", "head"), [(wells, [0.8, 0.8]), (bowl, None)])
@@ -34,7 +35,7 @@ def test_a_gain_is_small_or_not_whatever_the_objectives_unit(unit):
 
     def is_small(gain):
         score = math.log(gain * unit) - surrogates.log_size
-        return policy.promises_little(surrogates, Found(policy.history.X[0], 0, score))
+        return policy.promises_little(surrogates, Found(None, 0, score, None))
 
     assert is_small(1e-5) and not is_small(1e-2)
 

@@ -10,7 +10,9 @@ AROUND = 0.3 + 0.04 * (grid(3) - 0.5)  # the bowl's bottom, and eight runs 0.02 
 
 
 def region_of(history, *, head=None, noisy=False):
-    return TrustRegion(history, history.has(), 0 if head is None else len(history), head, noisy)
+    return TrustRegion(
+        history, history.runs.has(), 0 if head is None else len(history), head, noisy
+    )
 
 
 def test_there_is_none_while_the_runs_are_few():
@@ -19,7 +21,7 @@ def test_there_is_none_while_the_runs_are_few():
 
 def test_it_just_holds_the_runs_that_have_gathered_at_the_best():
     box = region_of(history_of((0, [*grid(3), *AROUND], bowl), costs=[1])).box()
-    assert box.numpy() == pytest.approx(np.array([[0.28, 0.28], [0.32, 0.32]]))
+    assert box == pytest.approx(np.array([[0.28, 0.28], [0.32, 0.32]]))
 
 
 def test_it_widens_when_the_best_run_moves_away_from_them():
