@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mfbo.acquisitions.view import LEAST_REACH, OutputView
+from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.latent import Latent
 from mfbo.models.tensors import at_level, constant, map_tensors
 
@@ -121,7 +122,8 @@ class OutputViews(torch.nn.Module):
 
 def _kind(view: OutputView) -> object:
     """Return what views must have in common to be batched."""
-    if view.own is None or not view.fast or view.is_range or abs(view.weight) != 1 or view.offset:
+    is_plain = view.fast and abs(view.weight) == 1 and not view.offset
+    if not (view.own and is_plain and isinstance(view.gp, HierarchicalKriging)):
         return view
     if view.gp.num_outputs > 1:
         return view.gp

@@ -20,6 +20,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
 from mfbo.acquisitions.tails import log_improvement, log_warped_improvement
+from mfbo.models.formula import FormulaModel
 from mfbo.models.latent import Latent
 from mfbo.models.levels import Levels, Range
 from mfbo.models.output import Output, Surrogate
@@ -54,7 +55,8 @@ class OutputView(torch.nn.Module):
                 self.weight, transform = self.weight * float(transform.weights[index]), None
         self.gp, self.index = _member(model, index)
         self.model, self.transform = self.gp if transform is None else model, transform
-        self.own = Output(self.gp, self.index) if isinstance(self.gp, Surrogate) else None
+        is_own = isinstance(self.gp, Surrogate | FormulaModel)
+        self.own = Output(self.gp, self.index) if is_own else None
         self.fast = self.own is not None and self.own.is_fast and not transform
         self.sites = self.gp.train_inputs[0] if self.own else _training_inputs(self.gp)
         if self.sites.dim() > 2:

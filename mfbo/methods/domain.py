@@ -49,6 +49,20 @@ class Domain:
         ends = accumulate(self.categories.values(), initial=self.dim - len(self.categories))
         return [range(start, end) for start, end in pairwise(ends)]
 
+    def designs(self, features: Tensor) -> Tensor:
+        """Return the `... x d` points that have these features."""
+        if not self.categories:
+            return features
+        ordered = iter(features.unbind(-1))
+        blocks = zip(self.categories, self.one_hot_columns(), strict=True)
+        choices = {
+            column: (features[..., own.start : own.stop].argmax(-1).to(features) + 0.5) / len(own)
+            for column, own in blocks
+        }
+        return torch.stack(
+            [choices[k] if k in choices else next(ordered) for k in range(self.dim)], -1
+        )
+
     def host_features(self, U: np.ndarray) -> np.ndarray:
         return self.features(torch.from_numpy(U)).numpy() if self.categories else U
 

@@ -1,6 +1,6 @@
 """All that a method knows of a study, as tensors that grow with it. A row is an observation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,7 @@ class History:
         self.limits = list(limits)  # each constraint's limit, and whether it is an upper one
         self.objectives = objectives
         self.ceilings: dict[int, int] = {}  # the constraints that limit an objective -> that one
+        self.formulas: dict[int, Callable[[Tensor], Tensor]] = {}  # outputs that `... x d` fix
         self.inner_costs: dict[float, float] = {}  # of the places within a range that may be run
         self.fixed_place: float | None = None  # within a range, if the user has chosen one
         self.continues = False  # whether a design's next level costs only the difference

@@ -6,6 +6,7 @@ from typing import cast
 from torch import Tensor
 
 from mfbo.models.fidelity_range import FidelityRangeGP
+from mfbo.models.formula import FormulaModel
 from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.latent import Latent
 from mfbo.models.levels import Levels
@@ -20,7 +21,7 @@ Surrogate = HierarchicalKriging | FidelityRangeGP
 class Output:
     """One output of an unbatched model."""
 
-    model: Surrogate
+    model: Surrogate | FormulaModel
     index: int = 0
 
     @property

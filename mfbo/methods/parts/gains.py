@@ -13,12 +13,12 @@ from mfbo.acquisitions.multi_fidelity import Costs, MultiFidelityCriterion
 from mfbo.methods.history import History
 from mfbo.methods.parts.kriging import levels_of
 from mfbo.methods.parts.search import Found, Score
-from mfbo.models.fidelity_range import FidelityRangeGP
-from mfbo.models.output import Surrogate
+from mfbo.models.formula import FormulaModel
+from mfbo.models.levels import Range
+from mfbo.models.output import Output, Surrogate
 from mfbo.models.tensors import on_host
 
-# On the deviation. Excursions do the exploring, so a descent may hurry. Under noise it may not, nor
-# beside a pending run, which is the hurried one already.
+# On the deviation. Excursions do the exploring, so a descent may hurry, unless there is noise.
 _GREED = 0.5
 # Of the top's cost. A cheap level must be learned, and its error too: a dearer one saves nothing.
 DEAREST = 0.35
@@ -31,7 +31,7 @@ class Scored(Protocol):
     """The surrogates of one objective, or of several."""
 
     history: History
-    models: list[Surrogate]
+    models: list[Surrogate | FormulaModel]
     hurries: bool
 
     @property
@@ -48,7 +48,7 @@ class Gains(Generic[Own]):
 
     def __init__(self, surrogates: Own, pending: Tensor | None = None, **options: Any) -> None:
         self.surrogates, self.history = surrogates, surrogates.history
-        usual = _GREED if surrogates.hurries and pending is None else 1.0
+        usual = _GREED if surrogates.hurries else 1.0
         self.greed = options.setdefault("exploration", usual)
         self.criterion = surrogates.criterion(X_pending=pending, **options)
         self._together: dict[bytes, list[ndarray]] = {}
@@ -124,9 +124,9 @@ class Gains(Generic[Own]):
         return self._scores[x.tobytes()]
 
 
-def costs_for(history: History, models: list[Surrogate]) -> Costs:
+def costs_for(history: History, models: list[Surrogate | FormulaModel]) -> Costs:
     """Return the costs as a criterion on these models takes them."""
-    if not isinstance(models[0], FidelityRangeGP):
+    if not isinstance(Output(models[0]).levels, Range):
         widest = max((levels_of(history, model) for model in models), key=len)
         return [history.costs[level] for level in widest]
     known = {0.0: history.costs[0], **history.inner_costs, 1.0: history.costs[-1]}

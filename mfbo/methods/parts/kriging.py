@@ -12,7 +12,9 @@ from torch import Tensor
 from mfbo.methods.history import History
 from mfbo.methods.parts.subsets import Window, feature_bounds, nearby
 from mfbo.models.fidelity_range import FidelityRangeGP
+from mfbo.models.formula import FormulaModel
 from mfbo.models.kriging import HierarchicalKriging
+from mfbo.models.levels import Levels, Range
 from mfbo.models.output import Output, Surrogate
 from mfbo.models.tensors import download
 
@@ -132,26 +134,44 @@ def fit_model(
 
 def fit_outputs(
     history: History, rows: dict[int, ndarray], state: dict[str, Any], **options: Any
-) -> list[Surrogate]:
+) -> list[Surrogate | FormulaModel]:
     """Return models of the outputs in these columns, each on its `n` mask, and update the state.
 
     Neighbours that have the same rows share a model, except on a range, whose model takes one.
     """
+    formulas = history.formulas
     memories = dict(zip(rows, state.get("models") or [None] * len(rows), strict=True))
-    models = []
-    for _, group in groupby(rows, lambda k: k if history.inner_costs else rows[k].tobytes()):
-        columns = list(group)
-        data = rows[columns[0]], history.runs.Y[:, columns], [memories[k] for k in columns]
-        models.append(fit_model(history, *data, **options))
-    state["models"] = [memory for model in models for memory in memories_of(history, model)]
-    return models
+    alone = rows if history.inner_costs else formulas
+    groups = [
+        list(own) for _, own in groupby(rows, lambda k: k if k in alone else rows[k].tobytes())
+    ]
+    fitted = {}
+    for first, *others in (group for group in groups if group[0] not in formulas):
+        columns = [first, *others]
+        data = rows[first], history.runs.Y[:, columns], [memories[k] for k in columns]
+        fitted[first] = fit_model(history, *data, **options)
+        memories |= zip(columns, memories_of(history, fitted[first]), strict=True)
+    state["models"] = list(memories.values())
+    like = next(iter(fitted.values()), None)
+    return [fitted.get(k) or _formula_model(history, k, rows[k], like) for k, *_ in groups]
 
 
-def levels_of(history: History, model: Surrogate) -> list[int]:
+def _formula_model(
+    history: History, column: int, rows: ndarray, like: Surrogate | None
+) -> FormulaModel:
+    """Return an output's formula, at the levels of a model `like` it, or else at the top alone."""
+    X = _data(history, rows, history.runs.place, history.runs.Y, None)[0]
+    top = Levels.of(torch.ones_like(X), -1 if history.top else None)
+    formula, domain = history.formulas[column], history.domain
+    levels = top if like is None else Output(like).levels
+    return FormulaModel(lambda features: formula(domain.designs(features)), X, levels)
+
+
+def levels_of(history: History, model: Surrogate | FormulaModel) -> list[int]:
     """Return the history's levels that a model has."""
-    if isinstance(model, FidelityRangeGP):
+    if isinstance(levels := Output(model).levels, Range):
         return list(range(history.top + 1))
-    return [round(fidelity * history.top) for fidelity in Output(model).levels.numbers]
+    return [round(fidelity * history.top) for fidelity in levels.numbers]
 
 
 def memories_of(history: History, model: Surrogate) -> list[Memory]:

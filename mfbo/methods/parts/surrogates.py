@@ -17,6 +17,7 @@ from mfbo.methods.parts.gains import Gains, costs_for
 from mfbo.methods.parts.kriging import fit_outputs, levels_of
 from mfbo.methods.parts.subsets import Window
 from mfbo.methods.protocol import State
+from mfbo.models.formula import FormulaModel
 from mfbo.models.output import Output
 from mfbo.models.scales import output_size
 from mfbo.models.tensors import download, on_host
@@ -151,11 +152,14 @@ class Surrogates:
         return 0.0 if self.incumbent is None else self.log_size
 
     def links(self) -> dict[int, Link]:
-        """Return how each level but the lowest follows a cheaper one.
+        """Return how each level but the lowest follows a cheaper one, in the first modelled output.
 
         Variation is taken over a third of each input, so that a mere tilt counts for little.
         """
-        process, model, above = self.latent.solution.process, self.models[0], len(self.levels) - 1
+        model = next((own for own in self.models if not isinstance(own, FormulaModel)), None)
+        if model is None:
+            return {}
+        process, above = Output(model).latent.solution.process, len(self.levels) - 1
         lengths, weights, variance, parent, beta = download(
             process.lengthscale, process.weights, process.variance, model.parent, model.beta
         )

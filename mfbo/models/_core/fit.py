@@ -28,7 +28,7 @@ from mfbo.models._core.likelihood import (
 )
 from mfbo.models._core.scoring import Ends, best_of, information_at, variants_of
 from mfbo.models._core.trend import regressors, usable_trend
-from mfbo.models.tensors import at_level, choose, constant, indicators, indices
+from mfbo.models.tensors import at_level, choose, constant, indicators, indices, map_tensors
 
 # theta = 1 / (2 lengthscale^2) runs from 1e3 down to 1e-4 on the unit cube.
 _LOG_LENGTHSCALES = (-0.5 * math.log(2e3), -0.5 * math.log(2e-4))
