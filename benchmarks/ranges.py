@@ -11,7 +11,7 @@ from suite.ranges import OWN, PEERS, PROBLEMS
 from suite.verdicts import gather
 from suite.wide.meter import TARGET, play
 
-SEEDS = range(1000, 1004)  # the method was designed on seeds from 0 up
+SEEDS = range(1000, 1006)  # the method was designed on seeds from 0 up
 PEER_SEEDS = SEEDS[:1]
 
 

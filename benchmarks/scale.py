@@ -3,7 +3,6 @@
 import argparse
 import resource
 import tempfile
-import time
 import warnings
 from functools import partial
 from statistics import mean, median
@@ -15,18 +14,13 @@ import suite  # noqa: F401  (first: it pins the threads)
 import numpy as np
 import optuna
 import torch
-from speed import COSTS, DIM, data
+from speed import DIM, data
 from suite.botorch_loops import gibbon_suggestion
 from suite.cache import table, write_section
+from suite.histories import COSTS, clocked
 from suite.verdicts import spread
 
 import mfbo
-
-
-def clocked(function):
-    start = time.process_time()
-    result = function()
-    return time.process_time() - start, result
 
 
 def gibbon_seconds():

@@ -2,7 +2,6 @@
 
 import argparse
 import statistics
-import time
 import warnings
 
 import suite  # noqa: F401  (first: it pins the threads)
@@ -13,12 +12,13 @@ from botorch.optim import optimize_acqf_mixed
 from botorch.test_functions import AugmentedHartmann
 from suite.botorch_loops import SEARCH, fitted, gibbon_suggestion, unit_box
 from suite.cache import table, write_section
+from suite.histories import COSTS, clocked
 
 from mfbo.acquisitions import LogVFEEI
 from mfbo.models import HierarchicalKriging
 from mfbo.optim import optimize_acqf_population
 
-DIM, COSTS = 6, [0.1, 1.0]
+DIM = 6
 LEVELS = [{DIM: 0.0}, {DIM: 1.0}]
 
 
@@ -26,20 +26,6 @@ def data(seed, device, top=30, cheap=120):
     X = torch.rand(top + cheap, DIM + 1, generator=torch.Generator().manual_seed(seed)).double()
     X[:, -1] = torch.arange(top + cheap) < top
     return X.to(device), AugmentedHartmann(negate=True)(X).unsqueeze(-1).to(device)
-
-
-def timed(function, device):
-    """Seconds and the result. On a CPU this is CPU time, which other processes disturb less."""
-
-    def now():
-        if device.type == "cpu":
-            return time.process_time()
-        torch.accelerator.synchronize(device)
-        return time.perf_counter()
-
-    start = now()
-    result = function()
-    return now() - start, result
 
 
 def kriging(X, Y):
@@ -75,7 +61,7 @@ def prediction(device):
         for _ in range(15):  # interleaved, so that a slow spell hits all alike
             for label, call in calls.items():
                 seconds[label].append(
-                    timed(lambda c=call: [c() for _ in range(20)], device)[0] / 20
+                    clocked(lambda c=call: [c() for _ in range(20)], device)[0] / 20
                 )
     rows = ratio_rows(seconds, next(iter(calls)), 1e3, "ms")
     return table(["mean and variance of 200 points", "median", "times faster"], rows)
@@ -94,7 +80,7 @@ def suggestion(device):
     for seed in range(7):
         torch.manual_seed(seed)
         for label, call in calls.items():
-            seconds[label].append(timed(lambda c=call, s=seed: c(*data(s, device)), device)[0])
+            seconds[label].append(clocked(lambda c=call, s=seed: c(*data(s, device)), device)[0])
     rows = ratio_rows(seconds, next(iter(calls)), 1, "s")
     return table(["one suggestion: a cold fit and a search", "median of 7", "times faster"], rows)
 
@@ -112,15 +98,15 @@ def search(device):
         torch.manual_seed(seed)
         acquisition = LogVFEEI(kriging(*data(seed, device)), costs=COSTS)
         for label, call in calls.items():
-            spent, (_, value) = timed(lambda c=call, a=acquisition: c(a), device)
+            spent, (_, value) = clocked(lambda c=call, a=acquisition: c(a), device)
             seconds[label].append(spent)
             values[label].append(float(value.exp()))
     rows = ratio_rows(seconds, peer, 1, "s")
     for row, found in zip(rows, values.values(), strict=True):
         ratios = [ours / theirs for ours, theirs in zip(found, values[peer], strict=True)]
-        row += [f"{statistics.geometric_mean(found):.4f}", sum(r >= 1 - 1e-6 for r in ratios)]
-    header = ["search on 20 fitted models", "median", "times faster", "mean VFEEI found"]
-    return table([*header, "at least BoTorch's, within 1e-6"], rows)
+        row += [f"{statistics.geometric_mean(ratios):.4f}", f"{min(ratios):.4f}"]
+    header = ["search on 20 fitted models", "median", "times faster"]
+    return table([*header, "VFEEI found, over BoTorch's", "at worst"], rows)
 
 
 PARTS = {"prediction": prediction, "suggestion": suggestion, "search": search}

@@ -1,6 +1,7 @@
-"""One worker against eight, with `"auto"` and a sleeping simulator. Writes into docs/speed.md."""
+"""One worker against eight, with `"auto"`. Writes into docs/speed.md."""
 
 import argparse
+import math
 import time
 from functools import partial
 from statistics import geometric_mean, mean
@@ -11,12 +12,15 @@ import suite  # noqa: F401  (first: it pins the threads)
 import mf2
 import numpy as np
 from suite.arena_problems import reference
-from suite.cache import Cache, table, write_section
+from suite.cache import Cache, code_digest, table, write_section
 from suite.verdicts import gather
+from suite.wide.parallel import on_workers
+from suite.wide.problems import HALVES, PROBLEMS
 
 import mfbo
 
 TOP_SECONDS, SEEDS = 10.0, range(100, 105)
+FRESH_SEEDS, MANY_RUNS = range(1000, 1003), 25
 FUNCTIONS = {
     "himmelblau": lambda: mf2.himmelblau,
     "hartmann3": lambda: mf2.adjustable.hartmann3(0.25),
@@ -52,14 +56,13 @@ def play(name, workers, seed):
     return {"seconds": round(end - begin, 1), "busy": round(busy / workers / (end - begin), 3)}
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help="a pattern for problem/workers/seed")
+def sleeping(only):
+    """Real workers, on small problems whose simulator sleeps."""
     cache = Cache("workers")
     jobs = {
         f"{n}/{w}/{s}": partial(play, n, w, s) for w in (1, 8) for s in SEEDS for n in FUNCTIONS
     }
-    cache.fill(jobs, parser.parse_args().only)  # they mostly sleep, so start this several times
+    cache.fill(jobs, only)  # they mostly sleep, so start this several times
     if set(jobs) <= set(results := cache.read()):
         rows, gains = [], []
         for name in FUNCTIONS:
@@ -71,3 +74,47 @@ if __name__ == "__main__":
         rows.append(["geometric mean", "", "", f"{geometric_mean(gains):.1f}", ""])
         header = ["problem", "1 worker", "8 workers", "times sooner", "8 workers busy"]
         write_section("speed.md", "workers", table(header, rows))
+
+
+def simulated(only):
+    """A simulated clock, on the wide arena's problems that take one worker many top runs."""
+    cache = Cache("workers-simulated", code_digest())
+
+    def runs(name, way):
+        key = f"{way}/{name}"
+        job = partial(on_workers, name, workers=1 if way == "one" else 8, in_rounds=way == "rounds")
+        cache.fill({f"{key}/{seed}": partial(job, seed) for seed in FRESH_SEEDS}, only, quiet=True)
+        return gather(cache.read(), key)
+
+    def wait(name, way):
+        waits = [
+            run["clock"] * (1 if run["outcome"] == "reached" else 2) for run in runs(name, way)
+        ]
+        return geometric_mean(waits or [math.nan])
+
+    def is_long(name):
+        """One that one worker never solves would show nothing."""
+        alone = runs(name, "one")
+        solved = any(run["outcome"] == "reached" for run in alone)
+        return solved and geometric_mean(run["top runs"] for run in alone) >= MANY_RUNS
+
+    rows = []
+    for half, families in HALVES.items():
+        names = [n for own in families.values() for n in own if not PROBLEMS[n].is_slow]
+        names = list(filter(is_long, names))
+        gains = [[wait(n, "one") / wait(n, way) for n in names] for way in ("free", "rounds")]
+        cells = [
+            f"{geometric_mean(own):.1f} ({min(own):.1f} to {max(own):.1f})" for own in gains if own
+        ]
+        rows.append([half, len(names), *cells])
+    header = ["half", "problems", "times sooner, each worker on its own", "in rounds of `ask(8)`"]
+    print(text := table(header, rows))
+    write_section("speed.md", "simulated workers", text)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("clock", choices=["sleeping", "simulated"])
+    parser.add_argument("--only", default="", help="a pattern for the runs' keys")
+    arguments = parser.parse_args()
+    (sleeping if arguments.clock == "sleeping" else simulated)(arguments.only)

@@ -1,13 +1,13 @@
 """Logs of normal tail integrals, accurate far out. Each `where` branch gets a safe input."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import hardtanh
 from torch.special import erfcx, log_ndtr
 
+from mfbo.models.tensors import constant
 from mfbo.models.warp import Warp
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -46,11 +46,22 @@ def log_warped_improvement(
     u = (mean - best) / sigma
     if power == 0:
         return log_cdf(u)
+    # The nodes stay put in the latent units, so that no gradient has to pass through the warp.
+    fixed = sigma.detach()
     # An upper tail moves the integrand's peak outwards, though not beyond the cap.
-    tilt = ((warp.cap - mean) / sigma).clamp_min(0).minimum(power * sigma) * (warp.side > 0)
-    best, step = best.unsqueeze(-1), sigma.unsqueeze(-1)
-    moment = _log_moment(u, power, lambda t: power * warp.log_secant(best, step * t), tilt)
-    return power * sigma.log() + moment
+    tilt = ((warp.cap - mean.detach()) / fixed).clamp_min(0).minimum(power * fixed) * (
+        warp.side > 0
+    )
+    v, spacing = _nodes(u.detach() + tilt, power, 0.55, range(-21, 11))  # six digits must do
+    t, ratio = v.exp(), fixed / sigma
+    weights = torch.add(
+        v, v + warp.log_secant(best.unsqueeze(-1), fixed.unsqueeze(-1) * t), alpha=power
+    )
+    return (
+        _log_integral(u, t * ratio.unsqueeze(-1), weights)
+        + (ratio * spacing).log()
+        + power * fixed.log()
+    )
 
 
 def log_between(lower: Tensor, upper: Tensor) -> Tensor:
@@ -60,28 +71,29 @@ def log_between(lower: Tensor, upper: Tensor) -> Tensor:
     return near + (-(far - near).clamp_max(-1e-300).expm1()).log()
 
 
-def _log_moment(
-    u: Tensor,
-    power: int,
-    log_weight: Callable[[Tensor], Tensor] | None = None,
-    tilt: Tensor | float = 0.0,
-) -> Tensor:
+def _log_moment(u: Tensor, power: int) -> Tensor:
     """Return ln of the integral of t^power phi(t - u) over t > 0, by the trapezoid rule in ln t.
 
-    The textbook recursion cancels: in float64 it turns negative at u = -10, power 10. A weight in
-    the integrand may grow like exp(tilt * t).
+    The textbook recursion cancels: in float64 it turns negative at u = -10, power 10.
     """
-    m, fixed = power + 1, (u + tilt).detach()
-    root = (fixed * fixed + 4 * m).sqrt()
-    peak = torch.where(fixed >= 0, (fixed + root) / 2, 2 * m / (root + fixed.abs()))
-    # Under a warp, which the default method meets at every step, six digits must do.
-    width, first, last = (0.4, -60, 21) if log_weight is None else (0.55, -21, 11)
+    v, spacing = _nodes(u.detach(), power, 0.4, range(-60, 21))
+    return _log_integral(u, v.exp(), (power + 1) * v) + spacing.log()
+
+
+def _nodes(u: Tensor, power: int, width: float, places: range) -> tuple[Tensor, Tensor]:
+    """Return `... x nodes` values of ln t around that integrand's peak, and their `...` spacing."""
+    m = power + 1
+    root = (u * u + 4 * m).sqrt()
+    peak = torch.where(u >= 0, (u + root) / 2, 2 * m / (root + u.abs()))
     spacing = width * (peak * peak + m).rsqrt()
-    nodes = torch.arange(first, last, dtype=u.dtype, device=u.device)
-    v = peak.log().unsqueeze(-1) + spacing.unsqueeze(-1) * nodes
+    steps = constant(tuple(places), u.device, u.dtype)
+    return torch.addcmul(peak.log().unsqueeze(-1), spacing.unsqueeze(-1), steps), spacing
+
+
+def _log_integral(u: Tensor, t: Tensor, log_weights: Tensor) -> Tensor:
+    """Return ln of the weighted sum of phi(t - u) over `... x nodes` values of t."""
     # In the lower tail -u^2 / 2 stays outside the sum, where it would round the terms together.
-    t, below = v.exp(), u.where(u < 0, 0.0)
-    terms = m * v - 0.5 * (t - (u - below).unsqueeze(-1)).square() + t * below.unsqueeze(-1)
-    if log_weight is not None:
-        terms = terms + log_weight(t)
-    return terms.logsumexp(-1) - 0.5 * below * below + spacing.log() - _LOG_ROOT_TWO_PI
+    below = hardtanh(u, -math.inf, 0)
+    apart = t - (u - below).unsqueeze(-1)
+    terms = torch.addcmul(log_weights, apart, apart, value=-0.5).addcmul(t, below.unsqueeze(-1))
+    return torch.addcmul(terms.logsumexp(-1), below, below, value=-0.5) - _LOG_ROOT_TWO_PI

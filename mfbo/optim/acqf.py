@@ -67,8 +67,9 @@ def optimize_acqf_population(
         raw_samples: Random points, of which the best make the first population.
         num_polished: How many of the best points go on by gradient ascent; 0 for none.
         num_restarts: BoTorch's name for `num_polished`, which it replaces.
-        options: Of BoTorch's, `maxiter` limits the ascent, `init_batch_limit` the points scored in
-            one call, and `seed` seeds the default generator. The others have no effect here.
+        options: Of BoTorch's, `maxiter` sets the ascent's steps (20, and 40 at most),
+            `init_batch_limit` limits the points scored in one call, and `seed` seeds the default
+            generator. The others have no effect here.
         sequential: False chooses the `q` points together, even if they could be chosen in turn.
         generator: On the device of `bounds`. By default one is seeded from the global state,
             which is not advanced.
@@ -99,7 +100,7 @@ def optimize_acqf_population(
     effort = _Effort(
         raw_samples,
         num_polished,
-        min(options.get("maxiter", POLISH_ITERATIONS), POLISH_ITERATIONS),
+        min(options.get("maxiter", POLISH_ITERATIONS // 2), POLISH_ITERATIONS),
         options.get("init_batch_limit"),
     )
     choose = partial(_choose, acq_function, bounds, region, search, generator, effort)
