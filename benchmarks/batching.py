@@ -21,7 +21,7 @@ SIZES = {2: (40, 10), 6: (120, 30)}  # cheap and top runs, by inputs
 
 
 def searches(waves, measure):
-    """Measure each suggestion after the first. One that scatters a run needs no model, and is out."""
+    """Measure each suggestion after the first, but for those that only scatter a run."""
     study, found = waves.study(), []
     waves.tell(study, study.ask())
     while len(found) < STEPS:

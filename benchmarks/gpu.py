@@ -71,7 +71,7 @@ def posterior_seconds(model, points):
 
 
 def own_seconds(waves, device):
-    """The search is for the top level alone, as the peer's. The suggestion is the default's, warm."""
+    """The search is at the top level, as the peer's. The suggestion is the default's, warm."""
     X, Y = waves.tensors(device)
     fit, model = clocked(partial(fitted, X, Y), device)
     posterior = posterior_seconds(model, torch.rand_like(X[:1].repeat(200, 1)))

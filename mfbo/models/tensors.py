@@ -22,7 +22,7 @@ def on_host(values: Tensor | np.ndarray) -> np.ndarray:
 
 def download(*parts: Tensor) -> list[np.ndarray]:
     """Return tensors as arrays of floats, for which the host waits only once."""
-    flat = on_host(torch.cat([part.flatten() for part in parts])).astype(float)
+    flat = on_host(torch.cat([part.detach().flatten() for part in parts])).astype(float)
     pieces = np.split(flat, np.cumsum([part.numel() for part in parts[:-1]], dtype=int))
     return [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
 
@@ -72,6 +72,13 @@ def product(rows: Tensor, matrix: Tensor) -> Tensor:
     if matrix.dim() == 2:
         return rows @ matrix
     return by_rows(lambda folded: folded @ matrix, rows, matrix.dim())
+
+
+def affine(rows: Tensor, matrix: Tensor, bias: Tensor, sign: int = 1) -> Tensor:
+    """Return `bias + sign * rows @ matrix`, in one operation where there is no batch."""
+    if max(rows.dim(), matrix.dim(), bias.dim()) == 2:
+        return torch.addmm(bias, rows, matrix, alpha=sign)
+    return torch.add(bias, product(rows, matrix), alpha=sign)
 
 
 def map_tensors(value: Any, function: Callable[..., Any], *others: Any) -> Any:

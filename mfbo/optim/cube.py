@@ -60,9 +60,10 @@ def maximize_on_cube(
         raw = torch.cat([initial.expand(runs, -1, -1), raw], dim=-2)
     with torch.no_grad():
         values = score(raw).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-    values, index = values.topk(min(max(search.population, 64, 10 * num_polished), raw.shape[-2]))
-    raw = pick(raw, index)
     if search.generations:
+        kept = min(max(search.population, 64, 10 * num_polished), raw.shape[-2])
+        values, index = values.topk(kept)
+        raw = pick(raw, index)
         bounds = constant(((0.0,) * dim, (1.0,) * dim), raw.device)
         start = raw[:, : search.population]
         found = search.maximize(score, bounds, initial=start, generator=generator)

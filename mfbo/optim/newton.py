@@ -29,7 +29,7 @@ def newton(score: Objective, X: Tensor, *, steps: int) -> tuple[Tensor, Tensor]:
         slopes = with_gradient(score, around.flatten(-3, -2))[1].view_as(around)
         slope = slopes[..., 0, :]
         half = (slopes[..., :1, :] - slopes[..., 1:, :]) / (2 * gaps.mT)
-        free = (X + _GAP * slope.sign()).clamp(0, 1) != X
+        free = (slope > 0) != X  # not at the face that the slope points to
         slope, curvature = (
             slope * free,
             (half + half.mT) * (free.unsqueeze(-1) & free.unsqueeze(-2)),

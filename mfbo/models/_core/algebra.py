@@ -16,7 +16,7 @@ from mfbo.models._core.factor import Factor, cholesky, join
 from mfbo.models._core.predictor import Predictor, Readout, Sites
 from mfbo.models._core.process import Process
 from mfbo.models._core.trend import regressors, slope, usable_trend
-from mfbo.models.tensors import at_level, indicators, indices, product
+from mfbo.models.tensors import at_level, constant, indicators, indices, product
 
 
 @dataclass(frozen=True)
@@ -178,7 +178,7 @@ def _conditioned(
         fit, means, columns, owners, reach = _climb(
             process, rows, sites, factor, populated, sample_mean @ owners.mT
         )
-    prior = process.prior_variances.unsqueeze(-1)
+    prior = process.prior_variances.unsqueeze(-1) * constant((1.0, 1e-16), rows.y.device)
     predictor = Predictor(
         sites, prior, means, columns, owners, factor, fit.white_columns, fit.trend_root
     )

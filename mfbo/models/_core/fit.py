@@ -26,7 +26,7 @@ from mfbo.models._core.likelihood import (
     Carried,
     LevelLikelihood,
 )
-from mfbo.models._core.scoring import Ends, best_of, information_at, variants_of
+from mfbo.models._core.scoring import Ends, best_of, variants_of
 from mfbo.models._core.trend import regressors, usable_trend
 from mfbo.models.tensors import at_level, choose, constant, indicators, indices, map_tensors
 
@@ -75,11 +75,12 @@ def fit_levels(
             params = likelihood.prior.mean[:, 0].expand_as(params)
         if likelihood.carried is not None:
             ratio = scales.gather(-1, parent.unsqueeze(-1)).squeeze(-1) / scales[:, level]
-            params = _widened(likelihood, found, ratio)
+            params = _widened(found, ratio)
         if settings.form == "carried" and level == count - 1:
             on_lengths = None
             if settings.cautious:
-                on_lengths = information_at(likelihood, found._replace(params=params))[:, :VARIANCE]
+                widened = likelihood(params, found.kernel, found.noisy)
+                on_lengths = widened.diagonal[:, :VARIANCE]
             params = allowing_for_crowds(params, likelihood.x, lengths.shape[-1], on_lengths)
         hyper.log_lengthscale[:, level] = settings.by_column(params[:, :VARIANCE]) + log_span
         tail = params[:, VARIANCE:] + units
@@ -90,13 +91,13 @@ def fit_levels(
     return total
 
 
-def _widened(likelihood: LevelLikelihood, found: Ends, ratio: Tensor) -> Tensor:
+def _widened(found: Ends, ratio: Tensor) -> Tensor:
     """Add to the discrepancy's variance what is unsure about it and about beta.
 
     At their mode, two or three runs would look like certainty. `ratio` is the lower level's
     deviation over this one's.
     """
-    doubt = information_at(likelihood, found).reciprocal().nan_to_num(0.0, 0.0)
+    doubt = found.information.reciprocal().nan_to_num(0.0, 0.0)
     params = found.params.clone()
     variance = (params[:, VARIANCE] + doubt[:, VARIANCE] / 2).exp() + doubt[:, BETA] * ratio**2
     params[:, VARIANCE] = variance.log()

@@ -43,6 +43,15 @@ class Evaluation(NamedTuple):
     value: Tensor  # r, infinite where K cannot be factorized
     gradient: Tensor  # r x k
     information: Tensor  # r x k x k, a positive approximation of the Hessian
+    diagonal: Tensor  # r x k, of that approximation, before a search has corrected it
+
+    @classmethod
+    def of(
+        cls, params: Tensor, value: Tensor, gradient: Tensor, information: Tensor, failed: Tensor
+    ) -> "Evaluation":
+        sound = (failed == 0) & ((value + gradient.sum(-1)).abs() < torch.inf)
+        diagonal = information.diagonal(dim1=-2, dim2=-1)
+        return cls(params, value.where(sound, torch.inf), gradient, information, diagonal)
 
 
 class _Terms(NamedTuple):
@@ -126,8 +135,7 @@ class LevelLikelihood:
             gradient[:, VARIANCE] += 0.5 * pseudo * (1 - inverse_variance)
             precision[:, VARIANCE] += 0.5 * pseudo * inverse_variance
         information = information + torch.diag_embed(precision)
-        sound = (failed == 0) & (value + gradient.sum(-1)).isfinite()
-        return Evaluation(params, value.where(sound, torch.inf), gradient, information)
+        return Evaluation.of(params, value, gradient, information, failed)
 
     def _terms(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> _Terms:
         lengths = (

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from mfbo.models._core.factor import Factor, join
 from mfbo.models._core.process import Process
 from mfbo.models.kernels import Kernel, correlation, kernel_of
-from mfbo.models.tensors import indicators, product
+from mfbo.models.tensors import affine, indicators, product
 
 
 def _beside(parts: list[Tensor]) -> Tensor:
@@ -57,7 +57,7 @@ class Sites:
     def correlations(self, x: Tensor) -> Tensor:
         """Return the `... x q x M` correlations of `... x q x d` points with the sites."""
         x = x - self.centre
-        s = product(torch.cat([x * x, x], dim=-1), self.lift) + self.norms
+        s = affine(torch.cat([x * x, x], dim=-1), self.lift, self.norms)
         return correlation(s, self.kernel)
 
     def covariance(self, correlations: Tensor, scale: Tensor) -> Tensor:
@@ -78,7 +78,7 @@ class Readout:
     bias: Tensor  # ... x 1 x k
 
     def __call__(self, correlations: Tensor) -> Tensor:
-        return product(correlations, self.matrix) + self.bias
+        return affine(correlations, self.matrix, self.bias)
 
     @classmethod
     def beside(cls, parts: Sequence[Readout]) -> Readout:
@@ -91,7 +91,7 @@ class Predictor:
     """Points are `... x q x d` and levels `... x q`. All tensors may share leading dimensions."""
 
     sites: Sites
-    prior: Tensor  # L x 1, each level's prior variance
+    prior: Tensor  # L x 2, each level's prior variance, and the least that rounding leaves of it
     means: Readout  # to each of the L levels' mean
     columns: Readout | None  # to the trend's p columns, unless they are each level's constant
     owners: Tensor  # L x p, which marks the columns of each level
@@ -127,10 +127,10 @@ class Predictor:
         if self.columns is not None:
             columns = columns * self.columns(correlations)
         explained = self.factor.whiten(self.sites.covariance(correlations, scale))
-        trend = product(columns - product(explained, self.white_columns), self.trend_root)
-        prior = prior.squeeze(-1)
+        trend = product(affine(explained, self.white_columns, columns, -1), self.trend_root)
+        prior, least = prior.unbind(-1)
         variance = prior - explained.square().sum(-1) + trend.square().sum(-1)
-        return mean, variance.clamp_min(1e-16 * prior).expand_as(mean), explained, trend
+        return mean, variance.clamp_min(least).expand_as(mean), explained, trend
 
     def indicators(self, level: Tensor) -> Tensor:
         return indicators(level, len(self.sites.widths), self.prior.dtype)

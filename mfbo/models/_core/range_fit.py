@@ -13,7 +13,7 @@ from mfbo.models._core.likelihood import (
     length_directions,
     length_traces,
 )
-from mfbo.models._core.scoring import Ends, information_at
+from mfbo.models._core.scoring import Ends
 from mfbo.models.kernels import kernel_of, squared_distances, with_slope
 from mfbo.models.range_kernel import BIAS, NUGGET, OFFSET, Parameters, error_size
 from mfbo.models.tensors import constant
@@ -105,10 +105,7 @@ class RangeLikelihood:
         value = value + 0.5 * (precision * offset.square()).sum(-1)
         # Average information, as for a level of hierarchical Kriging.
         information = 0.5 * (root @ directions).mT @ (root @ directions) + precision.diag_embed()
-        sound = (failed == 0) & (value + gradient.sum(-1)).isfinite()
-        return Evaluation(
-            params, value.where(sound, torch.inf), gradient + precision * offset, information
-        )
+        return Evaluation.of(params, value, gradient + precision * offset, information, failed)
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:
@@ -118,5 +115,5 @@ def _outer(a: Tensor, b: Tensor) -> Tensor:
 def cautious(likelihood: RangeLikelihood, found: Ends) -> Tensor:
     """Return the `1 x k` parameters with error bars that allow for runs that crowd."""
     dim = likelihood.groups.shape[1]
-    on_lengths = information_at(likelihood, found)[:, : 2 * dim]
+    on_lengths = found.information[:, : 2 * dim]
     return allowing_for_crowds(found.params, likelihood.x, dim, on_lengths)

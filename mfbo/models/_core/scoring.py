@@ -32,6 +32,7 @@ class Ends(NamedTuple):
     kernel: Tensor
     noisy: Tensor
     value: Tensor
+    information: Tensor  # m x k, on each parameter
 
 
 def variants_of(kernels: Sequence[str], noisy: bool | None, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,11 +59,14 @@ def best_of(
     outputs = indices(range(len(starts)), starts)
     slices = zip(*(t.split(max(room, 1)) for t in (outputs, starts, kernel, noisy)), strict=True)
     ends = [descend(likelihood.select(own), r, k, v, box, **effort) for own, r, k, v in slices]
-    params, values = map(torch.cat, zip(*ends, strict=True))
+    params, values, information = map(torch.cat, zip(*ends, strict=True))
+    found = params, kernel, noisy, values, information
     if values.shape[1] == 1:
-        return Ends(params[:, 0], kernel[:, 0].clone(), noisy[:, 0].clone(), values[:, 0])
+        return Ends(
+            params[:, 0], kernel[:, 0].clone(), noisy[:, 0].clone(), values[:, 0], information[:, 0]
+        )
     best = outputs, torch.where(noisy, values + NOISE_EVIDENCE, values).argmin(-1)
-    return Ends(params[best], kernel[best], noisy[best], values[best])
+    return Ends(*(part[best] for part in found))
 
 
 @torch.inference_mode()  # the gradients are closed forms, so autograd's bookkeeping only costs
@@ -75,8 +79,8 @@ def descend(
     *,
     iterations: int,
     tolerance: float,
-) -> tuple[Tensor, Tensor]:
-    """From `m x r x k` starts within the `2 x k` box, return the ends and their `m x r` values.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """From `m x r x k` starts in the `2 x k` box, return the ends, their values and information.
 
     A start rests once it expects to gain less than `tolerance`, or can no longer catch its output's
     leader. Only between ever longer rounds of steps does the host look, and drop those that rest.
@@ -85,19 +89,20 @@ def descend(
     alive = torch.arange(shape.numel(), device=starts.device)
     likelihood = likelihood.select(owner := alive // shape[1])
     now = likelihood(starts.flatten(0, 1).clamp(box[0], box[1]), kernel, noisy)
-    params, values = now.params.clone(), now.value.clone()
+    params, values, information = now.params.clone(), now.value.clone(), now.diagonal.clone()
     damping, going = torch.full_like(values, 0.1), values.isfinite()
     rounds = set(accumulate(range(2, iterations), initial=2))
     for iteration in range(iterations):
         if iteration == 2:  # not sooner, or the variance would take the blame for a poor beta
             now = _with_enough_variance(likelihood, now, going, kernel, noisy, box)
-            params[alive], values[alive] = now.params, now.value
+            values[alive] = now.value
         step = _newton_step(now, box, noisy, damping)
         promise = -(step * now.gradient).sum(-1)
         going = going & (promise > tolerance)
         if iteration >= 3:
             going &= now.value - 10 * promise < values.view(shape).amin(-1)[owner] + 4
         if iteration in rounds and len(kept := going.nonzero().squeeze(-1)) < len(going):
+            params[alive], information[alive] = now.params, now.diagonal
             if not len(kept):
                 break
             likelihood, now = likelihood.select(kept), Evaluation(*(part[kept] for part in now))
@@ -108,13 +113,9 @@ def descend(
         damping = torch.where(gain > 0.15, damping / 3, damping * 6 + 0.5)
         kept_now = choose(going & (gain > 0), trial, now)
         now = _with_secant(kept_now, now, trial) if iteration + 1 < iterations else kept_now
-        params[alive], values[alive] = now.params, now.value
-    return params.view_as(starts), values.view(shape)
-
-
-def information_at(likelihood: Likelihood, found: Ends) -> Tensor:
-    """Return the `m x k` information on each output's parameters."""
-    return likelihood(*found[:3]).information.diagonal(dim1=-2, dim2=-1)
+        values[alive] = now.value
+    params[alive], information[alive] = now.params, now.diagonal
+    return params.view_as(starts), values.view(shape), information.view_as(starts)
 
 
 def _with_enough_variance(
