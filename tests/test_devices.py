@@ -1,5 +1,8 @@
 """Whole studies and the exported parts on a simulated device, and the faults that it must catch."""
 
+import sys
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +15,8 @@ from mfbo.acquisitions import LogMultiFidelityEHVI, LogMultiFidelityEI
 from mfbo.methods.catalog import CATALOG
 from mfbo.models import FidelityRangeGP, HierarchicalKriging, hessian
 from mfbo.optim import ISMA, PSO, SMA, optimize_acqf_population
+from mfbo.optim.newton import newton
+from mfbo.optim.polish import polish
 from mfbo.optim.population import Swarm
 from tests.support.criteria import CONSTRAINED, CRITERIA
 from tests.support.data import (
@@ -198,6 +203,72 @@ def test_nor_with_a_warp_a_range_or_several_objectives():
     ]:
         with SimulatedDevice() as device:
             assert not one_generation(PSO(), criterion.to(DEVICE), device)
+
+
+def waits_of(function):
+    with SimulatedDevice() as device:
+        function()  # which uploads the constants, once
+        device.waits.clear()
+        function()
+    assert not device.faults
+    return device.waits
+
+
+def test_newtons_steps_never_wait_and_an_ascent_only_between_its_rounds():
+    def climbing(method, **effort):
+        def score(X):
+            return criterion.top_scores(X)
+
+        with SimulatedDevice():
+            criterion = LogMultiFidelityEI(warped_model().to(DEVICE), costs=[1, 9])
+            X = queries(3)[None].to(DEVICE)
+        return waits_of(lambda: method(score, X, **effort)).total()
+
+    assert climbing(newton, steps=3) == 0
+    assert climbing(polish, iterations=3) == 0 < climbing(polish, iterations=12, tolerance=-1) == 3
+
+
+def test_a_fit_waits_as_seldom_for_many_outputs_as_for_one_and_not_for_each_iteration():
+    def fitting(outputs, iterations):
+        X, effort = design(), {"optimizer_kwargs": {"iterations": iterations}}
+        data = X, wavy(X).repeat(1, outputs)
+
+        def run():
+            HierarchicalKriging(*(t.to(DEVICE) for t in data), form="published").custom_fit(
+                None, **effort
+            )
+
+        return waits_of(run).total()
+
+    assert fitting(6, 2) == fitting(1, 2) == fitting(1, 0)
+
+
+def test_the_default_keeps_its_books_on_the_host():
+    with SimulatedDevice() as device:
+        study = mfbo.Study({"a": (0, 1), "b": (0, 1)}, fidelities={0: 1, 1: 9}, device=DEVICE)
+        for *x, level in design((30, 6)).tolist():
+            study.add(dict(zip("ab", x, strict=True)), 9 * x[0] + x[1] ** 3, fidelity=level)
+        study.ask()
+        device.waits.clear()
+        study.ask()
+    policies = ("trust", "restart_policy", "level_choice", "subsets", "batch", "descent", "runs")
+    assert device.waits and not [place for place in device.waits if place.startswith(policies)]
+
+
+def test_on_a_gpu_searches_get_thousands_of_points_and_models_thousands_of_runs(monkeypatch):
+    for module in [module for name, module in sys.modules.items() if name.startswith("mfbo.")]:
+        if hasattr(module, "is_gpu"):
+            monkeypatch.setattr(module, "is_gpu", lambda _: True)
+    X = design((1200, 4))
+    assert len(HierarchicalKriging(X, wavy(X))._solved()[0].rows) == len(X)
+    with patch.object(ISMA, "step", autospec=True, side_effect=lambda _, swarm, *__: swarm) as step:
+        optimize_acqf_population(EVERY["LogVFEEI"](fixed_model()), BOUNDS, num_polished=0)
+        exported, study = step.call_count, mfbo.Study({"a": (0, 1)})
+        for a in (0.1, 0.5, 0.7, 0.9):
+            study.add({"a": a}, a * a)
+        assert len(study.ask(4)) == 4
+    assert 0 < exported < step.call_count
+    assert min(call.args[1].X.shape[-2] for call in step.call_args_list) >= 2000
 
 
 def test_a_tensor_that_a_move_leaves_behind_is_caught():

@@ -8,9 +8,8 @@ from pathlib import Path
 
 from mfbo.cli.solver import Solver, SolverFailed
 from mfbo.errors import StudyWarning
-from mfbo.spec.objectives import number
 from mfbo.spec.trial import notes_of
-from mfbo.spec.values import is_finite
+from mfbo.spec.values import is_finite, number
 from mfbo.storage.records import Records
 
 

@@ -80,7 +80,7 @@ class Diagnostics:
     def model(self, least: int = 1) -> Surrogate | LearningCurveGP:
         if len(self.runs_at(-1)) < least:
             raise TooFewRuns(f"This needs {least} or more finished runs at the top fidelity.")
-        return self.core.planner().model_of(self.objectives.name)
+        return self.core.surrogates().of(self.objectives.name)
 
     @cached_property
     def validation(self) -> Validation:
@@ -124,7 +124,7 @@ class Diagnostics:
         first, second = uniform(history.generator(1), 2, _SAMPLES, domain.dim)
 
         def mean(X: torch.Tensor) -> torch.Tensor:
-            inputs = planner.inputs(domain.snap(X))
+            inputs = self.core.surrogates().inputs(domain.snap(X))
             if isinstance(model, LearningCurveGP):
                 return model.moments(inputs)[0]
             return Output(model).latent.output_mean(*Output(model).query(inputs))
@@ -144,7 +144,7 @@ class Diagnostics:
         near = history.domain.snap(around(batch, history.X[row], _SAMPLES).clamp(0, 1))
         X = torch.cat([near, history.domain.sample(batch.generator, _SAMPLES)])
         X = X[history.domain.violation(X) == 0]
-        inputs = self.core.planner().inputs(X)
+        inputs = self.core.surrogates().inputs(X)
         if isinstance(model, LearningCurveGP):
             mean, variance = model.moments(inputs)
             lead = history.objective[row] - self.objectives.sign * mean

@@ -61,14 +61,11 @@ class Front:
         """Return the front of the surrogates' means, by a few rounds of sampling near it."""
         planner, objectives = self.data.core.planner(), self.data.objectives
         history, batch = planner.history(), Batch(planner.history(), 1)
-        domain, models = (
-            history.domain,
-            {name: planner.model_of(name) for name in objectives.needed},
-        )
+        domain, models = history.domain, self.data.core.surrogates()
         X = history.X[history.allowed & history.has()]
         X = torch.cat([X, domain.sample(batch.generator, _CANDIDATES)])
         for _ in range(_ROUNDS):
-            means = {name: model.moments(planner.inputs(X))[0] for name, model in models.items()}
+            means = {name: models.moments(name, X)[0] for name in objectives.needed}
             Y = torch.stack([-sign * means[name] for name, sign in objectives.signs.items()], -1)
             kept = domain.violation(X) == 0
             for limit in objectives.limits:

@@ -4,11 +4,12 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from mfbo.errors import OutputError
-from mfbo.spec.space import check_name
-from mfbo.spec.values import is_finite, is_number, plain, suggestion
+from mfbo.spec.derived import Derived
+from mfbo.spec.values import check_name, is_finite, is_number, number, plain, suggestion, unwrapped
 
 UNNAMED = "value"  # the output of a simulator that returns one number
 MOST_OBJECTIVES = 4  # of more, nearly every run is on the front, and its volume takes long to find
@@ -24,6 +25,9 @@ class Limit(NamedTuple):
     def excess(self, value: float) -> float:
         """Return g, which is at most 0 where the limit holds."""
         return value - self.bound if self.upper else self.bound - value
+
+    def as_rule(self) -> str:
+        return f"`{self.output}` {'<=' if self.upper else '>='} {self.bound!r}"
 
     def __str__(self) -> str:
         return f"{self.output} {'<=' if self.upper else '>='} {self.bound:g}"
@@ -66,18 +70,20 @@ class Objectives:
 
     directions: dict[str, str]
     limits: list[Limit]
+    derived: Derived
     is_named: bool = True
 
     @classmethod
-    def of(cls, objective: Objective, direction: str, constraints: Any) -> Self:
+    def of(cls, objective: Objective, direction: str, constraints: Any, derived: Derived) -> Self:
         """Check the arguments `objective`, `direction` and `constraints` of a `Study`."""
         if direction not in tuple(_SIGNS):
             raise ValueError(f"direction={direction!r} must be 'minimize' or 'maximize'.")
         limits = parse_limits(constraints)
         if objective is None:
-            if limits:
-                raise ValueError("With constraints, name the output to optimize with objective=.")
-            return cls({UNNAMED: direction}, limits, is_named=False)
+            if limits or derived.texts:
+                which = "constraints" if limits else "derived outputs"
+                raise ValueError(f"With {which}, name the output to optimize with objective=.")
+            return cls({UNNAMED: direction}, limits, derived, is_named=False)
         names = list(objective) if isinstance(objective, Mapping | list | tuple) else [objective]
         for name in names:
             check_name("the objective", name)
@@ -92,7 +98,7 @@ class Objectives:
                 raise ValueError(
                     f"The direction of {name!r} must be 'minimize' or 'maximize', not {way!r}."
                 )
-        return cls(own, limits)  # type: ignore[arg-type]
+        return cls(own, limits, derived)  # type: ignore[arg-type]
 
     @property
     def argument(self) -> Objective:
@@ -124,6 +130,15 @@ class Objectives:
     def needed(self) -> list[str]:
         return list(dict.fromkeys([*self.directions, *(limit.output for limit in self.limits)]))
 
+    @cached_property
+    def sources(self) -> list[str]:
+        """The outputs that a run must give, of which the needed ones are made."""
+        return self.derived.sources(self.needed)
+
+    @property
+    def _bare_name(self) -> str:
+        return self.sources[0] if len(self.sources) == 1 else self.name
+
     def ceilings(self) -> dict[int, int]:
         """Return the limits that bar an objective's bad values: their index -> the objective's."""
         names, signs = list(self.directions), self.signs
@@ -136,40 +151,52 @@ class Objectives:
     def read(self, result: Any, *, complete: bool) -> tuple[dict[str, Any], str | None]:
         """Return a result as plain outputs, and why it counts as failed, if it does.
 
-        With `complete`, every needed output must be there; else one is enough.
+        With `complete`, every one of the `sources` must be there; else one is enough.
         """
         if result is None:
             return {}, "the simulator returned None"
-        if self.several and not hasattr(result, "items"):
+        if self.several and len(self.sources) != 1 and not hasattr(result, "items"):
             if is_number(result) and not is_finite(result):
                 return {}, f"the simulator returned {result}"
             raise OutputError(
-                f"With several objectives, a result is a dict of {self.needed}, not {result!r}."
+                f"With several objectives, a result is a dict of {self.sources}, not {result!r}."
             )
-        outputs = plain(dict(result.items()) if hasattr(result, "items") else {self.name: result})
+        outputs = plain(
+            dict(result.items()) if hasattr(result, "items") else {self._bare_name: result}
+        )
         if not self.is_named and UNNAMED not in outputs:
             if len(outputs) != 1:
                 raise OutputError(
                     f"The result has the outputs {list(outputs)}. Name one with objective=."
                 )
             outputs[UNNAMED] = next(iter(outputs.values()))
-        absent = [name for name in self.needed if name not in outputs]
-        if absent and (complete or absent == self.needed):
+        absent = [name for name in self.sources if name not in outputs]
+        if absent and (complete or absent == self.sources):
             raise OutputError(
                 f"The result has no output {absent[0]!r}. {suggestion(absent[0], outputs)}"
             )
-        for name in self.needed:
+        for name in self.sources:
             if name in outputs:
-                outputs[name] = _unwrapped(outputs[name])
+                outputs[name] = unwrapped(outputs[name])
             if outputs.get(name) is not None and not is_number(outputs[name]):
                 raise OutputError(f"The output {name!r} must be one number, not {outputs[name]!r}.")
-        bad = [name for name in self.needed if math.isnan(number(outputs, name))]
+        bad = [name for name in self.sources if math.isnan(number(outputs, name))]
         broken_objective = any(
-            outputs.get(name) is not None for name in self.directions.keys() & bad
+            outputs.get(name) is not None
+            for name in set(self.derived.sources(self.directions)) & set(bad)
         )
-        if bad and (complete or broken_objective or bad == self.needed):
+        if bad and (complete or broken_objective or bad == self.sources):
             return outputs, f"{bad[0]} is {outputs.get(bad[0])}"
         return outputs, None
+
+    def completed(
+        self, x: Mapping[str, Any], outputs: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], str | None]:
+        """Return a run's outputs with the derived ones, and why it fails by those, if it does."""
+        whole = self.derived.added_to(x, outputs)
+        derived = (name for name in self.needed if name in self.derived.texts and name in whole)
+        bad = next((name for name in derived if not is_finite(whole[name])), None)
+        return whole, bad and f"{bad} is {whole[bad]}"
 
     def vector(self, outputs: Mapping[str, Any]) -> list[float]:
         """Return the objectives to minimize, then each g. NaN stands for a missing output."""
@@ -192,16 +219,3 @@ class Objectives:
         return sum(
             math.inf if math.isnan(g) else max(g, 0) / (abs(limit.bound) or 1) for g, limit in pairs
         )
-
-
-def number(outputs: Mapping[str, Any], name: str) -> float:
-    """Return an output as a finite float, or NaN."""
-    value = _unwrapped(outputs.get(name))
-    return float(value) if is_finite(value) else math.nan
-
-
-def _unwrapped(value: Any) -> Any:
-    """Return an array of one number, or a flag, as that number."""
-    while isinstance(value, list) and len(value) == 1:
-        value = value[0]
-    return float(value) if isinstance(value, bool) else value

@@ -24,7 +24,7 @@ def rounded(value: Any, xp: Any, inherited: Any = 0.0) -> Rounded:
     whole, size = xp.round(value), xp.abs(value)
     inexact = (value != whole) | (size > _EXACT_UP_TO)
     error = xp.nan_to_num(inherited + _ROUNDING * size * inexact, nan=0.0, posinf=0.0)
-    return Rounded(xp.where(xp.abs(value - whole) <= error, whole, value), error)
+    return Rounded(xp.where(inexact & (xp.abs(value - whole) <= error), whole, value), error)
 
 
 def apply(function: Callable[..., Any], operands: list[Rounded], xp: Any) -> Rounded:

@@ -1,70 +1,51 @@
-"""Rules on the inputs: comparisons of arithmetic, which are parsed and never run as code."""
+"""Rules on the inputs, and the conditions of variables: comparisons of arithmetic."""
 
 import ast
 import math
 import operator
-import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
-from mfbo.spec.rounding import Rounded, apply, rounded
-from mfbo.spec.values import is_number, nearly, suggestion
+from mfbo.spec.derived import Derived
+from mfbo.spec.formulas import LONGEST, ZERO, Expression, Formula, Term, constant, number_of
+from mfbo.spec.rounding import apply
+from mfbo.spec.values import nearly, suggestion
 from mfbo.spec.variables import Choice, Variable
 
-# From each variable's numbers, and numpy or torch, to an array: of values, or of slacks.
-Term = Callable[[Mapping[Any, Any], Any], Rounded]
-Condition = Callable[[Mapping[Any, Any], Any], Any]
-
-_LONGEST = 2000
-# A term is also given these, under keys that are no text and so no variable's name.
-_ZERO, _MARGIN, _ACTIVE = 0, 1, 2
-_ARITHMETIC = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-}
-_OF_ONE = ("abs", "sqrt", "exp", "log", "log2", "log10", "sin", "cos", "tan", "floor", "ceil")
-_OF_MANY = {"min": "minimum", "max": "maximum"}
+Condition = Callable[[Mapping[Any, Any], Any], Any]  # as a term, but to an array of slacks
+_MARGIN, _ACTIVE = 1, 2  # further keys that a condition is given
 
 
-class Rule:
-    """A comparison of variables.
+class Rule(Expression):
+    """A comparison of variables, whose slack is at most 0 where it holds and grows beyond.
 
-    Its slack is at most 0 where it holds, and grows with the violation.
-
-    A rule may use numbers, `pi`, variables (in backticks if the name is no identifier),
-    + - * / // % ** ^, common functions, comparisons, `and`, `or`, and `choice == "option"`.
+    Beside arithmetic it may use comparisons, `and`, `or`, and `choice == "option"`.
     Sides that differ by rounding alone are equal. A comparison of an inactive variable holds,
     unless this is the `when` of the variable `of`.
     """
 
-    def __init__(self, text: str, variables: Mapping[str, Variable], of: str | None = None) -> None:
-        self.of = of
-        if not isinstance(text, str) or len(text) > _LONGEST:
+    def __init__(
+        self,
+        text: str,
+        variables: Mapping[str, Variable],
+        derived: Derived | None = None,
+        of: str | None = None,
+    ) -> None:
+        self.of, self._known = of, derived or Derived(None, variables)
+        if not isinstance(text, str) or len(text) > LONGEST:
             raise ValueError(
                 f"{'A rule' if of is None else f'The condition of {of!r}'} is a text of up to "
-                f"{_LONGEST} characters, such as 'a * b <= 16'."
+                f"{LONGEST} characters, such as 'a * b <= 16'."
             )
-        self.text, self.names = text, set[str]()
-        self._variables, self._quoted = variables, list[str]()
-        source = re.sub(r"""`([^`]*)`|"[^"]*"|'[^']*'|[\^≤≥]""", self._respell, text.strip())
-        try:
-            with warnings.catch_warnings(action="ignore"):  # Python's advice on its own syntax
-                tree = ast.parse(source, mode="eval")
-            self._slack = self._condition(tree.body)
-        except (SyntaxError, UnicodeError, RecursionError, MemoryError, OverflowError):
-            raise self._refusal(
-                "is not a comparison of arithmetic, such as 'a * b <= 16'."
-            ) from None
+        super().__init__(text, variables, self._known.formulas.get)
+        form = "a comparison of arithmetic, such as 'a * b <= 16'"
+        self._slack = self._parsed(self._condition, form)
         if not self.names:
             raise self._refusal("names no variable.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Rule, (self.text, self._variables, self.of)
+        return Rule, (self.text, self._variables, self._known, self.of)
 
     def slack(
         self, numbers: Mapping[str, Any], active: Mapping[str, Any], xp: Any, margin: float = 0.0
@@ -74,14 +55,8 @@ class Rule:
         `active` has a mask for each conditional one. Real inequalities hold by a relative `margin`.
         """
         like = xp.zeros_like(numbers[next(iter(self.names))])
-        slack = self._slack({**numbers, _ZERO: like, _MARGIN: margin, _ACTIVE: active}, xp)
+        slack = self._slack({**numbers, ZERO: like, _MARGIN: margin, _ACTIVE: active}, xp)
         return xp.nan_to_num(slack, nan=1e30, posinf=1e30, neginf=-1e30)
-
-    def _respell(self, match: re.Match[str]) -> str:
-        if match[1] is None:
-            return {"^": "**", "≤": "<=", "≥": ">="}.get(match[0], match[0])
-        self._quoted.append(match[1])
-        return f"__quoted{len(self._quoted) - 1}"
 
     def _refusal(self, why: str) -> ValueError:
         return ValueError(
@@ -89,6 +64,17 @@ class Rule:
             if self.of is None
             else f"The condition of {self.of!r}, {self.text!r}, {why}"
         )
+
+    def _unknown(self, name: str) -> Term:
+        known = [*self._variables, *self._known.exact]
+        raise self._refusal(f"names {name!r}, which is no variable. {suggestion(name, known)}")
+
+    def _derived(self, name: str, formula: Formula) -> Term:
+        if formula.outputs:
+            raise self._refusal(
+                f"names {name!r}, which is known only after a run. Limit it in constraints."
+            )
+        return super()._derived(name, formula)
 
     def _condition(self, node: ast.expr) -> Condition:
         if isinstance(node, ast.BoolOp):
@@ -108,6 +94,7 @@ class Rule:
         choice_test = self._choice_test(left, right) if equality else None
         a, b = choice_test or (self._term(left), self._term(right))
         names = [self._name(n) for side in (left, right) for n in ast.walk(side)]
+        names += [n for own in filter(None, map(self._formula_of, names)) for n in own.names]
         real = any(n in self._variables and self._variables[n]._count() == math.inf for n in names)
         if real and isinstance(sign, ast.Eq):
             raise self._refusal(
@@ -120,7 +107,7 @@ class Rule:
             if isinstance(sign, ast.Eq):
                 return xp.abs(gap)
             if isinstance(sign, ast.NotEq):
-                return (gap == 0) + numbers[_ZERO]
+                return (gap == 0) + numbers[ZERO]
             if real:  # equal sides need no margin, which would bar a bound that is the limit
                 gap = gap + (xp.abs(low.value) + xp.abs(high.value)) * numbers[_MARGIN] * (gap != 0)
             return gap + 1e-300 if isinstance(sign, ast.Lt | ast.Gt) else gap
@@ -143,107 +130,13 @@ class Rule:
                 except ValueError as error:
                     raise self._refusal(f"compares {name!r}. {error}") from None
                 self.names.add(name)
-                return _number_of(name), _constant(index)
+                return number_of(name), constant(index)
         return None
-
-    def _name(self, node: ast.AST) -> str:
-        if not isinstance(node, ast.Name):
-            return ""
-        quoted = re.fullmatch(r"__quoted(\d+)", node.id)
-        if quoted and int(quoted[1]) < len(self._quoted):
-            return self._quoted[int(quoted[1])]
-        return node.id
-
-    def _term(self, node: ast.expr) -> Term:
-        match node:
-            case ast.Constant(value=int() | float() as value):
-                return _constant(value)
-            case ast.Name():
-                return self._variable(self._name(node))
-            case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return _applied(operator.neg, self._term(operand))
-            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
-                return self._term(operand)
-            case ast.BinOp(left=left, op=ast.FloorDiv(), right=right):
-                return _call("floor", _applied(operator.truediv, *map(self._term, (left, right))))
-            case ast.BinOp(left=left, op=ast.Mod(), right=right):
-                return _remainder(self._term(left), self._term(right))
-            case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _ARITHMETIC:
-                return _applied(_ARITHMETIC[type(sign)], self._term(left), self._term(right))
-            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _OF_ONE:
-                return _call(name, self._term(argument))
-            case ast.Call(func=ast.Name(id=name), args=[_, *_] as args, keywords=[]) if (
-                name in _OF_MANY
-            ):
-                return _extreme(_OF_MANY[name], [self._term(argument) for argument in args])
-        functions = ", ".join([*_OF_ONE, *_OF_MANY])
-        raise self._refusal(
-            f"holds {ast.unparse(node)}, which is not arithmetic. Its functions may be {functions}."
-        )
-
-    def _variable(self, name: str) -> Term:
-        variable = self._variables.get(name)
-        if variable is None:
-            if name == "pi":
-                return _constant(math.pi)
-            raise self._refusal(
-                f"names {name!r}, which is no variable. {suggestion(name, self._variables)}"
-            )
-        self.names.add(name)
-        if not isinstance(variable, Choice):
-            return _number_of(name)
-        options = variable.options
-        if not all(map(is_number, options)):
-            raise self._refusal(
-                f"computes with the choice {name!r}. Compare it: {name} == {options[0]!r}."
-            )
-        return lambda numbers, xp: rounded(
-            sum(
-                ((numbers[name] == index) + numbers[_ZERO]) * option
-                for index, option in enumerate(options)
-            ),
-            xp,
-        )
 
 
 def _listed(value: Any, options: Sequence[Any]) -> Any:
     """Return the option that a number stands for, such as 0.30000000000000004 for 0.3."""
     return value if value in options else next((o for o in options if nearly(o, value)), value)
-
-
-def _number_of(name: str) -> Term:
-    return lambda numbers, xp: rounded(numbers[name] + numbers[_ZERO], xp)
-
-
-def _constant(value: float) -> Term:
-    # As an array of floats, so that 9**9**9 overflows at once and 1/0 raises nothing.
-    number = float(value)
-    return lambda numbers, xp: rounded(numbers[_ZERO] + number, xp)
-
-
-def _applied(function: Callable[..., Any], *terms: Term) -> Term:
-    return lambda numbers, xp: apply(function, [term(numbers, xp) for term in terms], xp)
-
-
-def _call(name: str, term: Term) -> Term:
-    if name in ("floor", "ceil"):  # exact, since a value next to a whole number has become it
-        return lambda numbers, xp: rounded(getattr(xp, name)(term(numbers, xp).value), xp)
-    return lambda numbers, xp: apply(getattr(xp, name), [term(numbers, xp)], xp)
-
-
-def _remainder(dividend: Term, divisor: Term) -> Term:
-    def remainder(numbers: Mapping[Any, Any], xp: Any) -> Rounded:
-        a, b = dividend(numbers, xp), divisor(numbers, xp)
-        times = rounded(xp.floor(apply(operator.truediv, [a, b], xp).value), xp)
-        return apply(operator.sub, [a, apply(operator.mul, [times, b], xp)], xp)
-
-    return remainder
-
-
-def _extreme(function: str, terms: list[Term]) -> Term:
-    return lambda numbers, xp: reduce(
-        lambda a, b: apply(getattr(xp, function), [a, b], xp), (t(numbers, xp) for t in terms)
-    )
 
 
 def _fold(function: str, conditions: list[Condition]) -> Condition:

@@ -11,6 +11,7 @@ from mfbo.methods import catalog
 from mfbo.spec.fidelities import Fidelities, Given
 from mfbo.spec.method_choice import MethodChoice
 from mfbo.spec.objectives import Objective, Objectives
+from mfbo.spec.rules import Rule
 from mfbo.spec.space import Space, variables_from_plain
 from mfbo.spec.values import finite, positive, whole
 from mfbo.spec.variables import Axis, Choice
@@ -29,6 +30,8 @@ class Settings:
         objective: Objective = None,
         constraints: Mapping[str, Any] | None = None,
         rules: Sequence[str] | None = None,
+        derived: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
         direction: str = "minimize",
         budget: float | None = None,
         method: Any = "auto",
@@ -38,9 +41,16 @@ class Settings:
         target: float | None = None,
         seed: int = 0,
     ) -> None:
-        self.space = Space(space, rules)
+        self.space = Space(space, rules, derived)
+        self._rules, self.derived = [rule.text for rule in self.space.rules], self.space.derived
         self.fidelities = Fidelities.of(fidelities, continues=continues)
-        self.objectives = Objectives.of(objective, direction, constraints)
+        self.objectives = Objectives.of(objective, direction, constraints, self.derived)
+        # No run is spent to learn that a design breaks a limit that its formula shows.
+        known = [limit for limit in self.objectives.limits if limit.output in self.derived.exact]
+        self.space.rules += [
+            Rule(own.as_rule(), self.space.variables, self.derived) for own in known
+        ]
+        self.units = _checked_units(units)
         if self.objectives.several and target is not None:
             raise ValueError(
                 "A target is for one objective. With several, give each a limit in constraints=, "
@@ -67,7 +77,9 @@ class Settings:
             ranges.setdefault(limit.output, [None, None])[limit.upper] = limit.bound
         return {
             "space": self.space.to_plain(),
-            "rules": [rule.text for rule in self.space.rules],
+            "rules": self._rules,
+            "derived": self.derived.texts,
+            "units": self.units,
             **self.fidelities.to_plain(),
             "objective": self.objectives.argument,
             "constraints": ranges,
@@ -89,6 +101,15 @@ class Settings:
         entries["fidelities"] = Fidelities.argument(entries["fidelities"], entries.pop("prices"))
         space = variables_from_plain(entries.pop("space"))
         return cls(space, **{**entries, "method": MethodChoice(**method), **changes})
+
+    @property
+    def declared(self) -> list[str]:
+        """The outputs that the study names anywhere, the needed ones first."""
+        derived, variables = self.derived, self.space.variables
+        named = [*self.objectives.needed, *derived.texts, *derived.sources(derived.texts)]
+        return list(
+            dict.fromkeys([*named, *(name for name in self.units if name not in variables)])
+        )
 
     def _features(self) -> list[str]:
         """Return what the problem has that not every method can handle."""
@@ -116,3 +137,12 @@ class Settings:
         if why := space.objection(space.numbers(centred)):
             raise ValueError(f"The start design {dict(x)} cannot be run: {why}.")
         return centred  # it names a variable that its own values make inactive
+
+
+def _checked_units(units: Mapping[str, str] | None) -> dict[str, str]:
+    pairs = units.items() if isinstance(units, Mapping) else [(units, None)] * (units is not None)
+    if not all(isinstance(name, str) and isinstance(unit, str) for name, unit in pairs):
+        raise ValueError(
+            f"units must map names to texts, as in {{'stress': 'MPa'}}, not {units!r}."
+        )
+    return dict(units or {})

@@ -11,19 +11,13 @@ from typing import Any
 import numpy as np
 
 from mfbo.same_design import design_key
+from mfbo.spec.derived import Derived
+from mfbo.spec.formulas import ZERO
 from mfbo.spec.rules import Rule
-from mfbo.spec.values import is_number, suggestion
+from mfbo.spec.values import check_name, is_number, suggestion
 from mfbo.spec.variables import Axis, Choice, Integer, Real, Variable
 
-RESERVED = ("fidelity", "trial_id", "trial_state", "trial_cost", "trial_error")
 _KINDS: dict[str, Any] = {"real": Real, "integer": Integer, "choice": Choice}
-
-
-def check_name(role: str, name: object) -> None:
-    if not isinstance(name, str) or not name.strip():
-        raise ValueError(f"The name of {role} must be a text, not {name!r}.")
-    if name in RESERVED:
-        raise ValueError(f"{name!r} cannot name {role}: tables of trials use that column.")
 
 
 class Space:
@@ -32,7 +26,12 @@ class Space:
     An inactive variable lies at its centre there, so that it parts no two designs.
     """
 
-    def __init__(self, variables: Mapping[str, Any], rules: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        variables: Mapping[str, Any],
+        rules: Sequence[str] | None = None,
+        derived: Mapping[str, str] | None = None,
+    ) -> None:
         if not isinstance(variables, Mapping) or not variables:
             raise ValueError("space must name at least one variable, as in {'x': (0.0, 1.0)}.")
         self.variables = {name: _variable(name, spec) for name, spec in variables.items()}
@@ -42,8 +41,9 @@ class Space:
         texts = [rules] if isinstance(rules, str) else rules or []
         if not isinstance(texts, Iterable) or isinstance(texts, Mapping):
             raise ValueError(f"rules must be a list such as ['a * b <= 16'], not {rules!r}.")
-        self.rules = [Rule(text, self.variables) for text in texts]
-        self.conditions = _conditions(self.variables)
+        self.derived = Derived(derived, self.variables)
+        self.rules = [Rule(text, self.variables, self.derived) for text in texts]
+        self.conditions = _conditions(self.variables, self.derived)
         self._centre = self._numbers_at([0.5] * len(self), _Scalars)
 
     def __len__(self) -> int:
@@ -140,6 +140,15 @@ class Space:
         active = self._activity(numbers, xp)
         return xp.stack([rule.slack(numbers, active, xp, margin=1e-11) for rule in self.rules], -1)
 
+    def formula(self, name: str, U: Any, xp: Any) -> Any:
+        """Return the `...` values of an exact derived output at `... x d` points."""
+        formula = self.derived.formulas[name]
+        numbers: dict[Any, Any] = {
+            **self._named_numbers(U, xp, formula.names),
+            ZERO: xp.zeros_like(U[..., 0]),
+        }
+        return formula.term(numbers, xp).value
+
     def _check_names(self, x: Mapping[str, Any]) -> None:
         if not isinstance(x, Mapping):
             raise TypeError(f"A design is a dict with the keys {list(self.variables)}, not {x!r}.")
@@ -153,9 +162,10 @@ class Space:
         units = dict(zip(self.free, point, strict=True))
         return {name: v._from_unit(units.get(name, 0.0), xp) for name, v in self.variables.items()}
 
-    def _named_numbers(self, U: Any, xp: Any) -> dict[str, Any]:
-        """Return the `...` numbers, at `... x d` points, of the variables in any comparison."""
-        used = set().union(*(rule.names for rule in [*self.rules, *self.conditions.values()]))
+    def _named_numbers(self, U: Any, xp: Any, used: set[str] | None = None) -> dict[str, Any]:
+        """Return `...` numbers at `... x d` points: by default, of the variables in comparisons."""
+        if used is None:
+            used = set().union(*(rule.names for rule in [*self.rules, *self.conditions.values()]))
         units = {name: U[..., column] for column, name in enumerate(self.free)}
         return {n: self.variables[n]._from_unit(units.get(n, U[..., 0]), xp) for n in used}
 
@@ -227,9 +237,11 @@ class _Scalars:
         return min(max(value, low), high)
 
 
-def _conditions(variables: Mapping[str, Variable]) -> dict[str, Rule]:
+def _conditions(variables: Mapping[str, Variable], derived: Derived) -> dict[str, Rule]:
     """Return the variables' conditions, each after those of the variables that it names."""
-    found = {n: Rule(v.when, variables, of=n) for n, v in variables.items() if v.when is not None}
+    found = {
+        n: Rule(v.when, variables, derived, n) for n, v in variables.items() if v.when is not None
+    }
     try:
         order = TopologicalSorter({name: rule.names for name, rule in found.items()}).static_order()
         return {name: found[name] for name in order if name in found}

@@ -8,10 +8,10 @@ from typing import Any
 from mfbo.spec.costs import Costs, RangeCosts, Step
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.front import compromise, front_of
-from mfbo.spec.objectives import number
 from mfbo.spec.settings import Settings
 from mfbo.spec.stand_ins import StandIns
 from mfbo.spec.trial import CUT_OFF, EXCUSED, RETRACTED, WITHDRAWN, Trial
+from mfbo.spec.values import number
 
 _SAME_VALUE = 1e-8  # relative: what a spreadsheet's digits or the order of a sum can change
 

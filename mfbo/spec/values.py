@@ -1,12 +1,13 @@
 """Checks and conversions for the plain values that users pass."""
 
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
-from math import isclose, isfinite
+from math import isclose, isfinite, nan
 from numbers import Integral, Real
 from typing import Any
 
+RESERVED = ("fidelity", "trial_id", "trial_state", "trial_cost", "trial_error")
 _LARGEST = sys.float_info.max
 
 
@@ -80,3 +81,23 @@ def suggestion(word: object, known: Collection[object]) -> str:
     if (close := nearest(word, known)) is not None:
         return f"Did you mean {close!r}?"
     return f"There are: {', '.join(map(repr, known))}."
+
+
+def check_name(role: str, name: object) -> None:
+    if not isinstance(name, str) or not name.strip():
+        raise ValueError(f"The name of {role} must be a text, not {name!r}.")
+    if name in RESERVED:
+        raise ValueError(f"{name!r} cannot name {role}: tables of trials use that column.")
+
+
+def number(outputs: Mapping[str, Any], name: str) -> float:
+    """Return an output as a finite float, or NaN."""
+    value = unwrapped(outputs.get(name))
+    return float(value) if is_finite(value) else nan
+
+
+def unwrapped(value: Any) -> Any:
+    """Return an array of one number, or a flag, as that number."""
+    while isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    return float(value) if isinstance(value, bool) else value

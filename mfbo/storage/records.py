@@ -15,10 +15,10 @@ from typing import Any
 
 from mfbo.errors import StorageError, StudyWarning
 from mfbo.spec.estimate import Estimate, estimate_by_repeats
-from mfbo.spec.objectives import number
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import EXCUSED, RETRACTED, WITHDRAWN, Trial, awaits_result, noted, notes_of
 from mfbo.spec.trial_set import TrialSet
+from mfbo.spec.values import number
 from mfbo.storage import resume
 from mfbo.storage.memory import InMemoryStorage
 
@@ -160,10 +160,10 @@ class Records:
                 resume.check_resumable(where, stored, settings, self.trial_set.trials)
                 notes.update(self._restart(keep_state=resume.keeps_state(changed)))
                 rewritten = self._barred(self.trial_set.pending.values(), TrialSet(settings))
-                if "objective" in changed:
+                if {"objective", "derived"} & set(changed):
                     notes["choice"] = None
                     done = (trial for trial in self.trial_set.trials if trial.state == "done")
-                    rewritten += [replace(t, value=_value(settings, t.outputs)) for t in done]
+                    rewritten += [_restated(trial, stored, settings) for trial in done]
             self.store.write(rewritten, notes)
 
     def find(self, trial: Trial | int) -> Trial:
@@ -227,6 +227,8 @@ class Records:
         return self.search["epoch"]
 
     def ended(self, trial: Trial, outputs: dict[str, Any], error: str | None) -> Trial:
+        if not error:
+            outputs, error = self.trial_set.settings.objectives.completed(trial.x, outputs)
         return replace(
             noted(trial, owner=None),
             state="failed" if error else "done",
@@ -314,6 +316,12 @@ class Records:
             return time.monotonic() - self._asked[trial.id]
         seconds = time.time() - notes_of(trial).asked_at
         return seconds if seconds >= 0 else None
+
+
+def _restated(trial: Trial, before: Settings, now: Settings) -> Trial:
+    """Return a finished trial with the derived outputs and the value that new settings give it."""
+    outputs = now.derived.added_to(trial.x, before.derived.taken_from(trial.outputs))
+    return replace(trial, outputs=outputs, value=_value(now, outputs))
 
 
 def _value(settings: Settings, outputs: dict[str, Any]) -> float | None:

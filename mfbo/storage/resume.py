@@ -10,7 +10,7 @@ from mfbo.spec.values import is_finite, suggestion
 from mfbo.spec.variables import Choice
 
 # A method's state stays valid when only these change.
-_HARMLESS = ("budget", "target", "start", "prices")
+_HARMLESS = ("budget", "target", "start", "prices", "units")
 
 
 def check_storable(settings: Settings) -> None:
@@ -48,7 +48,9 @@ def check_resumable(
             raise refuse(f"its direction{of_which} is {before[name]!r}, not {now[name]!r}")
     done = [trial for trial in trials if trial.state == "done"]
     kept = {name for trial in done for name, value in trial.outputs.items() if is_finite(value)}
-    for name in now.keys() - before.keys() - kept if done else ():
+    sources = wanted.derived.sources(now)
+    kept |= {*stored.derived.sources(before), *(name.removesuffix(" (output)") for name in kept)}
+    for name in [name for name in sources if name not in kept] if done else ():
         raise ValueError(
             f"{where} has kept no output {name!r}, so that cannot become an objective. "
             f"{suggestion(name, sorted(kept))}"

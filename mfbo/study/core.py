@@ -20,6 +20,7 @@ from mfbo.storage.records import Records
 if TYPE_CHECKING:
     from mfbo.methods.protocol import Method
     from mfbo.study.planner import Planner
+    from mfbo.study.surrogates import OutputModels
 
 
 class StudyCore:
@@ -30,6 +31,7 @@ class StudyCore:
     ) -> None:
         self._device = device
         self._planner: Planner | None = None
+        self._surrogates: OutputModels | None = None
         self._given = None if settings is None else settings.method
         if device is not None:
             from mfbo.study.planner import usable_device
@@ -48,7 +50,7 @@ class StudyCore:
     def __getstate__(self) -> dict[str, Any]:
         if self.records.store.uid:
             raise TypeError("A stored study is not pickled. Pass its path, and call Study.load.")
-        return {**vars(self), "_planner": None}
+        return {**vars(self), "_planner": None, "_surrogates": None}
 
     @property
     def trial_set(self) -> TrialSet:
@@ -70,6 +72,14 @@ class StudyCore:
             self._planner = Planner(self.trial_set, self._device)
         self._planner.noisy = self.records.noisy
         return self._planner
+
+    def surrogates(self) -> OutputModels:
+        from mfbo.study.surrogates import OutputModels
+
+        planner = self.planner()
+        if self._surrogates is None or self._surrogates.planner is not planner:
+            self._surrogates = OutputModels(planner)
+        return self._surrogates
 
     def method(self) -> Method:
         """Return the study's method. A user's own must have been given to this process."""
@@ -173,8 +183,8 @@ class StudyCore:
         """Return the surrogate's choice. One that release 0.1.0 made on these runs stands."""
         stored, chosen = self.records.notes.get("choice") or {}, self.records.chosen()
         if chosen is None or "epoch" in stored or stored["done"] != self.trial_set.done:
-            return self.planner().best_under_noise()
-        mean, std = self.planner().predict([chosen.x], None, None)
+            return self.surrogates().best_under_noise()
+        mean, std = self.surrogates().predict([chosen.x], None, None)
         return Estimate(chosen.id, float(mean[0]), float(std[0]), [chosen.id])
 
     def _starts(self, n: int, fidelity: Fidelity, owner: str | None) -> list[Trial]:

@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
-from mfbo.spec.objectives import number
 from mfbo.spec.trial import EXCUSED, RETRACTED, WITHDRAWN, Trial, awaits_result, noted, notes_of
+from mfbo.spec.values import number
 from mfbo.storage.records import Records
 from mfbo.tables.matching import SHOWN, Matcher, gap_between
 from mfbo.tables.results_file import PastRun

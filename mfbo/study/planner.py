@@ -5,29 +5,19 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch.nn.functional import pad
 
 from mfbo.errors import FallbackWarning, MethodError
 from mfbo.methods.curves import CurvePolicy
-from mfbo.methods.curves.models import Curves
 from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.kriging import fit_model
 from mfbo.methods.protocol import Exhausted, Method, Proposal, State
-from mfbo.models.kriging import HierarchicalKriging
-from mfbo.models.learning_curve import LearningCurveGP
-from mfbo.models.output import Output, Surrogate
 from mfbo.spec.costs import RangeCosts
-from mfbo.spec.estimate import Estimate, estimate_from
 from mfbo.spec.fidelities import Fidelity
-from mfbo.spec.objectives import number
 from mfbo.spec.trial import FALLBACK, Trial, notes_of
 from mfbo.spec.trial_set import TrialSet
-from mfbo.spec.values import suggestion
 from mfbo.study.observations import Observations
-from mfbo.study.to_domain import to_domain
+from mfbo.study.to_domain import formulas_of, to_domain
 
 # Raise this when a method's state changes its form: a stored study then starts anew from its runs.
 _STATE_LAYOUT = 1
@@ -71,7 +61,7 @@ class Planner:
         self._history.ceilings = settings.objectives.ceilings()
         self._inner = settings.fidelities.inner()
         self._observations = Observations(trial_set)
-        self._models: dict[str, tuple[Any, Surrogate | LearningCurveGP]] = {}
+        self._history.formulas = formulas_of(settings)
         trial_set.unseen = set(range(len(trial_set.trials)))
 
     def history(self, fidelity: Fidelity = None) -> History:
@@ -93,6 +83,11 @@ class Planner:
                 history.fixed_place = fidelities.place(fidelity)
                 history.costs[history.fixed_level] = costs.at([history.fixed_place])[0]
         return history
+
+    @property
+    def outputs(self) -> list[dict[str, Any]]:
+        """All outputs of each row of the history."""
+        return self._observations.outputs
 
     def plan(self, method: Method, state: State, n: int, fidelity: Fidelity) -> Plan:
         """Return what the method proposes. If it raises: on the CPU, or a space-filling design."""
@@ -140,72 +135,6 @@ class Planner:
             return Plan([], {}, str(reason))
         return Plan([self._run(p._replace(tag=FALLBACK), fidelity) for p in batch.proposals], {})
 
-    def predict(
-        self, designs: list[Any], fidelity: Fidelity, output: str | None
-    ) -> tuple[Any, Any]:
-        """Return the means and deviations of any numeric output, as arrays in the user's units."""
-        name = output or self.trial_set.settings.objectives.name
-        points = [self.space.encode(self.space.numbers(x)) for x in designs]
-        model, history = self.model_of(name), self._history
-        X = self.inputs(history.X.new_tensor(points).view(-1, len(self.space)), fidelity)
-        if isinstance(model, HierarchicalKriging):
-            fidelities, populated = (
-                self.trial_set.settings.fidelities,
-                Output(model).latent.solution.populated,
-            )
-            if not populated[0] <= fidelities.level(fidelity) <= populated[-1]:
-                where = fidelities.key(fidelity)
-                raise ValueError(
-                    f"Nothing can be predicted at {where!r}: no run there has given {name!r}."
-                )
-        mean, variance = model.moments(X)
-        if not (history.noisy or isinstance(model, LearningCurveGP)):
-            variance = _with_roughness(model, X, variance)
-        return mean.detach().cpu().numpy(), variance.detach().sqrt().cpu().numpy()
-
-    def inputs(self, X: torch.Tensor, fidelity: Fidelity = None) -> torch.Tensor:
-        """Return `n x d` points at a fidelity, by default the top, as the models take them."""
-        history, fidelities = self._history, self.trial_set.settings.fidelities
-        features = history.domain.features(X)
-        if history.by_steps:
-            return pad(features, (0, 1), value=(fidelities.level(fidelity) + 1) / len(fidelities))
-        return history.inputs_at(features, X.new_tensor(fidelities.place(fidelity)))
-
-    def model_of(self, name: str) -> Surrogate | LearningCurveGP:
-        """Return the model of one output in its own units, refitted when the results change."""
-        history, outputs = self.history(), self._observations.outputs
-        y = np.array([number(given, name) for given in outputs], dtype=float)
-        rows = history.runs.done & ~np.isnan(y)
-        if not rows.any():
-            known = {key for given in outputs for key in given}
-            hint = f" {suggestion(name, sorted(known))}" if known else ""
-            raise ValueError(f"No run has given {name!r} yet.{hint}")
-        key = rows.tolist(), history.noisy
-        if self._models.get(name, (None,))[0] != key:
-            self._models[name] = key, self._fitted(name, rows, y).eval()
-        return self._models[name][1]
-
-    def _fitted(self, name: str, rows: np.ndarray, y: np.ndarray) -> Any:
-        history, objectives = self._history, self.trial_set.settings.objectives
-        if history.by_steps:
-            maximize = objectives.signs[name] < 0 if name in objectives.signs else None
-            return Curves(history).model(history.tensor(y), maximize=maximize)
-        levels = range(history.top + 1)
-        return fit_model(history, rows, y, noisy=history.noisy, more_levels=levels, cautious=True)
-
-    def best_under_noise(self) -> Estimate:
-        """Return the feasible top run whose surrogate mean is best, or the front by such means."""
-        history, objectives = self.history(), self.trial_set.settings.objectives
-        rows = (history.feasible() & (history.level == history.top)).nonzero().squeeze(-1)
-        X, ids = self.inputs(history.X[rows]), history.trial[rows].tolist()
-        moments = {name: self.model_of(name).moments(X) for name in objectives.directions}
-        means = torch.stack(
-            [sign * moments[name][0] for name, sign in objectives.signs.items()], -1
-        )
-        stds = moments[objectives.name][1].sqrt()
-        by_id = (dict(zip(ids, part.tolist(), strict=True)) for part in (means, stds))
-        return estimate_from(self.trial_set, *by_id)
-
     def _run(self, proposal: Proposal, fixed: Fidelity) -> tuple[dict[str, Any], Fidelity, Any]:
         fidelity = self.trial_set.settings.fidelities[proposal.level] if fixed is None else fixed
         if proposal.place is not None:
@@ -231,15 +160,6 @@ class Planner:
             proposals = _within_limits(history, proposals[:n])
         designs = [self._run(proposal, fidelity) for proposal in proposals]
         return Plan(designs, {**state, "layout": _STATE_LAYOUT})
-
-
-def _with_roughness(model: Surrogate, X: torch.Tensor, variance: torch.Tensor) -> torch.Tensor:
-    """Add to `n` variances what the fit took for noise. Without any, a run would show it again."""
-    latent = Output(model).latent
-    noise = latent.noise(variance, Output(model).query(X)[1])
-    if latent.warp is None or not noise.any():
-        return variance + noise
-    return model.posterior(X.unsqueeze(-2), observation_noise=True).variance.flatten()
 
 
 def _usable(state: State) -> State:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mfbo.spec.estimate import Estimate
 from mfbo.spec.trial import FALLBACK, Trial, notes_of
@@ -19,6 +21,21 @@ if TYPE_CHECKING:
     import pandas
 
     from mfbo.study.study import Study
+
+
+class _Moments(NamedTuple):
+    mean: Any
+    std: Any
+
+
+class Prediction(_Moments):
+    """A `mean` and a `std`: floats for one design, and else arrays.
+
+    Attributes:
+        outputs: Such a pair for each output that was predicted, by name.
+    """
+
+    outputs: Mapping[str, Prediction] = MappingProxyType({})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,10 +11,9 @@ from mfbo.execution.folder import TrialFolder
 from mfbo.execution.job import Outcome
 from mfbo.execution.step_log import StepLog, pause_after
 from mfbo.signals import interruptible
-from mfbo.spec.objectives import number
 from mfbo.spec.step_loop import USAGE, StepLoop, Training
 from mfbo.spec.trial import Trial, notes_of
-from mfbo.spec.values import is_finite
+from mfbo.spec.values import is_finite, number
 from mfbo.study.core import StudyCore
 from mfbo.study.steps import take_step
 

@@ -19,7 +19,8 @@ def take_step(
             if trial.state != "pending":  # retracted while it ran
                 return 0
             if step > records.trial_set.reached(trial):
-                records.store.write([trial], {}, [(index, step, outputs)])
+                reported = core.settings.derived.added_to(trial.x, outputs)
+                records.store.write([trial], {}, [(index, step, reported)])
         is_due = may_go_on and int(trial.fidelity or 0) <= step < last
         if is_due and not core.settings.objectives.read(outputs, complete=False)[1]:
             trial = _review(core, trial)
@@ -74,7 +75,8 @@ def tell(core: StudyCore, trial: Trial, result: Any, cost: float | None) -> Tria
     reports = trial_set.reports.get(trial.id)
     if reports and trial.state != "pending":
         told = objectives.read(result, complete=False)[0]
-        if repr(told.get(objectives.name)) == repr(trial.outputs.get(objectives.name)):
+        first = [*objectives.sources, objectives.name][0]
+        if repr(told.get(first)) == repr(trial.outputs.get(first)):
             return trial  # its last report has ended it
     complete = bool(reports) or trial.fidelity == core.settings.fidelities.top
     outputs, error = objectives.read(result, complete=complete)

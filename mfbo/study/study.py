@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from mfbo.extras import require
 from mfbo.spec.fidelities import Fidelity, Steps
@@ -18,7 +18,7 @@ from mfbo.storage.checkpoints import drop_checkpoints
 from mfbo.study import steps
 from mfbo.study.core import StudyCore
 from mfbo.study.progress import standing
-from mfbo.study.result import Result, summarize
+from mfbo.study.result import Prediction, Result, summarize
 from mfbo.tables.export import trial_table
 
 if TYPE_CHECKING:
@@ -29,13 +29,6 @@ if TYPE_CHECKING:
 
 Path = str | os.PathLike[str]
 Design = Mapping[str, Any]
-
-
-class Prediction(NamedTuple):
-    """Floats for one design, and arrays for a list of them."""
-
-    mean: Any
-    std: Any
 
 
 class Study:
@@ -50,6 +43,9 @@ class Study:
             four seeks their Pareto front, and a dict gives each its own direction.
         constraints: Limits on outputs: `"<= 250"`, `">= 40"` or a range `(40, 60)`.
         rules: Comparisons of the variables, such as `"ribs * thickness <= 16"`. No run breaks one.
+        derived: Formulas of variables and outputs, such as `{"usage": "stress / 250"}`. They can be
+            objectives or be constrained. One of variables alone is known without a run.
+        units: Of outputs, such as `{"stress": "MPa"}`. They are shown, and never converted.
         direction: `"minimize"` or `"maximize"`.
         budget: The study's total cost, the first design included.
         method: A name, an object from `mfbo.methods`, or one of your own subclass.
@@ -71,6 +67,8 @@ class Study:
         objective: str | Sequence[str] | Mapping[str, str] | None = None,
         constraints: Mapping[str, Any] | None = None,
         rules: Sequence[str] | None = None,
+        derived: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
         direction: str = "minimize",
         budget: float | None = None,
         method: Any = "auto",
@@ -88,6 +86,8 @@ class Study:
             objective=objective,
             constraints=constraints,
             rules=rules,
+            derived=derived,
+            units=units,
             direction=direction,
             budget=budget,
             method=method,
@@ -281,19 +281,23 @@ class Study:
         return run_study(self, options)[0]
 
     def predict(
-        self, x: Design | Sequence[Design], *, fidelity: Fidelity = None, output: str | None = None
+        self, x: Any, *, fidelity: Fidelity = None, output: str | None = None
     ) -> Prediction:
-        """Return the surrogate's mean and standard deviation at a design or a list of them, in your
-        units.
+        """Return the surrogate's mean and standard deviation at designs, in your units.
 
-        By default, of the (first) objective at the top fidelity. The deviation leaves out noise.
+        By default they are of the (first) objective at the top fidelity, and leave out noise.
+
+        Args:
+            x: A design or a list of them; an `n x d` array, with the variables in order; or a
+                DataFrame or a CSV, TSV or xlsx file, whose rows may name their own `fidelity`.
+                For all but designs, the result's `outputs` has every output that runs have given.
+            fidelity: For all designs.
+            output: The only one to predict.
         """
+        from mfbo.study.predictions import predict
+
         self._core.records.sync()
-        designs = [x] if isinstance(x, Mapping) else list(x)
-        mean, std = self._core.planner().predict(designs, fidelity, output)
-        if isinstance(x, Mapping):
-            return Prediction(float(mean[0]), float(std[0]))
-        return Prediction(mean, std)
+        return predict(self._core, x, fidelity, output)
 
     def model(
         self, *, output: str | None = None
@@ -306,9 +310,7 @@ class Study:
         `FidelityRangeGP`. With `Steps` it is a `LearningCurveGP`, whose last column is their share.
         """
         self._core.records.sync()
-        return deepcopy(
-            self._core.planner().model_of(output or self._core.settings.objectives.name)
-        )
+        return deepcopy(self._core.surrogates().of(output or self._core.settings.objectives.name))
 
     def drop_checkpoints(self, *, keep: int = 1) -> int:
         """Delete the folders of ended trials, and return how many. No run goes on from those.

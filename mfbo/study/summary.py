@@ -16,7 +16,7 @@ def shown(value: Any) -> str:
 
 def label(settings: Settings, name: str) -> str:
     """Return a variable's or output's name, with its unit if it has one."""
-    unit = getattr(settings.space.variables.get(name), "unit", "")
+    unit = getattr(settings.space.variables.get(name), "unit", "") or settings.units.get(name)
     return f"{name} ({unit})" if unit else name
 
 
@@ -47,7 +47,7 @@ def front_table(settings: Settings, front: list[Trial]) -> list[list[Any]]:
         [t.id, *(t.outputs[name] for name in names), *(t.x.get(name, "") for name in variables)]
         for t in front
     ]
-    return [["trial", *names, *(label(settings, name) for name in variables)], *rows]
+    return [["trial", *(label(settings, name) for name in [*names, *variables])], *rows]
 
 
 def summary_html(message: str, *tables: list[list[Any]]) -> str:

@@ -1,12 +1,16 @@
 """A user's space as a method sees it: on the unit cube, and without names."""
 
 import math
+import operator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from mfbo.methods.domain import Domain
+from mfbo.spec.settings import Settings
 from mfbo.spec.space import Space
 from mfbo.spec.variables import Axis, Choice, Real
 
@@ -39,3 +43,19 @@ def _units(variable: Any) -> tuple[float, ...]:
     axis = Axis(variable)
     low, step = (0, 1) if isinstance(variable, Choice) else (variable.low, variable.step)
     return tuple(axis.to_unit(low + step * index, math) for index in range(int(axis.count)))
+
+
+def formulas_of(settings: Settings) -> dict[int, Callable[[Tensor], Tensor]]:
+    """Return the columns of a history's outputs that `... x d` points fix without a run."""
+    objectives = settings.objectives
+    columns = [(name, partial(operator.mul, sign)) for name, sign in objectives.signs.items()]
+    columns += [(limit.output, limit.excess) for limit in objectives.limits]  # type: ignore[misc]
+
+    def exactly(name: str, convert: Callable[[Any], Any], U: Tensor) -> Tensor:
+        return convert(settings.space.formula(name, U, torch))
+
+    return {
+        column: partial(exactly, name, convert)
+        for column, (name, convert) in enumerate(columns)
+        if name in settings.derived.exact
+    }

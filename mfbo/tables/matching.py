@@ -5,9 +5,9 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from mfbo.spec.objectives import number
 from mfbo.spec.trial import RETRACTED, Trial, awaits_result, notes_of
 from mfbo.spec.trial_set import TrialSet
+from mfbo.spec.values import number
 from mfbo.spec.variables import Axis, Choice
 from mfbo.tables.cells import is_rounding, last_digit
 from mfbo.tables.results_file import PastRun
@@ -139,7 +139,8 @@ class Matcher:
                 rivals.insert(0, named)
         if rival := next((trial for trial in rivals if trial.state == "done"), None):
             had = {
-                name: rival.outputs.get(name) for name in self._trial_set.settings.objectives.needed
+                name: rival.outputs.get(name)
+                for name in self._trial_set.settings.objectives.sources
             }
             raise ValueError(
                 f"{run.where} differs from trial {rival.id}, which gave {had} at {rival.x}. "

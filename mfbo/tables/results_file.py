@@ -3,13 +3,14 @@
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
+from mfbo.spec.values import is_finite
 from mfbo.spec.variables import Axis, Choice
 from mfbo.tables.cells import Numbers, decimal_marks, folded, is_failure, is_wording, unescaped
 from mfbo.tables.export import output_column
@@ -36,10 +37,30 @@ class PastRun(NamedTuple):
         return bool(self.outputs or self.error)
 
 
+class Point(NamedTuple):
+    x: Mapping[str, Any]
+    fidelity: Fidelity
+
+
 def read_results(source: Any, settings: Settings) -> list[PastRun]:
     """Return the runs of a CSV, TSV or xlsx file, or of a DataFrame."""
     fidelity = ["fidelity"] if len(settings.fidelities) > 1 else []
     needed = [*settings.space.free, *fidelity, *_output_columns(settings)]
+    optional = [*_OPTIONAL, *_further_columns(settings)]
+    return [row.run() for row in _rows(source, settings, needed, optional, summaries=True)]
+
+
+def read_points(source: Any, settings: Settings, fidelity: Fidelity = None) -> list[Point]:
+    """Return such a table's designs: at `fidelity`, or else each at its own, or at the top."""
+    optional = ["fidelity"] if fidelity is None else []
+    rows = _rows(source, settings, list(settings.space.free), optional, summaries=False)
+    return [Point(row.design(), row.fidelity() if optional else fidelity) for row in rows]
+
+
+def _rows(
+    source: Any, settings: Settings, needed: list[str], optional: list[str], *, summaries: bool
+) -> list["_Reader"]:
+    """Return the rows that hold designs. With `summaries`, a mean or the like is left out."""
     headers = [Header(sheet, needed) for sheet in _sheets_of(source)]
     if not any(header.sheet_has_text for header in headers):
         return []
@@ -48,7 +69,7 @@ def read_results(source: Any, settings: Settings) -> list[PastRun]:
         raise ValueError(f"Both {rivals[0]} and {rivals[1]} hold runs. Keep them on one sheet.")
     header = min(headers, key=lambda header: len(header.missing))
 
-    columns = header.columns([*settings.space.variables, *_OPTIONAL])
+    columns = header.columns([*settings.space.variables, *optional])
     rows = list(_filled_rows(header, columns))
     if rows and _is_row_of_units(rows[0].cells, settings):
         rows.pop(0)
@@ -56,8 +77,9 @@ def read_results(source: Any, settings: Settings) -> list[PastRun]:
     numeric = [n for n in needed if not isinstance(settings.space.variables.get(n), Choice)]
     shared = set().union(*(marks[name] for name in numeric))
     numbers = {name: Numbers(marks[name], shared, header.sheet.delimiter) for name in columns}
-    runs = without_summaries(rows, {name: numbers[name] for name in numeric if name != "fidelity"})
-    return [_Reader(row.where, row.cells, numbers, settings).run() for row in runs]
+    if summaries:
+        rows = without_summaries(rows, {n: numbers[n] for n in numeric if n != "fidelity"})
+    return [_Reader(row.where, row.cells, numbers, settings) for row in rows]
 
 
 def _sheets_of(source: Any) -> list[Sheet]:
@@ -73,9 +95,14 @@ def _sheets_of(source: Any) -> list[Sheet]:
 
 def _output_columns(settings: Settings) -> dict[str, str]:
     """Return a map from each column's name to its output's."""
-    return {
-        output_column(name, settings.space.variables): name for name in settings.objectives.needed
-    }
+    variables = settings.space.variables
+    return {output_column(name, variables): name for name in settings.objectives.sources}
+
+
+def _further_columns(settings: Settings) -> list[str]:
+    """Return the outputs that a table need not have, but that the study names."""
+    known = {*settings.objectives.sources, *settings.derived.texts, *settings.space.variables}
+    return [name for name in settings.declared if name not in known]
 
 
 def _filled_rows(header: Header, columns: dict[str, int]) -> Iterator[Row]:
@@ -123,7 +150,7 @@ def _is_row_of_units(cells: Cells, settings: Settings) -> bool:
     """
     variables = settings.space.free
     numeric = [name for name, variable in variables.items() if not isinstance(variable, Choice)]
-    measures = [*numeric, *_output_columns(settings)]
+    measures = [*numeric, *(name for name in _output_columns(settings) if name in cells)]
     words = (is_wording(cells[n]) and not isinstance(cells[n], Unreadable) for n in measures)
     return bool(numeric) and all(words)
 
@@ -135,8 +162,7 @@ class _Reader(NamedTuple):
     settings: Settings
 
     def run(self) -> PastRun:
-        x = self.settings.space.design(self.settings.space.gather(self._number_of))
-        fidelity, columns = self._fidelity(), _output_columns(self.settings)
+        x, fidelity, columns = self.design(), self.fidelity(), _output_columns(self.settings)
         values = {column: self._output(column) for column in columns}
         given = {column: value for column, value in values.items() if value is not None}
         outputs = {columns[c]: value for c, value in given.items() if math.isfinite(value)}
@@ -153,6 +179,9 @@ class _Reader(NamedTuple):
         ):
             with self._reading(empty[0]):
                 raise ValueError("it is empty, but a finished top-fidelity run needs every output")
+        further = (name for name in _further_columns(self.settings) if name in self.cells)
+        if outputs:
+            outputs |= {n: y for n in further if is_finite(y := self._output(n))}  # type: ignore[misc]
         return PastRun(self.where, *self._id(), x, fidelity, outputs, error, self._cost())
 
     def _id(self) -> tuple[int | None, bool]:
@@ -175,7 +204,10 @@ class _Reader(NamedTuple):
                 read.option(cell, variable.options) if isinstance(variable, Choice) else read(cell)
             )
 
-    def _fidelity(self) -> Fidelity:
+    def design(self) -> dict[str, Any]:
+        return self.settings.space.design(self.settings.space.gather(self._number_of))
+
+    def fidelity(self) -> Fidelity:
         if "fidelity" not in self.cells:
             return self.settings.fidelities.top
         with self._reading("fidelity") as cell:

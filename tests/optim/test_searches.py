@@ -8,9 +8,11 @@ from botorch.acquisition import (
 )
 from botorch.optim import optimize_acqf_mixed
 from botorch.sampling import SobolQMCNormalSampler
+from scipy.optimize import lsq_linear
 
 from mfbo.acquisitions import LogVFEEI
 from mfbo.optim import ISMA, PSO, SMA, optimize_acqf_population
+from mfbo.optim.newton import newton
 from mfbo.optim.polish import polish
 from tests.support.data import fixed_model, queries, rand, tensor
 from tests.support.seeds import SHIFT
@@ -250,3 +252,17 @@ def test_botorchs_sequential_says_whether_points_are_chosen_in_turn(sequential, 
     bounds, effort = tensor([[0, 0, 0], [1, 1, 1]]), {"raw_samples": 16, "num_restarts": 1}
     optimize_acqf_population(criterion, bounds, q=2, sequential=sequential, **effort)
     assert seen == sizes
+
+
+def test_newtons_method_finds_a_slanted_bowls_bottom_within_the_cube_and_on_its_face():
+    slant = torch.linalg.qr(rand(4, 4)).Q * tensor([1, 3, 10, 30])
+    centres = tensor([[0.3, 0.6, 0.5, 0.4], [1.2, 0.6, 0.5, 0.4]])
+
+    def score(X):
+        return -((X - centres[:, None]) @ slant).square().sum(-1)
+
+    ends, values = newton(score, 0.3 + 0.4 * rand(2, 3, 4), steps=12)
+    on_face = lsq_linear(slant.T.numpy(), (centres[1] @ slant).numpy(), (0, 1), method="bvls").x
+    expected = torch.stack([centres[0], torch.as_tensor(on_face)])
+    best = values.argmax(-1)
+    torch.testing.assert_close(ends[range(2), best], expected, rtol=0, atol=1e-4)

@@ -1,0 +1,73 @@
+"""Predict at designs in any of the forms that users have them in."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from mfbo.spec.fidelities import Fidelity
+from mfbo.spec.settings import Settings
+from mfbo.spec.values import is_finite
+from mfbo.study.core import StudyCore
+from mfbo.study.result import Prediction
+from mfbo.study.surrogates import NoRuns
+from mfbo.tables.results_file import Point, read_points
+
+
+def predict(core: StudyCore, x: Any, fidelity: Fidelity, output: str | None) -> Prediction:
+    """Do as `Study.predict` says."""
+    settings, name = core.settings, output or core.settings.objectives.name
+    if isinstance(x, str | os.PathLike) or hasattr(x, "itertuples"):
+        points, is_table = read_points(x, settings, fidelity), True
+    else:
+        rows = [x] if isinstance(x, Mapping) else list(x.tolist() if hasattr(x, "tolist") else x)
+        is_table = not all(isinstance(row, Mapping) for row in rows)
+        points = [Point(_design(settings, row) if is_table else row, fidelity) for row in rows]
+    everything = is_table and output is None
+    outputs = every_output(core, points) if everything else {name: _at(core, points, name)}
+    if isinstance(x, Mapping):
+        outputs[name] = Prediction(*(float(part[0]) for part in outputs[name]))
+    prediction = Prediction(*outputs[name])
+    prediction.outputs = outputs
+    return prediction
+
+
+def every_output(core: StudyCore, points: list[Point]) -> dict[str, Prediction]:
+    """Return the arrays of each output that was kept, the objective first."""
+    first = core.settings.objectives.name
+    names = dict.fromkeys([first, *_kept(core)])
+    return {name: _at(core, points, name, lenient=name != first) for name in names}
+
+
+def _at(core: StudyCore, points: list[Point], name: str, *, lenient: bool = False) -> Prediction:
+    """Return one output's arrays. If `lenient`, they hold NaN where no run has told of it."""
+    moments = np.full((2, len(points)), np.nan)
+    for fidelity in dict.fromkeys(point.fidelity for point in points) or [None]:
+        rows = [row for row, point in enumerate(points) if point.fidelity == fidelity]
+        with suppress(*[NoRuns] * lenient):
+            designs = [points[row].x for row in rows]
+            moments[:, rows] = core.surrogates().predict(designs, fidelity, name)
+    return Prediction(*moments)
+
+
+def _kept(core: StudyCore) -> list[str]:
+    """Return the outputs that finished runs have given as numbers, the declared ones first."""
+    runs = (trial for trial in core.trial_set.trials if trial.state == "done")
+    given = dict.fromkeys(k for t in runs for k, value in t.outputs.items() if is_finite(value))
+    return list(
+        dict.fromkeys([*(name for name in core.settings.declared if name in given), *given])
+    )
+
+
+def _design(settings: Settings, row: Any) -> dict[str, Any]:
+    """Return the design of an array's row, which may leave the fixed variables out."""
+    space = settings.space
+    for names in (space.variables, space.free):
+        if isinstance(row, list | tuple | np.ndarray) and len(row) == len(names):
+            return dict(zip(names, row, strict=True))
+    raise ValueError(
+        f"An array of designs is n x {len(space.free)}, with the columns {list(space.free)}, "
+        f"but it has the row {row!r}."
+    )

@@ -1,0 +1,115 @@
+"""Each output's model in the user's units, for predictions and the best run under noise."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mfbo.methods.curves.models import Curves
+from mfbo.methods.parts.kriging import fit_model
+from mfbo.models.kriging import HierarchicalKriging
+from mfbo.models.learning_curve import LearningCurveGP
+from mfbo.models.output import Output, Surrogate
+from mfbo.spec.estimate import Estimate, estimate_from
+from mfbo.spec.fidelities import Fidelity
+from mfbo.spec.values import number, suggestion
+from mfbo.study.planner import Planner
+
+
+class NoRuns(ValueError):
+    """No run has given an output, or none at the fidelity that is asked for."""
+
+
+class OutputModels:
+    def __init__(self, planner: Planner) -> None:
+        self.planner, self.trial_set, self.space = planner, planner.trial_set, planner.space
+        self._models: dict[str, tuple[Any, Surrogate | LearningCurveGP]] = {}
+
+    def predict(
+        self, designs: list[Any], fidelity: Fidelity, output: str | None
+    ) -> tuple[Any, Any]:
+        """Return the means and deviations of any numeric output, as arrays in the user's units."""
+        name = output or self.trial_set.settings.objectives.name
+        if name in self.space.derived.exact:
+            exact = np.array(
+                [self.space.derived.values(self.space.clean(x), {})[name] for x in designs]
+            )
+            return exact, np.zeros(len(designs))
+        points = [self.space.encode(self.space.numbers(x)) for x in designs]
+        model, history = self.of(name), self.planner.history()
+        X = self.inputs(history.X.new_tensor(points).view(-1, len(self.space)), fidelity)
+        if isinstance(model, HierarchicalKriging):
+            fidelities, populated = (
+                self.trial_set.settings.fidelities,
+                Output(model).latent.solution.populated,
+            )
+            if not populated[0] <= fidelities.level(fidelity) <= populated[-1]:
+                where = fidelities.key(fidelity)
+                raise NoRuns(
+                    f"Nothing can be predicted at {where!r}: no run there has given {name!r}."
+                )
+        mean, variance = model.moments(X)
+        if not (history.noisy or isinstance(model, LearningCurveGP)):
+            variance = _with_roughness(model, X, variance)
+        return mean.detach().cpu().numpy(), variance.detach().sqrt().cpu().numpy()
+
+    def inputs(self, X: Tensor, fidelity: Fidelity = None) -> Tensor:
+        """Return `n x d` points at a fidelity, by default the top, as the models take them."""
+        history, fidelities = self.planner.history(), self.trial_set.settings.fidelities
+        features = history.domain.features(X)
+        if history.by_steps:
+            return pad(features, (0, 1), value=(fidelities.level(fidelity) + 1) / len(fidelities))
+        return history.inputs_at(features, X.new_tensor(fidelities.place(fidelity)))
+
+    def of(self, name: str) -> Surrogate | LearningCurveGP:
+        """Return the model of one output in its own units, refitted when the results change."""
+        history, outputs = self.planner.history(), self.planner.outputs
+        y = np.array([number(given, name) for given in outputs], dtype=float)
+        rows = history.runs.done & ~np.isnan(y)
+        if not rows.any():
+            known = {key for given in outputs for key in given}
+            hint = f" {suggestion(name, sorted(known))}" if known else ""
+            raise NoRuns(f"No run has given {name!r} yet.{hint}")
+        key = rows.tolist(), history.noisy, history.device
+        if self._models.get(name, (None,))[0] != key:
+            self._models[name] = key, self._fitted(name, rows, y).eval()
+        return self._models[name][1]
+
+    def _fitted(self, name: str, rows: np.ndarray, y: np.ndarray) -> Any:
+        history, objectives = self.planner.history(), self.trial_set.settings.objectives
+        if history.by_steps:
+            maximize = objectives.signs[name] < 0 if name in objectives.signs else None
+            return Curves(history).model(history.tensor(y), maximize=maximize)
+        levels = range(history.top + 1)
+        return fit_model(history, rows, y, noisy=history.noisy, more_levels=levels, cautious=True)
+
+    def moments(self, name: str, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return an output's `n` means and variances at the top level, at `n x d` points."""
+        if name not in self.space.derived.exact:
+            return self.of(name).moments(self.inputs(X))
+        values = self.space.formula(name, X, torch)
+        return values, torch.zeros_like(values)
+
+    def best_under_noise(self) -> Estimate:
+        """Return the feasible top run whose surrogate mean is best, or the front by such means."""
+        history, objectives = self.planner.history(), self.trial_set.settings.objectives
+        rows = (history.feasible() & (history.level == history.top)).nonzero().squeeze(-1)
+        X, ids = history.X[rows], history.trial[rows].tolist()
+        moments = {name: self.moments(name, X) for name in objectives.directions}
+        means = torch.stack(
+            [sign * moments[name][0] for name, sign in objectives.signs.items()], -1
+        )
+        stds = moments[objectives.name][1].sqrt()
+        by_id = (dict(zip(ids, part.tolist(), strict=True)) for part in (means, stds))
+        return estimate_from(self.trial_set, *by_id)
+
+
+def _with_roughness(model: Surrogate, X: Tensor, variance: Tensor) -> Tensor:
+    """Add to `n` variances what the fit took for noise. Without any, a run would show it again."""
+    latent = Output(model).latent
+    noise = latent.noise(variance, Output(model).query(X)[1])
+    if latent.warp is None or not noise.any():
+        return variance + noise
+    return model.posterior(X.unsqueeze(-2), observation_noise=True).variance.flatten()
