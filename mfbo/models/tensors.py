@@ -30,9 +30,9 @@ def download(*parts: Tensor) -> list[np.ndarray]:
 @lru_cache(maxsize=1024)
 def constant(values: Any, device: torch.device, dtype: torch.dtype = torch.float64) -> Tensor:
     """Return nested tuples as a tensor that is uploaded once, and so must never be changed."""
-    with torch.inference_mode(False):
-        made = torch.tensor(values, dtype=dtype, device=device)
-    return torch.func.debug_unwrap(made)  # a cache must not keep the wrappers of torch.func
+    # Neither an inference tensor nor a wrapper of torch.func would serve later callers.
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        return torch.tensor(values, dtype=dtype, device=device)
 
 
 def indices(values: Sequence[int], like: Tensor) -> Tensor:
