@@ -1,27 +1,43 @@
 """What each subcommand does. Each returns its exit code."""
 
-import csv
-import io
+import shlex
 import sys
 import time
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
+import numpy as np
+
+from mfbo.cli.check import check
+from mfbo.cli.printing import print_result, print_run, spent, write_csv
+from mfbo.cli.queue import cancel_jobs, open_jobs
 from mfbo.cli.resuming import note_solver, recover_outputs
-from mfbo.cli.solver import log_tail
 from mfbo.cli.study_file import StudyFile
+from mfbo.cli.typable import typable
 from mfbo.errors import SimulatorError, StorageError
+from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.trial import RETRACTED, Trial
 from mfbo.study.merge import merge_runs
-from mfbo.study.result import Result
 from mfbo.study.study import Study, core_of, open_study, result_so_far, run_study
-from mfbo.study.summary import front_table, label, shown, spending
-from mfbo.tables.cells import escaped
-from mfbo.tables.export import trial_table
-from mfbo.tables.results_file import read_results
+from mfbo.tables.export import output_column, trial_table
+from mfbo.tables.results_file import read_points, read_results
+
+__all__ = [
+    "cancel",
+    "check",
+    "demo",
+    "export",
+    "init",
+    "predict",
+    "report",
+    "retract",
+    "run",
+    "status",
+    "suggest",
+]
 
 
 def demo(*, seed: int) -> int:
@@ -37,7 +53,7 @@ def demo(*, seed: int) -> int:
     arguments["space"] = {name: mfbo.Real(*ends, unit="mm") for name, ends in bracket.space.items()}
     budget = 25 * arguments["fidelities"]["fine"]
     arguments.update(budget=budget, seed=seed, progress=sys.stderr.isatty())
-    _show(mfbo.minimize(bracket, **arguments))
+    print_result(mfbo.minimize(bracket, **arguments))
     print(f"Took {time.perf_counter() - start:.0f} s.")
     return 0
 
@@ -76,15 +92,17 @@ def run(
         raise ValueError(
             f"{file}: nothing would end this study. Give it a budget, a target or a time_limit."
         )
-    solver, options = spec.solver(), spec.run_options()
+    options = spec.run_options(solver := spec.solver())
     if workers is not None:
         options["workers"] = workers
-    options.update(progress=sys.stderr.isatty(), callback=_report_failure)
+    options.update(progress=sys.stderr.isatty(), callback=print_run)
     run_options = RunOptions(spec.settings, solver, **options)
     past = [] if results is None else read_results(results, spec.settings)
     if spec.settings.objectives.several and storage.exists():  # a new one must be found there first
         with suppress(StorageError):
             recover_outputs(core_of(Study.load(storage)).records, solver)
+    if "queue" not in spec.entries and storage.exists():
+        _refuse_open_jobs(storage, file)
     study = open_study(spec.settings, storage, device or spec.device())
     if past:
         merge_runs(core_of(study).records, past)
@@ -100,17 +118,31 @@ def run(
         finding, _, cause = str(error).partition("\n")
         reason = cause.strip().rpartition("\n")[2].rpartition("SolverFailed: ")[2]
         raise ValueError(f"{finding} {reason}".strip()) from None
-    _show(result)
+    finally:
+        _mention_open_jobs(study, storage)
+    print_result(result)
     print(f"The study is in {storage}.")
     return 130 if result.stop_reason == INTERRUPTED else int(faulty)
 
 
-def _report_failure(study: Study, trial: Trial) -> None:
-    if trial.error:
-        folder = core_of(study).records.store.folder(trial.id)
-        reason = trial.error.removeprefix("SolverFailed: ")
-        print(f"\nTrial {trial.id} failed: {reason}. See {folder}", file=sys.stderr)
-        print(log_tail(folder), file=sys.stderr)
+def _mention_open_jobs(study: Study, storage: Path) -> None:
+    if ids := [str(ticket.id) for _, ticket in open_jobs(core_of(study).records) if ticket.id]:
+        print(
+            f"Jobs left in the queue: {', '.join(ids)}. Run this again to collect them, or end "
+            f"them with: mfbo cancel {shlex.quote(str(storage))}",
+            file=sys.stderr,
+        )
+
+
+def _refuse_open_jobs(storage: Path, file: Path) -> None:
+    """Refuse to run trials here that a scheduler may be running too."""
+    with suppress(StorageError):
+        jobs = open_jobs(core_of(Study.load(storage)).records)
+        if any(trial.state == "pending" and ticket.id for trial, ticket in jobs):
+            raise ValueError(
+                f"{storage} has jobs in a queue, but {file} has no queue. Put it back to collect "
+                f"them, or end them with: mfbo cancel {shlex.quote(str(storage))}"
+            )
 
 
 def _stored_seed(storage: Path) -> int:
@@ -122,104 +154,150 @@ def _stored_seed(storage: Path) -> int:
 
 
 def suggest(
-    file: Path, *, results: Path | None, n: int, seed: int | None, device: str | None
+    file: Path,
+    *,
+    results: Path | None,
+    n: int,
+    fidelity: str | None,
+    seed: int | None,
+    device: str | None,
 ) -> int:
     spec = StudyFile(file, seed=seed)
-    settings = spec.settings
-    study = open_study(settings, None, device or spec.device())
-    if results is not None:
-        merge_runs(core_of(study).records, read_results(results, settings), proposed=True)
-    trials = study.ask(n)
-    header, rows = trial_table(settings, trials)
+    key = None if fidelity is None else spec.fidelity(fidelity)
+    study, settings = _of_table(spec, results, device or spec.device()), spec.settings
+    before, pending = result_so_far(study), len(core_of(study).trial_set.pending)
+    waiting = f", and {pending} run{'s' * (pending > 1)} pending" * bool(pending)
+    print(f"{before.message} Cost: {spent(settings, before.cost)}{waiting}.", file=sys.stderr)
+    trials = _typable(study, study.ask(n, fidelity=key))
+    header, rows = trial_table(settings, trials, outputs=settings.objectives.sources)
     to_fill_in = slice(1, -3 - settings.objectives.several)  # without our own trial_ columns
-    _write_csv(header[to_fill_in], [row[to_fill_in] for row in rows], None)
+    write_csv(header[to_fill_in], [row[to_fill_in] for row in rows], None)
     if len(trials) < n:
-        reason = study.stop_reason or "pending results are needed first"
-        print(f"Only {len(trials)} of {n}: {reason}.", file=sys.stderr)
+        print(f"Only {len(trials)} of {n}: {_why_no_more(study, key)}.", file=sys.stderr)
     return 0
+
+
+def _why_no_more(study: Study, fidelity: Fidelity) -> str:
+    trial_set = core_of(study).trial_set
+    cost = trial_set.costs.by_level()[trial_set.settings.fidelities.level(fidelity)]
+    if trial_set.left() < cost:
+        return "the budget is spent" + ", counting the runs to come" * bool(trial_set.pending)
+    return study.stop_reason or "pending results are needed first"
+
+
+def _typable(study: Study, trials: list[Trial]) -> list[Trial]:
+    """Return new trials with designs of few digits. One that has had a run stays as it is."""
+    space, points = core_of(study).settings.space, core_of(study).planner().history().runs.X
+    known = {space.key(x) for x in core_of(study).settings.start}
+    return [
+        trial
+        if space.key(trial.x) in known
+        else replace(trial, x=typable(space, trial.x, np.delete(points, trial.id, 0)))
+        for trial in trials
+    ]
 
 
 def retract(file: Path, *, ids: list[int]) -> int:
     study = _open(file)
-    trials = [
-        core_of(study).records.find(index) for index in dict.fromkeys(ids)
-    ]  # all are checked first
+    records = core_of(study).records
+    trials = [records.find(index) for index in dict.fromkeys(ids)]  # all are checked first
+    cancel_jobs([ticket for trial, ticket in open_jobs(records) if trial.id in ids])
+    records.sync()
     for trial in trials:
-        if trial.error != RETRACTED:
+        if records.find(trial.id).error != RETRACTED:
             study.retract(trial)
         print(f"Trial {trial.id} is retracted.")
     return 0
 
 
-def status(file: Path) -> int:
-    _show(result_so_far(_open(file)))
+def cancel(file: Path) -> int:
+    ids = [trial.id for trial, _ in open_jobs(core_of(_open(file)).records)]
+    print(f"Cancelling {len(ids)} job{'s' * (len(ids) != 1)}." if ids else "It has no open job.")
+    return retract(file, ids=ids)
+
+
+def status(file: Path, *, results: Path | None) -> int:
+    study = _open(file, results=results)
+    print_result(result_so_far(study))
+    for trial, ticket in open_jobs(core_of(study).records):
+        print(f"Trial {trial.id} has job {ticket.id or ticket.name}, which has left no result yet.")
     return 0
 
 
-def export(file: Path, *, output: Path | None) -> int:
-    study = _open(file, output)
+def export(file: Path, *, results: Path | None, output: Path | None) -> int:
+    study = _open(file, results=results, output=output)
     core = core_of(study)
-    _write_csv(*trial_table(core.settings, study.trials, set(core.records.front())), output)
+    write_csv(*trial_table(core.settings, study.trials, set(core.records.front())), output)
     return 0
 
 
-def report(file: Path, *, output: Path, device: str | None) -> int:
+def report(file: Path, *, results: Path | None, output: Path, device: str | None) -> int:
     from mfbo.report import write_report
 
-    if device is None and _is_study_file(file):
-        device = StudyFile(file).device()
-    write_report(_open(file, output, device), output)
+    write_report(_open(file, results=results, output=output, device=_device(file, device)), output)
     print(f"Wrote {output}.")
     return 0
 
 
-def _open(file: Path, output: Path | None = None, device: str | None = None) -> Study:
-    """Open a study from its own file, or from the study file that names it."""
-    storage = StudyFile(file).storage() if _is_study_file(file) else file
-    study = Study.load(storage, device=device)
-    if output is not None and output.exists() and any(map(output.samefile, (file, storage))):
-        raise ValueError(f"{output} is the study itself. Name another file with -o.")
+def predict(
+    file: Path, *, points: Path, results: Path | None, output: Path | None, device: str | None
+) -> int:
+    from mfbo.study.predictions import every_output
+
+    _refuse_overwriting(output, points)
+    core = core_of(_open(file, results=results, output=output, device=_device(file, device)))
+    settings, rows = core.settings, read_points(points, core.settings)
+    columns = {name: [row.x.get(name) for row in rows] for name in settings.space.variables}
+    if settings.fidelities.top is not None:
+        columns["fidelity"] = [row.fidelity for row in rows]
+    for name, moments in every_output(core, rows).items():
+        for title, values in zip((name, f"{name}_std"), moments, strict=True):
+            columns[output_column(title, columns)] = [
+                None if np.isnan(v) else v for v in values.tolist()
+            ]
+    write_csv(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], output)
+    return 0
+
+
+def _open(
+    file: Path,
+    *,
+    results: Path | None = None,
+    output: Path | None = None,
+    device: str | None = None,
+) -> Study:
+    """Open a study from its own file, from its study file, or from that and a table."""
+    spec = StudyFile(file) if _is_study_file(file) else None
+    storage = spec.storage() if spec else file
+    _refuse_overwriting(output, file, storage, results)
+    if results is None and spec and not storage.exists():
+        raise ValueError(
+            f"There is no study at {storage}. Start it with mfbo run, or give a table: --results."
+        )
+    if results is None:
+        return Study.load(storage, device=device)
+    if spec is None:
+        raise ValueError(f"--results goes with a study file, which {file} is not.")
+    return _of_table(spec, results, device)
+
+
+def _of_table(spec: StudyFile, results: Path | None, device: str | None) -> Study:
+    """Return a study in memory, which has paid for the table's runs."""
+    study = open_study(spec.settings, None, device)
+    if results is not None:
+        merge_runs(core_of(study).records, read_results(results, spec.settings), proposed=True)
     return study
+
+
+def _refuse_overwriting(output: Path | None, *sources: Path | None) -> None:
+    there = [source for source in sources if source is not None and source.exists()]
+    if output is not None and output.exists() and any(map(output.samefile, there)):
+        raise ValueError(f"{output} is the study itself, or its table. Name another file with -o.")
+
+
+def _device(file: Path, given: str | None) -> str | None:
+    return StudyFile(file).device() if given is None and _is_study_file(file) else given
 
 
 def _is_study_file(file: Path) -> bool:
     return file.suffix.lower() == ".toml"
-
-
-def _write_csv(header: list[str], rows: list[list[Any]], path: Path | None) -> None:
-    text = "".join(map(_csv_line, [header, *rows]))
-    if path is None:
-        sys.stdout.write(text)
-    else:  # Excel needs the mark to know UTF-8
-        path.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="replace"))
-
-
-def _csv_line(row: list[Any]) -> str:
-    # The writer quotes only the line breaks that its own line ending has.
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\r\n").writerow(map(escaped, row))
-    return buffer.getvalue().removesuffix("\r\n") + "\n"
-
-
-def _show(result: Result) -> None:
-    settings = core_of(result.study).settings
-    print(result.message)
-    outputs = {k: v for k, v in (result.outputs or {}).items() if k in settings.objectives.needed}
-    for name, value in [*(result.x or {}).items(), *outputs.items()]:
-        print(f"  {label(settings, name)} = {shown(value)}")
-    if settings.objectives.several and result.front:
-        print("The front:")
-        _print_table(front_table(settings, result.front))
-    for fidelity, done, failed, pending, _ in spending(settings, result.trials):
-        where = f" at {fidelity}" if fidelity in settings.fidelities else f" {fidelity}"
-        where *= settings.fidelities.top is not None
-        others = [f", {n} {state}" for n, state in [(failed, "failed"), (pending, "pending")] if n]
-        print(f"Runs{where}: {done} done{''.join(others)}")
-    print(f"Cost: {result.cost:g}" + (f" of {settings.budget:g}" if settings.budget else ""))
-
-
-def _print_table(rows: list[list[Any]]) -> None:
-    cells = [list(map(shown, row)) for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print("  " + "  ".join(map(str.rjust, row, widths)))

@@ -37,19 +37,31 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--storage", type=Path, metavar="FILE", help="by default NAME.db beside the study file"
     )
+    check = command(
+        "check", "run the solver once, storing nothing, and show what was read", "a study file"
+    )
+    check.add_argument("--fidelity", metavar="NAME", help="by default the cheapest")
+    command("cancel", "end a study's jobs in the queue, and withdraw their trials", stored)
     suggest = command("suggest", "print the next designs to run, as CSV", "a study file")
     suggest.add_argument("-n", type=int, default=1, help="how many")
+    suggest.add_argument("--fidelity", metavar="NAME", help="of all; by default each its own")
     for subparser in (run, suggest):
-        subparser.add_argument("--results", type=Path, metavar="FILE", help=results)
         subparser.add_argument("--seed", type=int, metavar="N")
     retract = command("retract", "take back wrong results, which the search then forgets", stored)
     retract.add_argument("ids", type=int, nargs="+", metavar="ID")
-    command("status", "show the best design so far, and what was spent", stored)
+    status = command("status", "show the best design so far, and what was spent", stored)
     export = command("export", "print all trials as CSV", stored)
-    export.add_argument("-o", "--output", type=Path, metavar="OUT")
+    predict = command(
+        "predict", "print each output's mean and deviation at designs, as CSV", stored
+    )
+    predict.add_argument("points", type=Path, help="the designs, as CSV, TSV or xlsx")
+    for subparser in (export, predict):
+        subparser.add_argument("-o", "--output", type=Path, metavar="OUT")
     report = command("report", "write one self-contained HTML page", stored)
     report.add_argument("-o", "--output", type=Path, default=Path("report.html"), metavar="OUT")
-    for subparser in (run, suggest, report):
+    for subparser in (run, suggest, status, export, report, predict):
+        subparser.add_argument("--results", type=Path, metavar="FILE", help=results)
+    for subparser in (run, suggest, report, predict):
         subparser.add_argument("--device", metavar="NAME", help="for the model, such as cuda")
     return parser
 

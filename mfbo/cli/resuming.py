@@ -3,7 +3,6 @@
 import math
 import warnings
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 from mfbo.cli.solver import Solver, SolverFailed
@@ -37,7 +36,7 @@ def note_solver(records: Records, solver: Solver, storage: Path) -> None:
 
 def recover_outputs(records: Records, solver: Solver) -> None:
     """Read from the old runs' folders the outputs that the study has come to need since."""
-    recovered, stored = [], records.trial_set.settings.objectives.needed
+    recovered, stored = [], records.trial_set.settings.objectives.sources
     for trial in records.trial_set.trials:
         lacking = [name for name in solver.needed if math.isnan(number(trial.outputs, name))]
         if lacking and trial.state == "done" and not notes_of(trial).added:
@@ -46,7 +45,7 @@ def recover_outputs(records: Records, solver: Solver) -> None:
                 found = {name: outputs[name] for name in lacking if is_finite(outputs.get(name))}
                 known = [name for name in stored if name in outputs and name not in lacking]
                 if found and known and outputs[known[0]] == trial.outputs.get(known[0]):  # its log
-                    recovered.append(replace(trial, outputs=trial.outputs | found))
+                    recovered.append(records.ended(trial, trial.outputs | found, None))
     if recovered:
         with records.changing():
             records.store.write([t for t in recovered if records.find(t).state == "done"], {})

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mfbo.cli.placeholders import INACTIVE, Template, fill, names_in
+from mfbo.cli.inputs import Inputs, fingerprint
+from mfbo.cli.placeholders import INACTIVE, fill, names_in
 from mfbo.cli.solver_output import parse_outputs
+from mfbo.execution.queue.scheduler import LOG as JOB_LOG
 from mfbo.spec.context import TrialContext
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
 from mfbo.spec.values import suggestion
 from mfbo.spec.variables import Axis
-from mfbo.tables.text_files import MOST_BYTES
 
 LOG, ERROR_LOG = "solver.log", "solver.err"
 _CONTEXT: dict[str, Callable[[TrialContext], Any]] = {
@@ -38,69 +38,77 @@ class SolverFailed(RuntimeError):
 
 
 class Solver:
+    """`commands` has each fidelity's steps. Unless `is_local`, a node finds the programs."""
+
     _isolated = True  # each run in a worker of its own, whose process group ends with it
+    logs = LOG, ERROR_LOG
 
     def __init__(
         self,
         settings: Settings,
         home: Path,
         commands: Mapping[Fidelity, Any],
-        templates: Sequence[Template],
+        inputs: Inputs,
         output: str | None,
+        *,
+        is_local: bool = True,
     ) -> None:
-        self.needed, self.fidelities = settings.objectives.needed, settings.fidelities
-        self.templates, self.output = templates, output
-        self.written = [Path(name) for name in [*(t.name for t in templates), output] if name]
+        self.needed, self.fidelities = settings.objectives.sources, settings.fidelities
+        self.derived, self.home, self.is_local = settings.derived, home, is_local
+        self.inputs, self.output, self.results = inputs, output, [output] if output else []
+        self.written = [Path(name) for name in [*(t.name for t in inputs.templates), *self.results]]
         for path in self.written:
             if path.is_absolute() or ".." in path.parts:
                 raise ValueError(f"{path} must lie within a trial's folder: give a plain name.")
+            if path in inputs.copies:
+                raise ValueError(f"{path} is among the files, but is written anew for each run.")
+        self.written += inputs.copies
         axes = {name: Axis(variable) for name, variable in settings.space.variables.items()}
         example = {name: axis.value(axis.from_unit(0.5, np)) for name, axis in axes.items()}
-        self.names = {*example, "fidelity", *_CONTEXT}
+        self.names = {*example, *self.derived.exact, "fidelity", "study_folder", *_CONTEXT}
         # What defines a run, by a name for the user. No path is in it, so the folder may move.
-        self.fingerprint = {
-            f"the template of {t.name}": _digest(t.text.encode()) for t in templates
-        }
-        self.fingerprint["the output file's name"] = output or ""
-        self.commands = {key: self._resolved(command, home) for key, command in commands.items()}
+        self.fingerprint = inputs.fingerprint() | {"the output file's name": output or ""}
+        self.commands = {key: self._steps(command) for key, command in commands.items()}
         for key, command in commands.items():
             self.fingerprint["the command" + ("" if key is None else f" at {key}")] = repr(command)
         self.unseen: set[str] = set()  # variables that some command is never given
-        for fidelity, command in self.commands.items():
-            texts = [*command, *(template.text for template in templates)]
-            values = {**example, "fidelity": fidelity, **dict.fromkeys(_CONTEXT, 0)}
-            used = {name for text in texts for name in names_in(text)}
-            for text in texts:
-                fill(text, values)  # refuses a format that does not suit its value
-            self.unseen |= set(example) - used
-            if settings.fidelities.dial and "fidelity" not in used:
-                raise ValueError("No argument or template gives the solver its {fidelity}.")
+        for fidelity, steps in self.commands.items():
+            self._check_placeholders(steps, self._values(example, fidelity))
 
     def __call__(
         self, x: dict[str, Any], fidelity: Fidelity = None, *, trial: TrialContext
     ) -> dict[str, Any]:
-        folder, command = (
-            trial.folder,
-            self.commands[self.fidelities[self.fidelities.level(fidelity)]],
-        )
-        values = {**x, "fidelity": fidelity, **{k: read(trial) for k, read in _CONTEXT.items()}}
-        values = dict.fromkeys(self.names, INACTIVE) | values
-        for path in self.written:  # an old result must never pass as this run's
-            (folder / path).unlink(missing_ok=True)
-            (folder / path).parent.mkdir(parents=True, exist_ok=True)
-        for template in self.templates:
-            template.write(folder, values)
+        folder, steps = trial.folder, self.prepare(x, fidelity, trial)
         with (folder / LOG).open("wb") as log, (folder / ERROR_LOG).open("wb") as errors:
-            code = subprocess.call(
-                [fill(argument, values) for argument in command],
-                cwd=folder,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=errors,
-                env={**os.environ, "PYTHONUNBUFFERED": "1"},  # a killed script then leaves its log
-            )
+            for step, command in enumerate(steps, start=1):  # noqa: B007
+                code = subprocess.call(
+                    command,
+                    cwd=folder,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=errors,
+                    env={**os.environ, "PYTHONUNBUFFERED": "1"},  # so a killed script leaves a log
+                )
+                if code:
+                    break
+        return self.collect(folder, fidelity, step, code)
+
+    def prepare(
+        self, x: dict[str, Any], fidelity: Fidelity, trial: TrialContext
+    ) -> list[list[str]]:
+        """Write a run's input files, and return its commands."""
+        values = self._values(x, fidelity) | {k: read(trial) for k, read in _CONTEXT.items()}
+        for name in self.results:  # an old result must never pass as this run's
+            (trial.folder / name).unlink(missing_ok=True)
+            (trial.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        self.inputs.write(trial.folder, values)
+        return [[fill(word, values) for word in step] for step in self._steps_at(fidelity)]
+
+    def collect(self, folder: Path, fidelity: Fidelity, step: int, code: int) -> dict[str, Any]:
+        """Return the outputs of a run whose last `step`, counted from 1, had this exit code."""
         if code:
-            raise SolverFailed(f"the solver exited with code {code}")
+            several = len(self._steps_at(fidelity)) > 1
+            raise SolverFailed(f"{f'step {step} of ' * several}the solver exited with code {code}")
         outputs = self.read(folder)
         absent = [name for name in self.needed if name not in outputs]
         if absent and (fidelity == self.fidelities.top or absent == self.needed):
@@ -119,41 +127,68 @@ class Solver:
         except ValueError as doubt:
             raise SolverFailed(str(doubt)) from None
 
-    def _resolved(self, command: Any, home: Path) -> list[str]:
+    def _values(self, x: dict[str, Any], fidelity: Fidelity) -> dict[str, Any]:
+        given = {"study_folder": self.home, **x, **self.derived.values(x, {}), "fidelity": fidelity}
+        return dict.fromkeys(self.names, INACTIVE) | given | dict.fromkeys(_CONTEXT, 0)
+
+    def _steps_at(self, fidelity: Fidelity) -> list[list[str]]:
+        return self.commands[self.fidelities[self.fidelities.level(fidelity)]]
+
+    def _check_placeholders(self, steps: list[list[str]], values: dict[str, Any]) -> None:
+        texts = {f"The template of {t.name}": t.text for t in self.inputs.templates}
+        texts["The command"] = "\n".join(word for step in steps for word in step)
+        self.inputs.check_spelling(self.names, texts)
+        used = {name for text in texts.values() for name in names_in(text)}
+        for text in texts.values():
+            fill(text, values)  # refuses a format that does not suit its value
+        formulas = self.derived.formulas
+        used |= {name for own in used & formulas.keys() for name in formulas[own].names}
+        self.unseen |= self.derived.variables.keys() - used
+        if self.fidelities.dial and "fidelity" not in used:
+            raise ValueError("No argument or template gives the solver its {fidelity}.")
+
+    def _steps(self, command: Any) -> list[list[str]]:
+        has_steps = isinstance(command, list) and command and isinstance(command[0], list)
+        return [self._resolved(step) for step in (command if has_steps else [command])]
+
+    def _resolved(self, command: Any) -> list[str]:
         """Return the command with full paths, since it runs in a trial's folder."""
         is_list = isinstance(command, list) and command
         if not is_list or any(isinstance(part, list | dict) for part in command):
             raise ValueError(
-                f'command must be a list such as ["python", "solver.py", "{{x}}"], not '
-                f"{command!r}: no shell splits it."
+                f'command must be a list such as ["python", "solver.py", "{{x}}"], or a list of '
+                f"those, not {command!r}: no shell splits it."
             )
-        program, *arguments = map(str, command)
-        for name in (name for argument in arguments for name in names_in(argument)):
+        program, *arguments = words = list(map(str, command))
+        for name in (name for word in words for name in names_in(word)):
+            if name in self.derived.texts and name not in self.names:
+                raise ValueError(f"The command has {{{name}}}, which is known only after a run.")
             if name.isidentifier() and name not in self.names:
                 hint = suggestion(name, sorted(self.names))
                 raise ValueError(f"The command has the unknown placeholder {{{name}}}. {hint}")
-        self._note_file(program, home)
-        return [_program(program, home), *(self._located(word, home) for word in arguments)]
+        return [self._program(program), *map(self._located, arguments)]
 
-    def _located(self, argument: str, home: Path) -> str:
-        """Return `name` or `--flag=name` with a full path, if it names a file beside the study
-        file.
-        """
+    def _program(self, name: str) -> str:
+        name = name.replace("{study_folder}", str(self.home))
+        if Path(name) in self.inputs.copies:
+            return os.path.join(os.curdir, name)
+        self._note_file(name.removeprefix(f"{self.home}{os.sep}"))
+        if self.is_local or (self.home / name).is_file():
+            return _program(name, self.home)
+        return name
+
+    def _located(self, argument: str) -> str:
+        """Return `name` or `--flag=name` with a full path, if that is beside the study file."""
         name = argument.rpartition("=")[2] if argument.startswith("-") else argument
-        if name and Path(name) not in self.written and os.path.isfile(home / name):
-            self._note_file(name, home)
-            return f"{argument.removesuffix(name)}{home / name}"
+        if name and Path(name) not in self.written and os.path.isfile(self.home / name):
+            self._note_file(name)
+            return f"{argument.removesuffix(name)}{self.home / name}"
+        self._note_file(name.partition("{study_folder}/")[2])
         return argument
 
-    def _note_file(self, name: str, home: Path) -> None:
-        if os.path.isfile(path := home / name) and os.access(path, os.R_OK):
-            with path.open("rb") as file:  # of a huge mesh, the start and the size will do
-                start = file.read(MOST_BYTES)
-            self.fingerprint[f"the file {name}"] = f"{_digest(start)} {path.stat().st_size}"
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
+    def _note_file(self, name: str) -> None:
+        if os.path.isfile(path := self.home / name) and os.access(path, os.R_OK):
+            self.fingerprint[f"the file {name}"] = fingerprint(path)
 
 
 def _program(name: str, home: Path) -> str:
@@ -178,7 +213,7 @@ def log_tail(folder: Path, lines: int = 10) -> str:
     """Return the last lines of a trial's logs, without the characters that a terminal
     would obey.
     """
-    logs = [folder / name for name in (LOG, ERROR_LOG)]
+    logs = [folder / name for name in (LOG, ERROR_LOG, JOB_LOG)]
     tail = [
         line for log in logs if log.is_file() for line in _end_of(log, 4000).splitlines()[-lines:]
     ]

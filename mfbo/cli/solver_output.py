@@ -80,7 +80,7 @@ def parse_outputs(text: str, needed: Sequence[str]) -> dict[str, Any]:
     """
     log = _Log(text, needed)
     outputs = {name: value for name in needed if (value := log.value_of(name)) is not None}
-    if not outputs and (lone := log.lone_number(needed[0])) is not None:
+    if needed and not outputs and (lone := log.lone_number(needed[0])) is not None:
         outputs[needed[0]] = lone
     return outputs | log.others()
 

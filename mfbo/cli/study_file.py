@@ -1,11 +1,14 @@
 """Read a study file: TOML that describes the problem, and how to start its solver."""
 
 import dataclasses
+import re
 import tomllib
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+from mfbo.cli import queue
+from mfbo.cli.inputs import Inputs
 from mfbo.cli.placeholders import Template
 from mfbo.cli.solver import Solver
 from mfbo.methods.catalog import CATALOG, method_class
@@ -17,9 +20,19 @@ from mfbo.tables.text_files import decode, read_bytes
 
 MOST_BYTES, MOST_VARIABLES = 1_000_000, 500
 _TYPOGRAPHY = str.maketrans("\xa0\u201c\u201d\u2212", ' ""-')
-_STUDY_KEYS = ("budget", "constraints", "rules", "start", "noisy", "continues", "target", "seed")
+_STUDY_KEYS: tuple[str, ...] = (
+    "budget",
+    "constraints",
+    "rules",
+    "start",
+    "noisy",
+    "continues",
+    "target",
+    "seed",
+)
+_STUDY_KEYS += ("derived", "units")
 _RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
-_SOLVER_KEYS = ("command", "templates", "output")
+_SOLVER_KEYS = ("command", "templates", "output", "files", "queue")
 _OWN_KEYS = ("minimize", "maximize", "space", "fidelities", "method", "storage", "device")
 _KEYS = (*_STUDY_KEYS, *_RUN_KEYS, *_SOLVER_KEYS, *_OWN_KEYS)
 
@@ -46,18 +59,43 @@ class StudyFile:
             raise ValueError(f'{self.path}: device must be a name such as "cuda", not {name!r}.')
         return name
 
-    def run_options(self) -> dict[str, Any]:
+    def fidelity(self, name: str) -> Any:
+        """Return the fidelity that a flag names."""
+        fidelities = self.settings.fidelities
+        if fidelities.top is None:
+            raise ValueError(f"{self.path} has no fidelities, so --fidelity cannot be given.")
+        known = {str(key): key for key in fidelities}
+        if name in known or not re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", name):
+            return fidelities.key(known.get(name, name))
+        return fidelities.key(float(name))
+
+    def run_options(self, solver: Solver) -> dict[str, Any]:
         options = {key: self.entries[key] for key in _RUN_KEYS if key in self.entries}
-        if isinstance(options.get("timeout"), dict):
-            options["timeout"] = self._by_fidelity("timeout", options["timeout"])
+        try:
+            if isinstance(options.get("timeout"), dict):
+                options["timeout"] = self._by_fidelity("timeout", options["timeout"])
+            if "queue" in self.entries:
+                options["pool"] = queue.pool_of(self._queue(), solver, self._by_fidelity)
+        except ValueError as error:
+            raise ValueError(f"{self.path}: {error}") from None
         return options
 
     def solver(self) -> Solver:
         """Return the solver, with every program, file and placeholder checked before any run."""
         try:
-            commands, templates = self._commands(), self._templates()
+            commands, inputs = (
+                self._commands(),
+                Inputs(self.folder, self._files(), self._templates()),
+            )
             output = self._text("output", "") or None
-            return Solver(self.settings, self.folder, commands, templates, output)
+            return Solver(
+                self.settings,
+                self.folder,
+                commands,
+                inputs,
+                output,
+                is_local="queue" not in self.entries,
+            )
         except (ValueError, OSError) as error:
             raise ValueError(f"{self.path}: {error}") from None
 
@@ -75,6 +113,18 @@ class StudyFile:
         if missing := [key for key in keys if key not in commands]:
             raise ValueError(f"[command] has no entry for the fidelity {missing[0]!r}.")
         return commands
+
+    def _queue(self) -> dict[str, Any]:
+        if not isinstance(entries := self.entries["queue"], dict):
+            raise ValueError('queue must be a table such as { scheduler = "slurm", cores = 4 }.')
+        _check_keys(entries, queue.KEYS, " of the queue")
+        return entries
+
+    def _files(self) -> list[str]:
+        files = self.entries.get("files", [])
+        if not isinstance(files, list) or not all(isinstance(name, str) and name for name in files):
+            raise ValueError(f'files must be a list such as ["materials.inc"], not {files!r}.')
+        return files
 
     def _templates(self) -> list[Template]:
         sources = self.entries.get("templates", {})
@@ -160,11 +210,14 @@ def _check_placement(entries: dict[str, Any]) -> None:
         "space": lambda value: isinstance(value, dict) or _is_pair(value),
         "fidelities": lambda _: False,
         "constraints": lambda value: _is_pair(value) or str(value).strip()[:1] in "<>≤≥",
+        "derived": lambda value: isinstance(value, str),
+        "units": lambda value: isinstance(value, str),
     }
     for section, fits in belongs.items():
         table = entries.get(section)
         for key, value in table.items() if isinstance(table, dict) else ():
-            is_a_name = key == "device" and not isinstance(value, str)  # as of a real experiment
+            # Release 0.1.0 had no such keys, and so let a fidelity have their names.
+            is_a_name = key in ("device", "derived", "units", "files", "queue") and is_number(value)
             if key in _KEYS and not (fits(value) or is_a_name):
                 raise ValueError(
                     f"{key} stands under [{section}]. Move it above the first [section]."

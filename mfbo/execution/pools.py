@@ -6,7 +6,8 @@ from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecu
 from contextlib import closing, suppress
 from typing import Any
 
-from mfbo.execution.job import Job, Outcome
+from mfbo.execution.folder import TrialFolder
+from mfbo.execution.job import Job, Outcome, left_outcome
 from mfbo.execution.streams import tolerant_streams
 from mfbo.execution.worker import Worker
 
@@ -23,6 +24,10 @@ class Pool:
         future: Future[Outcome] = Future()
         future.set_result(job.run())
         return future
+
+    def left_outcome(self, folder: TrialFolder) -> Outcome | None:
+        """Return the outcome of a run that has ended while no study was there to take it."""
+        return left_outcome(folder)
 
     def close(self) -> None:
         """End whatever this pool started."""

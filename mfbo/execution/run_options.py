@@ -14,7 +14,7 @@ from mfbo.spec.values import positive, whole
 
 
 class RunOptions:
-    """The arguments are those of `Study.run`."""
+    """The arguments are those of `Study.run`, and perhaps a `pool` to run on."""
 
     def __init__(
         self,
@@ -26,6 +26,7 @@ class RunOptions:
         timeout: float | Mapping[Any, float] | None = None,
         retries: int = 0,
         time_limit: float | None = None,
+        pool: Pool | None = None,
         progress: bool,
         callback: Callable[..., Any] | None,
     ) -> None:
@@ -52,10 +53,10 @@ class RunOptions:
         self.simulate, self.callback, self.progress = Portable(simulate), callback, progress
         # A command's leftover processes end with its worker, so each of its runs gets a new one.
         self.isolated = getattr(simulate, "_isolated", False)
-        self.pool = Pool()
+        self.pool = pool or Pool()
         if executor is not None:
             self.pool = BorrowedPool(executor)
-        elif workers > 1 or self.timeouts or self.isolated:
+        elif pool is None and (workers > 1 or self.timeouts or self.isolated):
             self.pool = ProcessPool(workers)
         if self.timeouts or isinstance(self.pool, ProcessPool):
             _ = self.simulate.pickled

@@ -1,24 +1,17 @@
 """The report's questions. Each answer is a verdict, then the figures behind it."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.stats import rankdata
 
 from mfbo.report import fronts, panels
+from mfbo.report.answer import Answer, yes_or_no
+from mfbo.report.by_output import cheap_model, trust, variables
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
-from mfbo.study.summary import SPENDING, front_table, labelled_values, shown, spending
+from mfbo.study.summary import front_table, label, labelled_values, shown
 
-_LISTED = 50  # rows of a table
-
-
-class Answer(NamedTuple):
-    verdict: str
-    details: str = ""
-    table: Sequence[Sequence[Any]] = ()  # its first row is the header
-    plots: Sequence[Callable[[Diagnostics], list[panels.Panel]]] = ()
+_LISTED, _MOST_RUNS = 50, 5000  # rows of a table, and of that of all runs
 
 
 def best_design(data: Diagnostics) -> Answer:
@@ -27,7 +20,7 @@ def best_design(data: Diagnostics) -> Answer:
     cost = f"The study has spent {result.cost:g}" + (f" of {budget:g}." if budget else ".")
     if result.estimate is not None:
         cost += " This design has the best mean, and need not have had the luckiest run."
-    plots = [panels.curves, panels.importance]
+    plots = [panels.curves]
     return Answer(result.message, cost, rows and [["name", "value"], *rows], plots)
 
 
@@ -55,57 +48,25 @@ def feasibility(data: Diagnostics) -> Answer:
     if not limits:
         return Answer("Yes: the study has no constraints on its outputs.")
     pairs = zip(limits, data.objectives.excesses(result.outputs), strict=True)
+    active = [str(limit) for limit in limits if data.is_active(limit)]
     rows = [
-        [str(limit), "", "", "unknown"]
+        [str(limit), "", "", "unknown", ""]
         if np.isnan(g)
-        else [str(limit), result.outputs[limit.output], 0.0 - g, "yes" if g <= 0 else "no"]
+        else [
+            str(limit),
+            result.outputs[limit.output],
+            0.0 - g,
+            *map(yes_or_no, (g <= 0, str(limit) in active)),
+        ]
         for limit, g in pairs
     ]
     verdict = "Yes, at the top fidelity." if result.feasible else "No: this is the nearest miss."
-    header = ["constraint", "value", "margin", "met"]
-    return Answer(verdict, table=[header, *rows], plots=[panels.margins])
-
-
-def cheap_model(data: Diagnostics) -> Answer:
-    keys, costs = data.settings.fidelities, spending(data.settings, data.trials)
-    table = [SPENDING, *costs]
-    levels = data.levels[:-1]
-    if not levels:
-        return Answer("No cheap run has given the objective.", table=table)
-    if len(data.runs_at(-1)) < 4:
-        return Answer("Too early to say: that takes four runs at the top fidelity.", table=table)
-    scores = {keys.where(level): _rank_correlation(*data.agreement(level)[:2]) for level in levels}
-    best = max(map(abs, scores.values()))
-    verdict = "Little sign of it: cheap and true values do not go together."
-    if best >= 0.4:
-        verdict = "Yes: cheap and true values go together." if best >= 0.7 else "In part."
-    listed = ", ".join(f"{score:.2f} {where}" for where, score in scores.items())
-    share = sum(row[-1] for row in costs if row[0] != keys.top) / (data.result.cost or 1)
-    details = (
-        f"At the designs of the top runs, the rank correlation with the truth is {listed}. "
-        f"Cheap runs took {share:.0%} of the cost. Where top runs crowd around the best design, "
-        "this figure understates what the cheap model did to find that region."
-    )
-    return Answer(verdict, details, table, [panels.fidelities])
-
-
-def trust(data: Diagnostics) -> Answer:
-    observed, predicted, low, high = data.validation
-    slack = 1e-9 * np.abs(observed).max()
-    covered = np.mean((low - slack <= observed) & (observed <= high + slack))
-    error, spread = np.sqrt(np.mean((observed - predicted) ** 2)), observed.std()
-    if covered < 0.75:
-        verdict = "Not fully: it is more sure of itself than its errors allow."
-    elif error <= 0.5 * spread + slack:
-        verdict = "Yes, near the runs that were made."
-    else:
-        verdict = "Only roughly: its errors are large, and it says so."
-    details = (
-        f"Predicting each of the {len(observed)} top runs from all the others misses by "
-        f"{error:.3g} (root mean square), where the values vary by {spread:.3g}. Two deviations "
-        f"cover {covered:.0%} of them; 95% would be ideal. The slices pass through the best design."
-    )
-    return Answer(verdict, details, plots=[panels.validation, panels.slices])
+    where = "the front" if data.objectives.several else "this design"
+    details = f"No constraint is active: {where} has room to every limit."
+    if active:
+        details = f"Active, and so what holds {where} back: {', '.join(active)}."
+    header = ["constraint", "value", "margin", "met", "active"]
+    return Answer(verdict, details, [header, *rows], [panels.margins])
 
 
 def more_budget(data: Diagnostics) -> Answer:
@@ -118,7 +79,7 @@ def more_budget(data: Diagnostics) -> Answer:
     earlier = best[costs <= 2 / 3 * data.spent[-1]]
     recent = abs((earlier[-1] if len(earlier) else best[0]) - best[-1])
     # Against the spread of a first design, since the later runs crowd around the best.
-    values = np.array([trial.value for trial in data.runs])
+    values = data.values(data.runs)
     small = 0.005 * values[: 4 * len(data.settings.space) + 2].std()
     likely = recent > small or data.expected_gain > small or not len(earlier)
     verdict = "Probably: the search has not settled." if likely else "Probably little."
@@ -167,8 +128,31 @@ def failures(data: Diagnostics) -> Answer:
     return Answer(verdict, details, [["trial", "fidelity", "design", "reason"], *rows])
 
 
-def _rank_correlation(a: np.ndarray, b: np.ndarray) -> float:
-    return float(np.corrcoef(rankdata(a), rankdata(b))[0, 1]) if np.ptp(a) and np.ptp(b) else 0.0
+def all_runs(data: Diagnostics) -> Answer:
+    settings, listed = data.settings, data.trials
+    if len(listed) > _MOST_RUNS:  # the dearest, and of those the latest
+        dearest = sorted(listed, key=lambda trial: settings.fidelities.place(trial.fidelity))
+        listed = sorted(dearest[-_MOST_RUNS:], key=lambda trial: trial.id)
+    outputs, several = settings.declared, len(settings.fidelities) > 1
+    names = ["fidelity"] * several + [*settings.space.free, *outputs]
+    rows: list[list[Any]] = []
+    for trial in listed:
+        is_known = (
+            trial.state == "done" and not np.isnan(data.objectives.excesses(trial.outputs)).any()
+        )
+        kept = yes_or_no(not data.objectives.violation(trial.outputs)) if is_known else ""
+        values = [trial.fidelity] * several + [
+            trial.x.get(name, "") for name in settings.space.free
+        ]
+        values += [trial.outputs.get(name, "") for name in outputs]
+        rows.append(
+            [trial.id, *values, *[kept] * bool(data.objectives.limits), trial.state, trial.cost]
+        )
+    header = ["trial", *(label(settings, name) for name in names)]
+    header += ["feasible"] * bool(data.objectives.limits) + ["state", "cost"]
+    details = "Click a column's name to sort by it." * bool(rows)
+    details += f" The {_MOST_RUNS:,} dearest are listed." * (len(listed) < len(data.trials))
+    return Answer(f"{len(data.trials)} runs.", details, rows and [header, *rows], sortable=True)
 
 
 TRADEOFFS = "What are the best trade-offs?"  # asked of several objectives alone
@@ -178,6 +162,8 @@ QUESTIONS = {
     "Is it feasible?": feasibility,
     "Was the cheap model worth using?": cheap_model,
     "Can the surrogate be trusted?": trust,
+    "Which variables matter?": variables,
     "Would more budget help?": more_budget,
     "What failed?": failures,
+    "What was run?": all_runs,
 }

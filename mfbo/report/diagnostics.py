@@ -1,5 +1,6 @@
 """The numbers behind the plots and the page, as arrays in the user's units."""
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,11 +15,15 @@ from mfbo.methods.parts.surrogates import Surrogates
 from mfbo.models.learning_curve import LearningCurveGP, leave_one_out
 from mfbo.models.output import Output, Surrogate
 from mfbo.optim.sampling import uniform
+from mfbo.spec.objectives import Limit
 from mfbo.spec.trial import Trial
+from mfbo.spec.values import is_finite, number, suggestion
 from mfbo.study.result import Result
 from mfbo.study.study import Study, core_of, result_so_far
+from mfbo.study.summary import label
 
 _SAMPLES = 1024
+_ACTIVE = 0.02
 
 
 class TooFewRuns(ValueError):
@@ -43,7 +48,9 @@ class Agreement(NamedTuple):
 
 
 class Diagnostics:
-    def __init__(self, study: Study | Result) -> None:
+    """A study's numbers for the output of this `name`, by default the (first) objective."""
+
+    def __init__(self, study: Study | Result, output: str | None = None) -> None:
         self.study = study.study if isinstance(study, Result) else study
         self.core = core_of(self.study)
         self.core.records.sync()
@@ -51,18 +58,67 @@ class Diagnostics:
         self.result = result_so_far(self.study)
         self.settings, self.objectives = self.core.settings, self.core.settings.objectives
         self.trials = self.result.trials
-        # Those that gave the objective, and no stand-in for it.
-        trial_set = self.core.trial_set
-        self.runs = [t for t in self.trials if t.value is not None and trial_set.worked(t)]
+        self._others: dict[str, Diagnostics] = {}
+        self._turn_to(output or self.objectives.name)
+        if not self.runs and self.name not in self.settings.declared:
+            known = {name: None for trial in self.trials for name in trial.outputs}
+            raise ValueError(
+                f"No run has given {output!r} as a number. {suggestion(output, known)}"
+            )
+
+    def _turn_to(self, name: str) -> None:
+        self.name, self.label = name, label(self.settings, name)
+        self.is_exact, self._others[name] = name in self.settings.derived.exact, self
+        # Those that gave this output, and no stand-in for any.
+        worked = filter(self.core.trial_set.worked, self.trials)
+        self.runs = [trial for trial in worked if is_finite(number(trial.outputs, name))]
+
+    def of(self, name: str) -> "Diagnostics":
+        """Return the same study's numbers for another output."""
+        if name not in self._others:
+            other = copy(self)
+            for cached in ("levels", "validation", "importance"):
+                vars(other).pop(cached, None)
+            other._turn_to(name)
+        return self._others[name]
+
+    @property
+    def modelled(self) -> list["Diagnostics"]:
+        """Those of each objective and each constrained output that only runs can give."""
+        return [own for own in map(self.of, self.objectives.needed) if not own.is_exact]
+
+    def values(self, trials: list[Trial]) -> np.ndarray:
+        return np.array([number(trial.outputs, self.name) for trial in trials])
+
+    def is_active(self, limit: Limit) -> bool:
+        """Return whether the best design, or any on the front, has next to no margin to a limit.
+
+        That is 2% of the limit, or for one of 0, of how far the top runs' values lie apart.
+        """
+        own = self.of(limit.output)
+        best = own.values(self.result.front or list(filter(None, [self.result.trial])))
+        top = own.values(own.runs_at(-1))
+        size = abs(limit.bound) or (np.ptp(top) if len(top) else 0.0)
+        return any(limit.excess(value) >= -_ACTIVE * size for value in best)
+
+    @property
+    def matters(self) -> bool:
+        """Whether this is an objective, or has a limit that is active or that some run broke."""
+        limits, values = self.objectives.limits, self.values(self.runs).tolist()
+        return self.name in self.objectives.directions or any(
+            self.is_active(limit) or any(limit.excess(value) > 0 for value in values)
+            for limit in limits
+            if limit.output == self.name
+        )
 
     @cached_property
     def levels(self) -> list[int]:
-        """The levels at which runs have given the objective, and the top one."""
+        """The levels at which runs have given the output, and the top one."""
         fidelities = self.settings.fidelities
         return sorted({fidelities.top_level, *(fidelities.level(t.fidelity) for t in self.runs)})
 
     def runs_at(self, level: int) -> list[Trial]:
-        """Return a level's runs that gave the objective."""
+        """Return a level's runs that gave the output."""
         fidelities = self.settings.fidelities
         return [t for t in self.runs if fidelities.level(t.fidelity) == level % len(fidelities)]
 
@@ -77,10 +133,20 @@ class Diagnostics:
         ranks = {t.id: rank[1] for t in self.trials if (rank := trial_set.rank(t)) and rank[0] == 0}
         return self.spent[list(ranks)], sign * np.minimum.accumulate(list(ranks.values()))
 
-    def model(self, least: int = 1) -> Surrogate | LearningCurveGP:
+    def need_top_runs(self, least: int = 1) -> None:
         if len(self.runs_at(-1)) < least:
             raise TooFewRuns(f"This needs {least} or more finished runs at the top fidelity.")
-        return self.core.surrogates().of(self.objectives.name)
+
+    def model(self, least: int = 1) -> Surrogate | LearningCurveGP:
+        self._need_a_model()
+        self.need_top_runs(least)
+        return self.core.surrogates().of(self.name)
+
+    def _need_a_model(self) -> None:
+        if self.is_exact:
+            raise ValueError(
+                f"{self.name!r} is a formula of the variables, the same at all levels."
+            )
 
     @cached_property
     def validation(self) -> Validation:
@@ -97,37 +163,39 @@ class Diagnostics:
         return Validation(*(parts if warp is None else warp.at(-1).output(parts)).cpu().numpy())
 
     def agreement(self, level: int) -> Agreement:
+        self._need_a_model()
         top, cheap = self.runs_at(-1), self.runs_at(level)
         if not top or not cheap:
             raise TooFewRuns("This needs finished runs at both a cheap and the top fidelity.")
-        history = self.core.planner().history()
+        planner, space = self.core.planner(), self.settings.space
+        history = planner.history()
+        y = np.array([number(outputs, self.name) for outputs in planner.outputs])
         # From this level alone: the whole surrogate has seen the true values too.
-        rows = history.runs.has() & (history.runs.level == level)
-        model = fit_model(history, rows, history.runs.objective, noisy=history.noisy)
-        space = self.settings.space
+        rows = history.runs.done & ~np.isnan(y) & (history.runs.level == level)
+        placed = set(history.runs.trial[history.runs.done].tolist())
+        if not (top := [trial for trial in top if trial.id in placed]) or not rows.any():
+            raise TooFewRuns("The space has no place for the runs that could be compared.")
+        model = fit_model(history, rows, y, noisy=history.noisy)
         X = history.X.new_tensor([space.encode(space.numbers(trial.x)) for trial in top])
-        mean = model.moments(history.inputs(history.domain.features(X), level))[0]
-        values = self.objectives.sign * mean.cpu().numpy()
-        key = self.settings.space.key
+        means = model.moments(history.inputs(history.domain.features(X), level))[0].tolist()
         at = self.settings.fidelities[level]
-        exact = {key(trial.x): trial.value for trial in cheap if trial.fidelity == at}
-        exact |= {key(trial.x): trial.curve[at] for trial in top if at in trial.curve}
-        was_run = np.array([key(trial.x) in exact for trial in top])
-        values = np.array([exact.get(key(t.x), v) for t, v in zip(top, values, strict=True)])
-        return Agreement(np.array([trial.value for trial in top]), values, was_run)
+        given = [(t.x, t.outputs) for t in cheap if t.fidelity == at]
+        given += [(t.x, t.reports[at]) for t in top if self.name in t.reports.get(at, ())]
+        exact = {space.key(x): number(outputs, self.name) for x, outputs in given}
+        keys = [space.key(trial.x) for trial in top]
+        values = np.array([exact.get(key, mean) for key, mean in zip(keys, means, strict=True)])
+        return Agreement(self.values(top), values, np.array([key in exact for key in keys]))
 
     @cached_property
     def importance(self) -> dict[str, float]:
         """Each variable's total Sobol index of the top-level mean, by Jansen's estimator."""
-        model, planner = self.model(), self.core.planner()
-        history, domain = planner.history(), planner.history().domain
+        self.need_top_runs()
+        history = self.core.planner().history()
+        domain = history.domain
         first, second = uniform(history.generator(1), 2, _SAMPLES, domain.dim)
 
         def mean(X: torch.Tensor) -> torch.Tensor:
-            inputs = self.core.surrogates().inputs(domain.snap(X))
-            if isinstance(model, LearningCurveGP):
-                return model.moments(inputs)[0]
-            return Output(model).latent.output_mean(*Output(model).query(inputs))
+            return self.core.surrogates().moments(self.name, domain.snap(X))[0]
 
         base, columns = mean(first), torch.arange(domain.dim, device=history.device)
         changes = torch.stack([mean(second.where(columns == i, first)) - base for i in columns])
@@ -137,7 +205,8 @@ class Diagnostics:
     @cached_property
     def expected_gain(self) -> float:
         """The largest expected improvement of one more top run, among many sampled designs."""
-        model, history = self.model(least=3), self.core.planner().history()
+        self.need_top_runs(3)
+        history = self.core.planner().history()
         row, batch = history.best_row(history.top), Batch(history, 1)
         if row is None:
             raise TooFewRuns("No run at the top fidelity has been feasible yet.")
@@ -145,8 +214,8 @@ class Diagnostics:
         X = torch.cat([near, history.domain.sample(batch.generator, _SAMPLES)])
         X = X[history.domain.violation(X) == 0]
         inputs = self.core.surrogates().inputs(X)
-        if isinstance(model, LearningCurveGP):
-            mean, variance = model.moments(inputs)
+        if history.by_steps:
+            mean, variance = self.core.surrogates().moments(self.name, X)
             lead = history.objective[row] - self.objectives.sign * mean
             return float(log_improvement(lead, variance.clamp_min(1e-300).sqrt()).max().exp())
         surrogates = Surrogates(history, history.runs.done, {}, noisy=history.noisy)

@@ -12,8 +12,9 @@ from matplotlib.axes import Axes
 from mfbo.acquisitions.hypervolume import infer_reference
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.search import near_and_between
+from mfbo.report.axes import legend, text
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
-from mfbo.report.panels import ACCENT, TOP, Panel, text
+from mfbo.report.panels import ACCENT, TOP, Panel
 from mfbo.spec.trial import Trial
 
 _ROUNDS, _CANDIDATES, _MOST_DRAWN = 6, 512, 120  # of the search for the predicted front
@@ -111,8 +112,7 @@ def _scatter(found: Front, predicted: np.ndarray, axes: Axes) -> None:
     room = 0.15 * (high - low)
     axes.set(xlim=(low[0] - room[0], high[0] + room[0]), ylim=(low[1] - room[1], high[1] + room[1]))
     axes.set(xlabel=_aim(found, 0), ylabel=_aim(found, 1))
-    axes.locator_params(axis="x", nbins=5)
-    _legend(axes)
+    legend(axes)
 
 
 def _parallel(found: Front, predicted: np.ndarray, axes: Axes) -> None:
@@ -134,7 +134,7 @@ def _parallel(found: Front, predicted: np.ndarray, axes: Axes) -> None:
     axes.set_xticks(range(len(found.names)), list(map(text, found.names)))
     axes.set(ylim=(-0.1, 1.1), yticks=[], xlabel="objective", ylabel="worse to better")
     axes.margins(x=0.1)
-    _legend(axes)
+    legend(axes)
 
 
 def hypervolume(data: Diagnostics) -> list[Panel]:
@@ -161,18 +161,5 @@ def _extent(found: Front, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _aim(found: Front, column: int) -> str:
-    return (
-        f"{text(found.names[column])} ({'less' if found.signs[column] > 0 else 'more'} is better)"
-    )
-
-
-def _legend(axes: Axes) -> None:
-    axes.legend(
-        fontsize="small",
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=3,
-        frameon=False,
-        columnspacing=0.8,
-        handletextpad=0.3,
-    )
+    way = "less" if found.signs[column] > 0 else "more"
+    return f"{text(found.data.of(found.names[column]).label)}, {way} is better"

@@ -1,13 +1,14 @@
-"""One HTML page that needs no network and runs no script."""
+"""One HTML page that needs no network, and runs no script but its own for sorting."""
 
 import base64
+import hashlib
 import warnings
-from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 
 from mfbo.extras import require
-from mfbo.report.answers import QUESTIONS, TRADEOFFS, Answer
+from mfbo.report.answer import Answer, Plot
+from mfbo.report.answers import QUESTIONS, TRADEOFFS
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
 from mfbo.report.panels import Panel
 from mfbo.report.plots import figure_of, png
@@ -16,7 +17,7 @@ from mfbo.study.study import Path as PathLike
 from mfbo.study.study import Study
 from mfbo.study.summary import shown
 
-_MOST_PANELS = 24  # of one kind
+_MOST_PANELS, _MOST_FOLDED = 24, 6  # of one kind, and outputs that have a panel for each variable
 
 
 def write_report(study: Study | Result, path: PathLike) -> None:
@@ -29,17 +30,28 @@ def write_report(study: Study | Result, path: PathLike) -> None:
             answer = ask(data)
         except TooFewRuns as reason:
             answer = Answer("Too early to say.", str(reason))
-        images: list[tuple[str, str]] = []
-        for plot in answer.plots:
-            with suppress(TooFewRuns):
-                images += map(_image, plot(data)[:_MOST_PANELS])
-        sections.append((question, answer, images))
-    source = (resources.files("mfbo.report") / "page.html").read_text("utf-8")
+        images = [image for plot in answer.plots for image in _images(plot, data)]
+        folded = [(title, _images(plot, data)) for title, plot in answer.folded[:_MOST_FOLDED]]
+        sections.append((question, answer, images, folded))
+    source, script = (
+        (resources.files("mfbo.report") / name).read_text("utf-8")
+        for name in ("page.html", "sort.js")
+    )
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     template = jinja2.Environment(autoescape=True).from_string(source)
     aims = ", ".join(f"{way} {name}" for name, way in data.objectives.directions.items())
     title = aims[0].upper() + aims[1:]
-    page = template.render(title=title, sections=sections, shown=shown)
-    Path(path).write_text(page, "utf-8", errors="replace")
+    page = template.render(
+        title=title, sections=sections, shown=shown, script=script, digest=digest
+    )
+    Path(path).write_text(page, "utf-8", errors="replace", newline="\n")
+
+
+def _images(plot: Plot, data: Diagnostics) -> list[tuple[str, str]]:
+    try:
+        return list(map(_image, plot(data)[:_MOST_PANELS]))
+    except TooFewRuns:
+        return []
 
 
 def _image(panel: Panel) -> tuple[str, str]:
@@ -48,4 +60,5 @@ def _image(panel: Panel) -> tuple[str, str]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the tables show such a name in full
         encoded = base64.b64encode(png(figure, dpi=150)).decode()
-    return encoded, f"{figure.axes[0].get_ylabel()} against {figure.axes[0].get_xlabel()}"
+    words = f"{figure.axes[0].get_ylabel()} against {figure.axes[0].get_xlabel()}"
+    return encoded, " ".join(words.split())

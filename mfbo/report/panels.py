@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from mfbo.report.axes import fence, legend, text, without_outliers
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
 from mfbo.spec.trial import Trial
+from mfbo.spec.values import is_number
 from mfbo.spec.variables import Axis, Choice
-from mfbo.study.summary import label, shown
+from mfbo.study.summary import label
 
 Panel = Callable[[Axes], None]
 TOP, ACCENT = "#0b3c6f", "#c96a00"
@@ -24,12 +26,6 @@ _CURVES: dict[str, dict[str, Any]] = {
 }
 
 
-def text(value: Any) -> str:
-    """Return a value as a label, in which Matplotlib reads no formula between dollar signs."""
-    words = shown(value)
-    return (words if len(words) <= 48 else f"{words[:47]}…").replace("$", r"\$")
-
-
 def _style(data: Diagnostics, level: int) -> dict[str, Any]:
     fidelity = data.settings.fidelities[level]
     name = f"runs {text(data.settings.fidelities.where(level))}".strip()
@@ -40,7 +36,7 @@ def _style(data: Diagnostics, level: int) -> dict[str, Any]:
 
 
 def progress(data: Diagnostics) -> list[Panel]:
-    values = np.array([trial.value for trial in data.runs])
+    values = data.values(data.runs)
     if not len(values):
         raise TooFewRuns("No run has finished yet.")
 
@@ -48,17 +44,20 @@ def progress(data: Diagnostics) -> list[Panel]:
         for level in data.levels:
             if runs := data.runs_at(level):
                 costs = data.spent[[trial.id for trial in runs]]
-                axes.plot(costs, np.array([trial.value for trial in runs]), **_style(data, level))
+                axes.plot(costs, data.values(runs), **_style(data, level))
         costs, best = data.best_so_far()
-        if len(best):
+        if len(best) and data.name == data.objectives.name and not data.objectives.several:
             ends = [*costs, data.spent[-1]], [*best, best[-1]]
             name = "best feasible" if data.objectives.limits else "best so far"
             axes.step(*ends, where="post", color="black", label=name)
-        if values.min() > 0 and values.max() > 100 * values.min():
-            axes.set_yscale("log")
         unit = "" if data.settings.fidelities.prices else " (s)"
-        axes.set(xlabel=f"cost spent{unit}", ylabel=text(data.objectives.name))
-        axes.legend(fontsize="small")
+        axes.set(xlabel=f"cost spent{unit}", ylabel=text(data.label))
+        usual = without_outliers(values)
+        if values.min() > 0 and usual[-1] > 100 * usual[0]:
+            axes.set_yscale("log")
+        else:
+            fence(axes, "y", values, *data.values(data.result.front))
+        legend(axes)
 
     return [draw]
 
@@ -66,7 +65,8 @@ def progress(data: Diagnostics) -> list[Panel]:
 def curves(data: Diagnostics) -> list[Panel]:
     continued = {trial.previous.id for trial in data.trials if trial.previous and trial.curve}
     winner, top = data.result.trial, data.settings.fidelities.top
-    trials = [trial for trial in data.trials if trial.curve and trial.id not in continued]
+    by_trial = {trial.id: _curve(data, trial) for trial in data.trials if trial.id not in continued}
+    trials = [trial for trial in data.trials if by_trial.get(trial.id)]
     if not trials:
         raise TooFewRuns("This needs runs that report steps, or that continue each other.")
 
@@ -80,29 +80,32 @@ def curves(data: Diagnostics) -> list[Panel]:
         fidelities = data.settings.fidelities
         for name, style in _CURVES.items():
             for index, trial in enumerate(t for t in trials if kind(t) == name):
-                points = [(fidelities.level(at) + 1, y) for at, y in trial.curve.items()]
+                points = [(fidelities.level(at) + 1, y) for at, y in by_trial[trial.id].items()]
                 steps, values = np.array(points).T
                 last = np.isfinite(values).nonzero()[0][-1:].tolist()
                 axes.plot(steps, values, markevery=last, label=None if index else name, **style)
         # A run that diverges must not flatten the others.
-        values = np.array([y for trial in trials for y in trial.curve.values() if np.isfinite(y)])
-        signed = data.objectives.sign * values
-        best, usual = np.quantile(signed, [0, 0.75]) if len(values) else (0, 0)
-        if best < usual and signed.max() > (worst := usual + 2 * (usual - best)):
-            ends = data.objectives.sign * np.array([best - 0.05 * (worst - best), worst])
-            axes.set_ylim(*sorted(ends))
+        values = np.array([y for curve in by_trial.values() for y in curve.values()])
+        values = values[np.isfinite(values)]
+        sign = data.objectives.signs.get(data.name, 1.0)
+        best, usual = np.quantile(sign * values, [0, 0.75]) if len(values) else (0, 0)
+        if best < usual and (sign * values).max() > (worst := usual + 2 * (usual - best)):
+            axes.set_ylim(*sorted(sign * np.array([best - 0.05 * (worst - best), worst])))
         if not fidelities.by_steps:
             axes.set_xticks(range(1, len(fidelities) + 1), list(map(text, fidelities)))
-        axes.set(
-            xlabel="step" if fidelities.by_steps else "fidelity", ylabel=text(data.objectives.name)
-        )
-        axes.legend(fontsize="small")
+        axes.set(xlabel="step" if fidelities.by_steps else "fidelity", ylabel=text(data.label))
+        legend(axes)
 
     return [draw]
 
 
+def _curve(data: Diagnostics, trial: Trial) -> dict[Any, float]:
+    reports = trial.reports.items()
+    return {at: float(own[data.name]) for at, own in reports if is_number(own.get(data.name))}
+
+
 def slices(data: Diagnostics) -> list[Panel]:
-    data.model()
+    data.need_top_runs()
     through = data.result.x or data.runs_at(-1)[0].x
     active = [name for name in data.settings.space.free if name in through]
     return [partial(_slice, data, through, name) for name in active]
@@ -121,7 +124,8 @@ def _slice(data: Diagnostics, through: dict[str, Any], name: str, axes: Axes) ->
         if not runs:
             continue
         style, top = _style(data, level), level == data.levels[-1]
-        mean, std = data.study.predict(designs, fidelity=data.settings.fidelities[level])
+        at_level = data.settings.fidelities[level]
+        mean, std = data.study.predict(designs, fidelity=at_level, output=data.name)
         shown_levels += [mean - 2 * std * top, mean + 2 * std * top]
         if top and discrete:
             axes.errorbar(numbers, mean, 2 * std, fmt="_", ms=14, color=TOP, label="mean ± 2 sd")
@@ -133,20 +137,22 @@ def _slice(data: Diagnostics, through: dict[str, Any], name: str, axes: Axes) ->
         points = np.array([space.encode(space.numbers(trial.x)) for trial in runs])
         away = np.linalg.norm(np.delete(points - centre, column, axis=1), axis=1)
         at = np.array([space.numbers(trial.x)[name] for trial in runs])
-        values = np.array([trial.value for trial in runs])
+        values = data.values(runs)
         axes.plot(at[away < 0.1], values[away < 0.1], **style)
         style.update(label=None, alpha=0.18)
         axes.plot(at[away >= 0.1], values[away >= 0.1], **style)
     low, high = np.min(shown_levels or 0), np.max(shown_levels or 0)
+    if len(usual := without_outliers(data.values(data.runs))) < len(data.runs):
+        low, high = np.clip([low, high], usual[0] - np.ptp(usual), usual[-1] + np.ptp(usual))
     if low < high:
         axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
     if isinstance(variable, Choice):
         axes.set_xticks(numbers, [text(option) for option in variable.options])
     elif variable.log:
         axes.set_xscale("log")
-    axes.set(xlabel=text(label(data.settings, name)), ylabel=text(data.objectives.name))
+    axes.set(xlabel=text(label(data.settings, name)), ylabel=text(data.label))
     if column == 0:
-        axes.legend(fontsize="small")
+        legend(axes)
 
 
 def fidelities(data: Diagnostics) -> list[Panel]:
@@ -164,9 +170,11 @@ def _against_truth(data: Diagnostics, level: int, axes: Axes) -> None:
     ]:
         if rows.any():
             axes.plot(cheap[rows], true[rows], marker, color=TOP, label=name)
-    keys, name = data.settings.fidelities, text(data.objectives.name)
+    keys, name = data.settings.fidelities, text(data.label)
     axes.set(xlabel=f"{name} {text(keys.where(level))}", ylabel=f"{name} at {text(keys.top)}")
-    axes.legend(fontsize="small")
+    fence(axes, "x", cheap)
+    fence(axes, "y", true)
+    legend(axes)
 
 
 def validation(data: Diagnostics) -> list[Panel]:
@@ -177,9 +185,13 @@ def validation(data: Diagnostics) -> list[Panel]:
         axes.errorbar(observed, predicted, bars, fmt="o", ms=4, lw=0.8, color=TOP, label="± 2 sd")
         ends = [observed.min(), observed.max()]
         axes.plot(ends, ends, color="black", ls="--", lw=0.8, label="a perfect prediction")
-        name = text(data.objectives.name)
-        axes.set(xlabel=f"{name} observed", ylabel=f"{name} predicted without that run")
-        axes.legend(fontsize="small")
+        name = text(data.label)
+        axes.set(xlabel=f"{name} observed", ylabel=f"{name}\npredicted without that run")
+        fence(axes, "x", observed)
+        fence(axes, "y", predicted, *without_outliers(observed)[[0, -1]])
+        if len(usual := without_outliers(observed)) < len(observed):  # it spoils all predictions
+            axes.set_ylim(usual[0] - np.ptp(usual), usual[-1] + np.ptp(usual))
+        legend(axes)
 
     return [draw]
 
@@ -190,17 +202,19 @@ def importance(data: Diagnostics) -> list[Panel]:
     def draw(axes: Axes) -> None:
         axes.barh(range(len(ranked)), [100 * share for _, share in ranked], color=TOP)
         axes.set_yticks(range(len(ranked)), [text(name) for name, _ in ranked])
-        axes.set(
-            xlabel=f"part in the variance of {text(data.objectives.name)} (%)", ylabel="variable"
-        )
+        axes.set(xlabel=f"part in the variance of {text(data.label)} (%)", ylabel="variable")
 
     return [draw]
 
 
-def margins(data: Diagnostics) -> list[Panel]:
-    if not data.objectives.limits:
-        raise TooFewRuns("This study has no constraints.")
-    return [partial(_margin, data, index) for index in range(len(data.objectives.limits))]
+def margins(data: Diagnostics, output: str | None = None) -> list[Panel]:
+    limits = data.objectives.limits
+    chosen = [index for index, limit in enumerate(limits) if output in (None, limit.output)]
+    if not chosen:
+        raise TooFewRuns(
+            f"This study has no constraint{'s' if output is None else f' on {output!r}'}."
+        )
+    return [partial(_margin, data.of(limits[index].output), index) for index in chosen]
 
 
 def _margin(data: Diagnostics, index: int, axes: Axes) -> None:
@@ -210,9 +224,12 @@ def _margin(data: Diagnostics, index: int, axes: Axes) -> None:
             axes.plot(costs, data.margins(runs)[:, index], **_style(data, level))
     limit = data.objectives.limits[index]
     axes.axhline(0, color="black", lw=0.8, label="the limit: feasible above")
-    if limit.bound:  # a few wild runs must not flatten those near the limit
-        axes.set_yscale("symlog", linthresh=10)
-        axes.yaxis.set_major_formatter("{x:g}")
     unit = " (% of the limit)" if limit.bound else ""
-    axes.set(xlabel="cost spent", ylabel=f"margin{unit}", title=text(limit))
-    axes.legend(fontsize="small")
+    axes.set(xlabel="cost spent", ylabel=f"{text(limit)}\nmargin{unit}")
+    values = data.margins(data.runs)[:, index]
+    if limit.bound and np.ptp(np.append(without_outliers(values), 0)) > 200:
+        axes.set_yscale("symlog", linthresh=10)  # so that those near the limit are not flattened
+        axes.yaxis.set_major_formatter("{x:g}")
+    else:
+        fence(axes, "y", values, 0.0)
+    legend(axes)

@@ -1,4 +1,7 @@
-"""Each takes a `Study` or a `Result`, and returns a figure, which a notebook shows."""
+"""Each takes a `Study` or a `Result`, and returns a figure, which a notebook shows.
+
+`output` names the output to draw, by default the (first) objective.
+"""
 
 import io
 import math
@@ -6,6 +9,7 @@ import math
 from matplotlib.figure import Figure
 
 from mfbo.report import fronts, panels
+from mfbo.report.axes import space_ticks
 from mfbo.report.diagnostics import Diagnostics
 from mfbo.study.result import Result
 from mfbo.study.study import Study
@@ -21,9 +25,10 @@ class _Shown(Figure):
 def figure_of(drawings: list[panels.Panel]) -> Figure:
     columns = len(drawings) if len(drawings) <= 3 else 2 if len(drawings) == 4 else 3
     rows = math.ceil(len(drawings) / columns)
-    figure = _Shown(figsize=(0.6 + 4.0 * columns, 3.3 * rows), layout="constrained")
+    figure = _Shown(figsize=(0.6 + 4.0 * columns, 3.5 * rows), layout="constrained")
     for place, draw in enumerate(drawings, start=1):
-        draw(figure.add_subplot(rows, columns, place))
+        draw(axes := figure.add_subplot(rows, columns, place))
+        space_ticks(axes)
     return figure
 
 
@@ -33,13 +38,14 @@ def png(figure: Figure, dpi: int = 100) -> bytes:
     return buffer.getvalue()
 
 
-def plot_progress(study: Study | Result) -> Figure:
+def plot_progress(study: Study | Result, *, output: str | None = None) -> Figure:
     """Draw every run's value against the cost spent, by fidelity, with the best so far.
 
-    With several objectives, draw the front's hypervolume against the cost.
+    With several objectives and no `output`, draw the front's hypervolume against the cost.
     """
-    data = Diagnostics(study)
-    return figure_of((fronts.hypervolume if data.objectives.several else panels.progress)(data))
+    data = Diagnostics(study, output)
+    of_front = data.objectives.several and output is None
+    return figure_of((fronts.hypervolume if of_front else panels.progress)(data))
 
 
 def plot_front(study: Study | Result) -> Figure:
@@ -47,34 +53,34 @@ def plot_front(study: Study | Result) -> Figure:
     return figure_of(fronts.front(Diagnostics(study)))
 
 
-def plot_curves(study: Study | Result) -> Figure:
+def plot_curves(study: Study | Result, *, output: str | None = None) -> Figure:
     """Draw every training's curve, with the stopped ones, the failed and the winner marked."""
-    return figure_of(panels.curves(Diagnostics(study)))
+    return figure_of(panels.curves(Diagnostics(study, output)))
 
 
-def plot_slices(study: Study | Result) -> Figure:
+def plot_slices(study: Study | Result, *, output: str | None = None) -> Figure:
     """Draw the surrogate along each variable through the best design.
 
     Runs off the slice are faint.
     """
-    return figure_of(panels.slices(Diagnostics(study)))
+    return figure_of(panels.slices(Diagnostics(study, output)))
 
 
-def plot_fidelities(study: Study | Result) -> Figure:
+def plot_fidelities(study: Study | Result, *, output: str | None = None) -> Figure:
     """Draw each cheap level's values against the true ones, at the designs of the top runs."""
-    return figure_of(panels.fidelities(Diagnostics(study)))
+    return figure_of(panels.fidelities(Diagnostics(study, output)))
 
 
-def plot_validation(study: Study | Result) -> Figure:
+def plot_validation(study: Study | Result, *, output: str | None = None) -> Figure:
     """Draw each top run against its prediction from all other runs (leave-one-out)."""
-    return figure_of(panels.validation(Diagnostics(study)))
+    return figure_of(panels.validation(Diagnostics(study, output)))
 
 
-def plot_importance(study: Study | Result) -> Figure:
+def plot_importance(study: Study | Result, *, output: str | None = None) -> Figure:
     """Draw each variable's part in the variance of the surrogate, interactions included."""
-    return figure_of(panels.importance(Diagnostics(study)))
+    return figure_of(panels.importance(Diagnostics(study, output)))
 
 
-def plot_margins(study: Study | Result) -> Figure:
-    """Draw how far each run was from each constraint's limit."""
-    return figure_of(panels.margins(Diagnostics(study)))
+def plot_margins(study: Study | Result, *, output: str | None = None) -> Figure:
+    """Draw how far each run was from each constraint's limit, or from those of one `output`."""
+    return figure_of(panels.margins(Diagnostics(study), output))

@@ -18,7 +18,7 @@ class Derived:
     def __init__(self, texts: Mapping[str, str] | None, variables: Mapping[str, Variable]) -> None:
         if not isinstance(texts, Mapping | None):
             raise ValueError("derived must map names to formulas, as in {'area': 'width * depth'}.")
-        self.texts, self._variables = dict(texts or {}), variables
+        self.texts, self.variables = dict(texts or {}), variables
         self.formulas: dict[str, Formula] = {}
         for name in self.texts:
             check_name("a derived output", name)
@@ -28,7 +28,7 @@ class Derived:
         self.exact = [name for name in self.texts if not self.formulas[name].outputs]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Derived, (self.texts, self._variables)
+        return Derived, (self.texts, self.variables)
 
     def sources(self, names: Iterable[str]) -> list[str]:
         """Return the simulator's outputs that these, derived or not, rest on."""
@@ -45,7 +45,7 @@ class Derived:
                 continue
             # The space may have no place for a past run.
             with suppress(KeyError, ValueError), np.errstate(all="ignore"):
-                numbers |= {own: Axis(self._variables[own]).number(x[own]) for own in formula.names}
+                numbers |= {own: Axis(self.variables[own]).number(x[own]) for own in formula.names}
                 arrays = {key: np.float64(value) for key, value in {**numbers, ZERO: 0}.items()}
                 # Without its last digits, 0.1 * 3 keeps a limit of 0.3, as it does in a rule.
                 found[name] = float(f"{float(formula.term(arrays, np).value):.14g}")
@@ -77,7 +77,7 @@ class Derived:
             self.formulas[name] = Formula(
                 name,
                 self.texts[name],
-                self._variables,
+                self.variables,
                 lambda own: self._parse(own, (*trail, name)),
             )
         return self.formulas.get(name)

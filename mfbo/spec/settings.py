@@ -69,7 +69,7 @@ class Settings:
         if beyond and self.method.is_own:
             raise ValueError(f"A method of your own cannot handle {beyond[0]}. Only 'auto' can.")
         starts = [start] if isinstance(start, Mapping) else start or []
-        self.start = [self._start(x) for x in starts]
+        self.start = [self.completed(x) for x in starts]
 
     def to_plain(self) -> dict[str, Any]:
         ranges: dict[str, list[float | None]] = {}
@@ -125,7 +125,7 @@ class Settings:
         }
         return [feature for feature, there in present.items() if there]
 
-    def _start(self, x: Mapping[str, Any]) -> dict[str, Any]:
+    def completed(self, x: Mapping[str, Any]) -> dict[str, Any]:
         """Return a whole design. What `x` leaves out is as near the centre as the rules allow."""
         space, centred = self.space, self.space.filled(x)
         tries = _COMPLETIONS if space.free.keys() - x.keys() else 0

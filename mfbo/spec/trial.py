@@ -15,6 +15,7 @@ WITHDRAWN, EXCUSED = "withdrawn: ", "the set-up failed: "
 # Tags of runs that the method did not choose: to test the set-up, and since the method raised.
 CHECK, FALLBACK = "check", "fallback"
 CUT_OFF = "the run was cut off in mid-curve"  # with its study, which says nothing of the design
+BY_SCHEDULER = "ended by the scheduler: "  # which begins an error that says nothing of it either
 Report = tuple[int, int, dict[str, Any]]  # a trial's id, a step, and its outputs
 
 

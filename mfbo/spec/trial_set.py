@@ -10,7 +10,7 @@ from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.front import compromise, front_of
 from mfbo.spec.settings import Settings
 from mfbo.spec.stand_ins import StandIns
-from mfbo.spec.trial import CUT_OFF, EXCUSED, RETRACTED, WITHDRAWN, Trial
+from mfbo.spec.trial import BY_SCHEDULER, CUT_OFF, EXCUSED, RETRACTED, WITHDRAWN, Trial
 from mfbo.spec.values import number
 
 _SAME_VALUE = 1e-8  # relative: what a spreadsheet's digits or the order of a sum can change
@@ -204,7 +204,7 @@ class TrialSet:
             for other in self.trials
             if other._void
             and other.error
-            and not other.error.startswith((RETRACTED, WITHDRAWN, EXCUSED, CUT_OFF))
+            and not other.error.startswith((RETRACTED, WITHDRAWN, EXCUSED, CUT_OFF, BY_SCHEDULER))
             and (other.fidelity == trial.fidelity or self.settings.fidelities.by_steps)
             and self.allowed(other)
         )

@@ -9,8 +9,6 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mfbo.errors import FallbackWarning, MethodError, OutputError, SimulatorError, StudyWarning
 from mfbo.execution.folder import TrialFolder
 from mfbo.execution.job import Job, Outcome, leave_outcome, left_outcome
@@ -18,9 +16,10 @@ from mfbo.execution.run_options import RunOptions
 from mfbo.execution.streams import tolerant_streams
 from mfbo.signals import Signals, interruptible
 from mfbo.spec.context import TrialContext
-from mfbo.spec.trial import CUT_OFF, Trial, awaits_result, notes_of
+from mfbo.spec.trial import BY_SCHEDULER, CUT_OFF, Trial, awaits_result, notes_of
 from mfbo.spec.values import copied
 from mfbo.study.core import StudyCore
+from mfbo.study.folders import folder_of, seed_of
 from mfbo.study.outage import OutageDetector
 from mfbo.study.progress import Progress
 from mfbo.study.step_relay import StepRelay
@@ -140,13 +139,13 @@ class Runner:
         for.
         """
         for trial in [t for t in self.records.trial_set.trials if t.error and awaits_result(t)]:
-            if left := left_outcome(self._folder(trial)):
+            if left := self.pool.left_outcome(self._folder(trial)):
                 self._settle(trial, (left,), may_retry=False)
 
     def _adopt_orphans(self) -> None:
         """Take over the runs of a process that is gone. Those with a result left are done."""
         for trial in self.records.adopt(self.owner):
-            if left := left_outcome(self._folder(trial)):
+            if left := self.pool.left_outcome(self._folder(trial)):
                 self._settle(trial, (left,), may_retry=False)
             else:
                 self.backlog.append(trial)
@@ -208,19 +207,14 @@ class Runner:
         busy = {attempt.job.context.slot for attempt in self.flying.values()}
         return TrialContext(
             id=trial.id,
-            seed=int(np.random.SeedSequence([seed, trial.id]).generate_state(1)[0] >> 1),
+            seed=seed_of(seed, trial.id),
             slot=min(set(range(self.options.workers)) - busy),
             previous=self.core.handed_out(trial).previous,
             _folder=store.folder(trial.id),
         )
 
     def _folder(self, trial: Trial) -> TrialFolder:
-        # A run by steps changes its fidelity as it goes.
-        store, fidelity = self.records.store, "steps" if self.relay else trial.fidelity
-        receipt = {"receipt": f"{store.uid}/{trial.id}", "x": trial.x, "fidelity": fidelity}
-        return TrialFolder(
-            store.folder(trial.id), receipt if store.uid else None, notes_of(trial).asked_at
-        )
+        return folder_of(self.records, trial)
 
     def _collect(self) -> None:
         if self.pool.remote:
@@ -320,7 +314,8 @@ class Runner:
         timed = not self.core.settings.fidelities.prices
         measured = [o.seconds if o.charged is None and timed else o.charged for o in outcomes]
         known = [cost for cost in measured if cost is not None]
-        lost = outcomes[-1].lost and not self.records.trial_set.lost_near(trial)
+        by_chance = (error or "").startswith(BY_SCHEDULER)
+        lost = outcomes[-1].lost and (by_chance or not self.records.trial_set.lost_near(trial))
         try:
             return self.records.finish(
                 trial.id, outputs, error, sum(known) if known else None, void=lost

@@ -8,19 +8,23 @@ from mfbo.spec.trial import Trial
 
 
 def trial_table(
-    settings: Settings, trials: Sequence[Trial], front: Collection[int] = ()
+    settings: Settings,
+    trials: Sequence[Trial],
+    front: Collection[int] = (),
+    *,
+    outputs: list[str] | None = None,
 ) -> tuple[list[str], list[list[Any]]]:
     """Return the header and rows: variables, fidelity and outputs, between our `trial_` columns.
 
-    With several objectives, one of those marks the ids in `front`.
+    With several objectives, one of those marks the ids in `front`. `outputs` are by default all.
     """
     variables = list(settings.space.variables)
     fidelity = [] if settings.fidelities.top is None else ["fidelity"]
     marks = ["trial_front"] if settings.objectives.several else []
     ours = [*marks, "trial_state", "trial_cost", "trial_error"]
-    outputs = list(
-        dict.fromkeys([*settings.objectives.needed, *(k for t in trials for k in t.outputs)])
-    )
+    if outputs is None:
+        needed = [*settings.objectives.needed, *settings.objectives.sources]
+        outputs = list(dict.fromkeys([*needed, *(k for t in trials for k in t.outputs)]))
     taken = {"trial_id", "fidelity", *variables, *ours}
     labels = [output_column(name, taken) for name in outputs]
     rows = [

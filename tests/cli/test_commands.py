@@ -12,29 +12,10 @@ import pytest
 import mfbo
 from mfbo.cli.main import main
 from tests.study.test_workers import has_ended
+from tests.support.shell import write_study
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests/data"
-
-
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, code=0):
-        returned, (out, err) = main(list(map(str, arguments))), capsys.readouterr()
-        assert returned == code, err
-        return out if code == 0 else err
-
-    return run
-
-
-def write_study(solver, extra="", arguments='"{x}"', space="x = [0.0, 1.0]", budget=4):
-    Path("solver.py").write_text(f"import os, sys, time, subprocess\n{solver}")
-    Path("s.toml").write_text(
-        f'budget = {budget}\nminimize = "f"\ncommand = ["python", "solver.py", {arguments}]\n'
-        f"{extra}\n[space]\n{space}\n"
-    )
 
 
 def test_the_demo_finds_a_light_bracket_and_shows_its_runs(command):
@@ -233,7 +214,7 @@ def test_a_changed_solver_is_named_once_with_the_way_to_start_afresh(
     command("run", "s.toml")
     Path(file).write_text(Path(file).read_text().replace(old, new))
     first, second = (main(["run", "s.toml"]) or capsys.readouterr().err for _ in range(2))
-    assert f"{named} changed" in first and "--storage" in first if named else not first
+    assert f"{named} changed" in first and "--storage" in first if named else "Warning" not in first
     assert not second
 
 

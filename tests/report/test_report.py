@@ -8,7 +8,8 @@ from scipy.stats import norm
 import mfbo
 from mfbo import report
 from mfbo.cli.main import main
-from mfbo.report.answers import QUESTIONS, TRADEOFFS, cheap_model, more_budget
+from mfbo.report.answers import QUESTIONS, TRADEOFFS, more_budget
+from mfbo.report.by_output import cheap_model
 from mfbo.report.diagnostics import Diagnostics
 from tests.report.test_fronts import study_of
 from tests.support.data import fixed_model, forrester_study, rand, simulate
@@ -98,7 +99,7 @@ def test_a_study_with_next_to_nothing_still_gets_its_page(runs, fidelity, tmp_pa
     for value in runs:
         study.tell(study.ask(fidelity=fidelity)[0], value)
     report.write_report(study, tmp_path / "page.html")
-    assert (tmp_path / "page.html").read_text("utf-8").count("<h2>") == 6
+    assert (tmp_path / "page.html").read_text("utf-8").count("<h2>") == len(QUESTIONS) - 1
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on the PATH")
@@ -117,9 +118,13 @@ def test_in_a_browser_the_page_is_offline_fits_its_window_and_keeps_text_as_text
         for width in (1280, 360):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
-        assert page.evaluate("[...document.images].filter(i => i.naturalWidth).length") == 8
-        assert page.locator("script, b").count() == 0 and page.locator("img").count() == 8
-        text = page.inner_text("body")
+        assert page.evaluate("[...document.images].filter(i => i.naturalWidth).length") == 13
+        assert [page.locator(tag).count() for tag in ("script", "b", "img")] == [1, 0, 13]
+        text, lifts = page.inner_text("body"), [t.value for t in result.trials if t.value]
+        for order in (sorted(lifts), sorted(lifts, reverse=True)):
+            page.get_by_role("button", name="lift").click()
+            cells = page.locator(".sortable td:nth-child(6)").all_inner_texts()
+            assert cells == [*(f"{lift:.6g}" for lift in order), ""]  # the failed run has none
     assert all(words in text for words in (ODD, "<script>", f"{result.value:.6g}"))
     assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
 

@@ -1,0 +1,86 @@
+"""What the commands print."""
+
+import csv
+import io
+import sys
+from pathlib import Path
+from typing import Any
+
+from mfbo.cli.solver import log_tail
+from mfbo.spec.settings import Settings
+from mfbo.spec.trial import Trial
+from mfbo.study.progress import standing
+from mfbo.study.result import Result
+from mfbo.study.study import Study, core_of
+from mfbo.study.summary import front_table, label, shown, spending
+from mfbo.tables.cells import escaped
+
+
+def write_csv(header: list[str], rows: list[list[Any]], path: Path | None) -> None:
+    text = "".join(map(_csv_line, [header, *rows]))
+    if path is None:
+        sys.stdout.write(text)
+    else:  # Excel needs the mark to know UTF-8
+        path.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="replace"))
+
+
+def _csv_line(row: list[Any]) -> str:
+    # The writer quotes only the line breaks that its own line ending has.
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\r\n").writerow(map(escaped, row))
+    return buffer.getvalue().removesuffix("\r\n") + "\n"
+
+
+def print_result(result: Result) -> None:
+    settings = core_of(result.study).settings
+    print(result.message)
+    print_values(settings, result.x or {})
+    declared = settings.declared
+    print_values(settings, {k: v for k, v in (result.outputs or {}).items() if k in declared})
+    if settings.objectives.several and result.front:
+        print("The front:")
+        _print_table(front_table(settings, result.front))
+    for fidelity, done, failed, pending, _ in spending(settings, result.trials):
+        where = f" at {fidelity}" if fidelity in settings.fidelities else f" {fidelity}"
+        where *= settings.fidelities.top is not None
+        others = [f", {n} {state}" for n, state in [(failed, "failed"), (pending, "pending")] if n]
+        print(f"Runs{where}: {done} done{''.join(others)}")
+    print(f"Cost: {spent(settings, result.cost)}")
+
+
+def _print_table(rows: list[list[Any]]) -> None:
+    cells = [list(map(shown, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  " + "  ".join(map(str.rjust, row, widths)))
+
+
+def print_values(settings: Settings, values: dict[str, Any]) -> None:
+    for name, value in values.items():
+        print(f"  {label(settings, name)} = {shown(value)}")
+
+
+def spent(settings: Settings, cost: float) -> str:
+    return f"{cost:g}" + (f" of {settings.budget:g}" if settings.budget else "")
+
+
+def print_run(study: Study, trial: Trial) -> None:
+    """Say on standard error why a run failed; and where no bar shows, how every other ended."""
+    core = core_of(study)
+    settings, where = (
+        core.settings,
+        "" if trial.fidelity is None else f" at {shown(trial.fidelity)}",
+    )
+    if trial.error:
+        folder, reason = (
+            core.records.store.folder(trial.id),
+            trial.error.removeprefix("SolverFailed: "),
+        )
+        line = f"Trial {trial.id} failed: {reason}. See {folder}"
+        lines = ["\n" * sys.stderr.isatty() + line, log_tail(folder)]
+        print(*filter(None, lines), sep="\n", file=sys.stderr)
+    elif not sys.stderr.isatty():
+        given = (name for name in settings.objectives.needed if name in trial.outputs)
+        values = ", ".join(f"{name} = {shown(trial.outputs[name])}" for name in given)
+        cost, found = spent(settings, core.trial_set.spent), standing(core.records) or "no best yet"
+        print(f"Trial {trial.id}{where}: {values}. Cost {cost}, {found}.", file=sys.stderr)
