@@ -71,7 +71,7 @@ def posterior_seconds(model, points):
 
 
 def own_seconds(waves, device):
-    """The search is at the top level, as the peer's. The suggestion is the default's, warm."""
+    """Searches are at the top level, as the peer's. The suggestion is the default's, warm."""
     X, Y = waves.tensors(device)
     fit, model = clocked(partial(fitted, X, Y), device)
     posterior = posterior_seconds(model, torch.rand_like(X[:1].repeat(200, 1)))
@@ -82,7 +82,7 @@ def own_seconds(waves, device):
     )
     study, suggestions = waves.study(device), []
     for _ in range(4):
-        seconds, trials = clocked(study.ask, device)
+        seconds, trials = clocked(partial(study.ask, fidelity=1), device)
         waves.tell(study, trials)
         suggestions.append(seconds)
     return [fit, posterior, search[0], median(suggestions[1:])]

@@ -35,7 +35,7 @@ def legend(axes: Axes) -> None:
 def without_outliers(values: np.ndarray) -> np.ndarray:
     """Return values in order, less the few at either end that lie far from all the rest."""
     kept = np.sort(values[np.isfinite(values)])
-    for count in range(min(len(kept) // 20 + 1, len(kept) - 3), 0, -1):
+    for count in range(min(len(kept) // 10 + 1, len(kept) - 3), 0, -1):
         if kept[-count] - kept[-count - 1] > _APART * (kept[-count - 1] - kept[0]) > 0:
             return kept[:-count]
         if kept[count] - kept[count - 1] > _APART * (kept[-1] - kept[count]) > 0:

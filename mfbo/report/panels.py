@@ -230,6 +230,7 @@ def _margin(data: Diagnostics, index: int, axes: Axes) -> None:
     if limit.bound and np.ptp(np.append(without_outliers(values), 0)) > 200:
         axes.set_yscale("symlog", linthresh=10)  # so that those near the limit are not flattened
         axes.yaxis.set_major_formatter("{x:g}")
+        axes.autoscale(axis="y")
     else:
         fence(axes, "y", values, 0.0)
     legend(axes)
