@@ -76,7 +76,8 @@ class Criterion(AnalyticAcquisitionFunction):
 
     def _log_influence(self, X: Tensor, view: OutputView | None = None) -> Tensor:
         """Return ln of the product of 1 - R over a level's earlier points: `... x q`."""
-        view, total = view or self.view, torch.zeros_like(X[..., 0])
+        view = view or self.view
+        total = torch.zeros_like(X[..., 0])
         if self.X_pending is not None:
             total = total + log_repulsion(view.correlation(X, self.X_pending))
         if X.shape[-2] > 1:
@@ -87,9 +88,12 @@ class Criterion(AnalyticAcquisitionFunction):
         """Return the `... x q` distances on the unit cube to a level's nearest site, pending or
         earlier point.
         """
-        view, sign = self.view, -1.0 if farthest else 1.0
+        view = self.view
+        sign = -1.0 if farthest else 1.0
         known = view.sites if self.X_pending is None else torch.cat([view.sites, self.X_pending])
-        x, sites, level = view.unit(X), view.unit(known), view.levels.index(X).unsqueeze(-1)
+        x = view.unit(X)
+        sites = view.unit(known)
+        level = view.levels.index(X).unsqueeze(-1)
         # The fast product only finds the site: near zero it has too few digits for the distance.
         rough = sign * squared_distances(x.detach(), sites)
         least, index = rough.masked_fill_(level != view.levels.index(known), torch.inf).min(-1)

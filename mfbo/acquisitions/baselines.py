@@ -61,7 +61,8 @@ class _TopLevelCriterion(Criterion):
 
     def _top_normal(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the top level's normal, and the log of all other factors: each `... x q`."""
-        view, level = self.view, self.view.levels.index(X)
+        view = self.view
+        level = self.view.levels.index(X)
         mean, sigma = view.top_normal(X)
         own = view.carried_up(view.normal(X)[1], X)
         log_rho = (own / torch.hypot(own, sigma)).log() * (level < len(view.fidelities) - 1)

@@ -39,7 +39,8 @@ class VFLCB(Criterion):
         self.register_buffer("cost_ratio", self._cost_ratios(costs))
 
     def scores(self, X: Tensor) -> Tensor:
-        view, level = self.view, self.view.levels.index(X)
+        view = self.view
+        level = self.view.levels.index(X)
         sigma = view.carried_sigma(X) * self._log_influence(X).exp()
         return view.top_mean(X) + self.kappa * self.cost_ratio[level] * sigma
 

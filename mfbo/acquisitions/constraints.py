@@ -36,7 +36,8 @@ class ConstraintViews(torch.nn.Module):
         objectives: Sequence[OutputView] = (),
     ) -> None:
         super().__init__()
-        views, bounds = [], [(0.0, 0.0)] * len(objectives)
+        views = []
+        bounds = [(0.0, 0.0)] * len(objectives)
         for index, (lower, upper) in limits.items():
             options: dict[str, Any] = {"index": index, "fidelity_feature": fidelity_feature}
             views.append(view := OutputView(model, maximize=upper is not None, **options))

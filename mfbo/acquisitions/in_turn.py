@@ -14,11 +14,15 @@ def choose_in_turn(
     Each is scored as if those before it were pending, which costs one more column of a Cholesky
     factor for each output.
     """
-    outputs, X = criterion.outputs, criterion.view.levels.at(X)
+    outputs = criterion.outputs
+    X = criterion.view.levels.at(X)
     parts = (outputs.joint_normals(part, X) for part in range(len(outputs.parts)))
     mean, covariance, noise, jitter = map(torch.cat, zip(*parts, strict=True))
-    variance, added = covariance.diagonal(dim1=-2, dim2=-1), noise + ROUNDING * jitter
-    root, taken, picks = covariance[..., :0], torch.zeros_like(X[:, 0]), []
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    added = noise + ROUNDING * jitter
+    root = covariance[..., :0]
+    taken = torch.zeros_like(X[:, 0])
+    picks = []
     believed = before = criterion.pending_means
     try:
         for _ in range(count):
@@ -28,7 +32,8 @@ def choose_in_turn(
             row = pick.indices
             column = torch.baddbmm(covariance[..., row], root, root[:, row].mT, alpha=-1)
             column = column * (variance.clamp_min(0) + added)[:, row, None].rsqrt()
-            root, variance = torch.cat([root, column], -1), variance - column.squeeze(-1).square()
+            root = torch.cat([root, column], -1)
+            variance = variance - column.squeeze(-1).square()
             taken = taken.index_fill(0, row, -torch.inf)
             believed = mean.T[row] if believed is None else torch.cat([believed, mean.T[row]])
             criterion._take_in(believed)

@@ -53,7 +53,8 @@ class LogLearningCurveEI(AcquisitionFunction):
         self.outputs = list(getattr(model, "models", [model]))
         if not all(isinstance(output, LearningCurveGP) for output in self.outputs):
             raise TypeError(f"This needs a LearningCurveGP for each output, not {model!r}.")
-        self.continues, self.limits = continues, dict(constraints or {})
+        self.continues = continues
+        self.limits = dict(constraints or {})
         if not self.limits.keys() <= set(range(len(self.outputs))):
             raise ValueError(
                 f"constraints names the outputs {list(self.limits)}, "

@@ -64,7 +64,8 @@ class MultiFidelityCriterion(Criterion):
         )
         self.outputs = self.constraints.outputs if self.constraints else OutputViews(self.views)
         self.objectives = torch.nn.ModuleList(self.views)
-        self.exploration, self.count = exploration, len(objectives)
+        self.exploration = exploration
+        self.count = len(objectives)
         self.views += self.constraints.views if self.constraints else []
         self.is_fast = all(view.fast for view in self.outputs.leaders)
         # An output may lack some cheap levels, so those of the one with the most are the choice.
@@ -169,7 +170,8 @@ class MultiFidelityCriterion(Criterion):
             t[..., -2 * q :].unflatten(-1, (q, 2)) for t in (mean, noise, jitter)
         )
         variance = block.diagonal(dim1=-2, dim2=-1).maximum(1e-6 * jitter).clamp_min(1e-150)
-        top, observed = variance[..., 0], variance + noise + ROUNDING * jitter
+        top = variance[..., 0]
+        observed = variance + noise + ROUNDING * jitter
         removed = (block[..., 0, 1].square() / top / observed[..., 1]).clamp_max(1)
         at_top = top / observed[..., 0]
         removed = removed.where(cheap[..., -q:], at_top * gives[..., -q:])
@@ -179,7 +181,8 @@ class MultiFidelityCriterion(Criterion):
         return self.views[self.widest].levels.index(X)
 
     def _levels_given(self) -> tuple[tuple[bool, ...], ...]:
-        views, fidelities = self.outputs.leaders, self.views[self.widest].levels.numbers
+        views = self.outputs.leaders
+        fidelities = self.views[self.widest].levels.numbers
         if any(view.levels.numbers[-1] != fidelities[-1] for view in views):
             tops = [view.levels.numbers[-1] for view in self.views]
             raise ValueError(

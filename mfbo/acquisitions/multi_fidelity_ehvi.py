@@ -75,12 +75,11 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion):
         return self.scores(X.to(self.view.sites.dtype)).squeeze(-1)
 
     def scores(self, X: Tensor, exploration: float | None = None) -> Tensor:
-        count, (mean, sigma, _, removed, removed_at_top) = self.count, self._forecasts(X)
+        count = self.count
+        (mean, sigma, _, removed, removed_at_top) = self._forecasts(X)
         own = mean[..., :count], sigma[..., :count]
-        sides, worse = (
-            self._log_sides(*own, exploration),
-            self._log_sides(own[0] - own[1], own[1], exploration),
-        )
+        sides = self._log_sides(*own, exploration)
+        worse = self._log_sides(own[0] - own[1], own[1], exploration)
         score = log_volume(sides)
         one_worse = (sides.sum(-2, keepdim=True) - sides + worse).logsumexp(-1)
         stakes = -(one_worse - score.unsqueeze(-1)).clamp_max(0).expm1()
@@ -133,7 +132,8 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion):
         return values[feasible]
 
     def _reference(self, given: Numbers | None) -> Tensor:
-        sites, sign = self.view.sites, 1 if self.maximize else -1
+        sites = self.view.sites
+        sign = 1 if self.maximize else -1
         given = [torch.nan] * self.count if given is None else given
         point = torch.as_tensor(given, dtype=sites.dtype, device=sites.device)
         if point.shape != (self.count,) or point.isinf().any():

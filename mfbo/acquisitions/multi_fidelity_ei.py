@@ -99,7 +99,9 @@ class LogMultiFidelityEI(MultiFidelityCriterion):
 
     def _top_score(self, mean: Tensor, sigma: Tensor, exploration: float | None) -> Tensor:
         if self.constraints is None:
-            mean, sigma, log_chance = mean.squeeze(-1), sigma.squeeze(-1), None
+            mean = mean.squeeze(-1)
+            sigma = sigma.squeeze(-1)
+            log_chance = None
         else:
             log_chance = self.constraints.log_chances(mean[..., 1:], sigma[..., 1:]).sum(-1)
             mean, sigma = mean[..., 0], sigma[..., 0]
@@ -125,7 +127,8 @@ class LogMultiFidelityEI(MultiFidelityCriterion):
             best = self._best_of(self.outputs.top_normal_mean(top if len(top) else self.view.sites))
             return best, bool(best > -torch.inf)
         value = float(on_host(best_f).item() if isinstance(best_f, Tensor) else best_f)
-        signed, best = value if self.maximize else -value, self._incumbent(best_f)
+        signed = value if self.maximize else -value
+        best = self._incumbent(best_f)
         if not signed < torch.inf:
             raise ValueError(f"best_f={value} is no value that can be beaten.")
         return (self.view.to_normal(best), True) if signed > -torch.inf else (best, False)

@@ -18,12 +18,14 @@ class OutputBatch(torch.nn.Module):
 
     def __init__(self, views: Sequence[OutputView]) -> None:
         super().__init__()
-        self.first, owns = views[0], [view.own for view in views if view.own]
+        self.first = views[0]
+        owns = [view.own for view in views if view.own]
         if owns[0].model.num_outputs > 1:
             self.finished = owns[0].all.outputs([own.index for own in owns])
         else:
             self.finished = Latent.stack([own.latent for own in owns])
-        self.latent, self.weights = self.finished, tuple((view.weight,) for view in views)
+        self.latent = self.finished
+        self.weights = tuple((view.weight,) for view in views)
 
     @property
     def signs(self) -> Tensor:
@@ -52,7 +54,8 @@ class OutputBatch(torch.nn.Module):
         return self.signs * mean, variance.sqrt()
 
     def joint_normal(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        latent, (x, level) = self.latent, self._query(X)
+        latent = self.latent
+        (x, level) = self._query(X)
         mean, covariance = latent.joint(x, level)
         return self.signs * mean, covariance, latent.noise(mean, level), latent.jitter(level)
 
@@ -81,7 +84,8 @@ class OutputViews(torch.nn.Module):
         groups = [list(alike) for _, alike in groupby(views, _kind if len(views) > 1 else id)]
         parts = (OutputBatch(group) if len(group) > 1 else group[0] for group in groups)
         self.parts: Any = torch.nn.ModuleList(parts)
-        self.leaders, self.sizes = [group[0] for group in groups], list(map(len, groups))
+        self.leaders = [group[0] for group in groups]
+        self.sizes = list(map(len, groups))
         self.starts = [0, *accumulate(self.sizes)][:-1]
 
     def to_normal(self, values: Tensor) -> Tensor:

@@ -53,7 +53,8 @@ def log_warped_improvement(
         warp.side > 0
     )
     v, spacing = _nodes(u.detach() + tilt, power, 0.55, range(-21, 11))  # six digits must do
-    t, ratio = v.exp(), fixed / sigma
+    t = v.exp()
+    ratio = fixed / sigma
     weights = torch.add(
         v, v + warp.log_secant(best.unsqueeze(-1), fixed.unsqueeze(-1) * t), alpha=power
     )

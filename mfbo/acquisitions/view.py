@@ -47,14 +47,17 @@ class OutputView(torch.nn.Module):
         fidelity_feature: int | None = -1,
     ) -> None:
         super().__init__()
-        self.weight, self.offset = (1.0 if maximize else -1.0), 0.0
+        self.weight = 1.0 if maximize else -1.0
+        self.offset = 0.0
         if isinstance(transform, ScalarizedPosteriorTransform):
             index = int(transform.weights.abs().argmax())
             if transform.weights.count_nonzero() == 1:  # it only picks and scales one output
                 self.offset = self.weight * float(transform.offset)
-                self.weight, transform = self.weight * float(transform.weights[index]), None
+                self.weight = self.weight * float(transform.weights[index])
+                transform = None
         self.gp, self.index = _member(model, index)
-        self.model, self.transform = self.gp if transform is None else model, transform
+        self.model = self.gp if transform is None else model
+        self.transform = transform
         is_own = isinstance(self.gp, Surrogate | FormulaModel)
         self.own = Output(self.gp, self.index) if is_own else None
         self.fast = self.own is not None and self.own.is_fast and not transform
@@ -157,9 +160,11 @@ class OutputView(torch.nn.Module):
         variances that noise and rounding add to a run.
         """
         if self.own is not None and self.fast:
-            latent, (x, level) = self.latent, self.own.query(X)
+            latent = self.latent
+            (x, level) = self.own.query(X)
             mean, covariance = latent.joint(x, level)
-            noise, jitter = latent.noise(mean, level), latent.jitter(level)
+            noise = latent.noise(mean, level)
+            jitter = latent.jitter(level)
         else:
             mean, covariance, noise = self._joint_posterior(X)
             jitter = 1e-8 * covariance.diagonal(dim1=-2, dim2=-1).detach()
@@ -202,7 +207,8 @@ class OutputView(torch.nn.Module):
 
     def correlation(self, X: Tensor, others: Tensor) -> Tensor:
         """Return `... x q x n` values of the kernel of the points' level; 0 across levels."""
-        level, other_level = self.levels.index(X).unsqueeze(-1), self.levels.index(others)
+        level = self.levels.index(X).unsqueeze(-1)
+        other_level = self.levels.index(others)
         if self.own is not None:
             process, a, b = self.latent.solution.process, *map(self.own.inputs, (X, others))
             own = indicators(level.squeeze(-1), len(process), X.dtype).mT.unsqueeze(-1)
@@ -271,6 +277,8 @@ def _kernel_correlation(model: Model, X: Tensor, others: Tensor) -> Tensor:
             f"Pending points, q > 1 and VFPI need one kernel, which {type(model).__name__} does "
             "not offer as covar_module. Use a single-output GP."
         )
-    kernel, a, b = model.covar_module, model.transform_inputs(X), model.transform_inputs(others)
+    kernel = model.covar_module
+    a = model.transform_inputs(X)
+    b = model.transform_inputs(others)
     scale = kernel(a, diag=True).unsqueeze(-1) * kernel(b, diag=True).unsqueeze(-2)
     return kernel(a, b).to_dense() * scale.rsqrt()

@@ -24,7 +24,8 @@ from mfbo.study.folders import seed_of
 
 def check(file: Path, *, fidelity: str | None) -> int:
     spec = StudyFile(file)
-    settings, solver = spec.settings, spec.solver()
+    settings = spec.settings
+    solver = spec.solver()
     key = settings.fidelities[0] if fidelity is None else spec.fidelity(fidelity)
     x = settings.start[0] if settings.start else settings.completed({})
     options = spec.run_options(solver)
@@ -37,7 +38,8 @@ def check(file: Path, *, fidelity: str | None) -> int:
     with tempfile.TemporaryDirectory(
         prefix=".mfbo-check-", dir=spec.folder, ignore_cleanup_errors=True
     ) as name:
-        seed, folder = seed_of(settings.seed, 0), Path(name)
+        seed = seed_of(settings.seed, 0)
+        folder = Path(name)
         context = TrialContext(id=0, seed=seed, slot=0, previous=None, _folder=folder)
         for step in solver.prepare(x, key, context):
             print(f"$ {shlex.join(step)}", flush=True)
@@ -70,7 +72,8 @@ def _run(options: RunOptions, x: Any, fidelity: Fidelity, context: TrialContext)
 
 def _judge(settings: Settings, solver: Solver, x: Any, outcome: Outcome, folder: Path) -> int:
     """Print what a run gave and lacked, and return 1 unless a study could use it."""
-    found, error = outcome.result or {}, outcome.error
+    found = outcome.result or {}
+    error = outcome.error
     if error:
         with suppress(SolverFailed):
             found = solver.read(folder)

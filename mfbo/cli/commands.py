@@ -43,7 +43,8 @@ __all__ = [
 def demo(*, seed: int) -> int:
     import mfbo
 
-    bracket, start = mfbo.problems.get("bracket"), time.perf_counter()
+    bracket = mfbo.problems.get("bracket")
+    start = time.perf_counter()
     uniform = bracket(dict.fromkeys(bracket.space, 70.0))
     print("A steel bracket, 400 mm long, carries 5 kN at its tip. Five heights give its outline.")
     print("Wanted: the least mass (kg), within 250 MPa of stress and 2.2 mm of deflection.")
@@ -164,8 +165,10 @@ def suggest(
 ) -> int:
     spec = StudyFile(file, seed=seed)
     key = None if fidelity is None else spec.fidelity(fidelity)
-    study, settings = _of_table(spec, results, device or spec.device()), spec.settings
-    before, pending = result_so_far(study), len(core_of(study).trial_set.pending)
+    study = _of_table(spec, results, device or spec.device())
+    settings = spec.settings
+    before = result_so_far(study)
+    pending = len(core_of(study).trial_set.pending)
     waiting = f", and {pending} run{'s' * (pending > 1)} pending" * bool(pending)
     print(f"{before.message} Cost: {spent(settings, before.cost)}{waiting}.", file=sys.stderr)
     trials = _typable(study, study.ask(n, fidelity=key))
@@ -187,7 +190,8 @@ def _why_no_more(study: Study, fidelity: Fidelity) -> str:
 
 def _typable(study: Study, trials: list[Trial]) -> list[Trial]:
     """Return new trials with designs of few digits. One that has had a run stays as it is."""
-    space, points = core_of(study).settings.space, core_of(study).planner().history().runs.X
+    space = core_of(study).settings.space
+    points = core_of(study).planner().history().runs.X
     known = {space.key(x) for x in core_of(study).settings.start}
     return [
         trial
@@ -246,7 +250,8 @@ def predict(
 
     _refuse_overwriting(output, points)
     core = core_of(_open(file, results=results, output=output, device=_device(file, device)))
-    settings, rows = core.settings, read_points(points, core.settings)
+    settings = core.settings
+    rows = read_points(points, core.settings)
     columns = {name: [row.x.get(name) for row in rows] for name in settings.space.variables}
     if settings.fidelities.top is not None:
         columns["fidelity"] = [row.fidelity for row in rows]

@@ -19,7 +19,8 @@ class Inputs:
     """`copies` maps each file's place in a run's folder to its source."""
 
     def __init__(self, home: Path, files: Sequence[str], templates: Sequence[Template]) -> None:
-        self.templates, self.copies = templates, dict[Path, Path]()
+        self.templates = templates
+        self.copies = dict[Path, Path]()
         for name in files:
             found = [home / name] if (home / name).exists() else None
             found = found or sorted(home / own for own in glob.glob(name, root_dir=home))

@@ -32,7 +32,10 @@ class PrintedObject(NamedTuple):
 def printed_objects(text: str) -> Iterator[PrintedObject]:
     end = 0
     while opening := _START.search(text, end):
-        start, depth, cuts, end = opening.start(), 0, [opening.start()], len(text)
+        start = opening.start()
+        depth = 0
+        cuts = [opening.start()]
+        end = len(text)
         for token in _TOKEN.finditer(text, start):
             depth += (token[0] in "[{(") - (token[0] in "]})")
             if depth == 1 and token[0] == ",":

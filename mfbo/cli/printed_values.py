@@ -46,7 +46,8 @@ def leading_value(text: str) -> tuple[float, str] | None:
     assert opening, "every part of it is optional"
     if not (number := _NUMBER.match(text, opening.end())):
         return None
-    rest, closing = text[number.end() :], opening["quote"] + "]" * len(opening["lists"])
+    rest = text[number.end() :]
+    closing = opening["quote"] + "]" * len(opening["lists"])
     if closing:
         if not rest.lstrip(" ").startswith(closing):
             return None

@@ -67,20 +67,17 @@ def spent(settings: Settings, cost: float) -> str:
 def print_run(study: Study, trial: Trial) -> None:
     """Say on standard error why a run failed; and where no bar shows, how every other ended."""
     core = core_of(study)
-    settings, where = (
-        core.settings,
-        "" if trial.fidelity is None else f" at {shown(trial.fidelity)}",
-    )
+    settings = core.settings
+    where = "" if trial.fidelity is None else f" at {shown(trial.fidelity)}"
     if trial.error:
-        folder, reason = (
-            core.records.store.folder(trial.id),
-            trial.error.removeprefix("SolverFailed: "),
-        )
+        folder = core.records.store.folder(trial.id)
+        reason = trial.error.removeprefix("SolverFailed: ")
         line = f"Trial {trial.id} failed: {reason}. See {folder}"
         lines = ["\n" * sys.stderr.isatty() + line, log_tail(folder)]
         print(*filter(None, lines), sep="\n", file=sys.stderr)
     elif not sys.stderr.isatty():
         given = (name for name in settings.objectives.needed if name in trial.outputs)
         values = ", ".join(f"{name} = {shown(trial.outputs[name])}" for name in given)
-        cost, found = spent(settings, core.trial_set.spent), standing(core.records) or "no best yet"
+        cost = spent(settings, core.trial_set.spent)
+        found = standing(core.records) or "no best yet"
         print(f"Trial {trial.id}{where}: {values}. Cost {cost}, {found}.", file=sys.stderr)

@@ -25,7 +25,8 @@ def pool_of(
     by_fidelity: Callable[[str, dict[str, Any]], dict[Fidelity, Any]],
 ) -> QueuePool:
     """Return the pool for a `queue` table. `by_fidelity` reads a table whose keys name those."""
-    name, fidelities = entries.get("scheduler"), solver.fidelities
+    name = entries.get("scheduler")
+    fidelities = solver.fidelities
     if not isinstance(name, str) or name.lower() not in SCHEDULERS:
         raise ValueError(
             f"The queue's scheduler cannot be {name!r}. {suggestion(name, SCHEDULERS)}"

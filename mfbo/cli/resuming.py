@@ -14,7 +14,8 @@ from mfbo.storage.records import Records
 
 def note_solver(records: Records, solver: Solver, storage: Path) -> None:
     """Store what defines a run, and warn if the study has results that were made otherwise."""
-    before, now = records.notes.get("solver", {}), solver.fingerprint
+    before = records.notes.get("solver", {})
+    now = solver.fingerprint
     changed = [name for name in now if before.get(name, now[name]) != now[name]]
     # A new file shows in the command, and a new fidelity has no runs. A template stands alone.
     changed += [name for name in before.keys() ^ now.keys() if before and "template of" in name]

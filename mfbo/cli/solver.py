@@ -55,7 +55,9 @@ class Solver:
     ) -> None:
         self.needed, self.fidelities = settings.objectives.sources, settings.fidelities
         self.derived, self.home, self.is_local = settings.derived, home, is_local
-        self.inputs, self.output, self.results = inputs, output, [output] if output else []
+        self.inputs = inputs
+        self.output = output
+        self.results = [output] if output else []
         self.written = [Path(name) for name in [*(t.name for t in inputs.templates), *self.results]]
         for path in self.written:
             if path.is_absolute() or ".." in path.parts:
@@ -78,7 +80,8 @@ class Solver:
     def __call__(
         self, x: dict[str, Any], fidelity: Fidelity = None, *, trial: TrialContext
     ) -> dict[str, Any]:
-        folder, steps = trial.folder, self.prepare(x, fidelity, trial)
+        folder = trial.folder
+        steps = self.prepare(x, fidelity, trial)
         with (folder / LOG).open("wb") as log, (folder / ERROR_LOG).open("wb") as errors:
             for step, command in enumerate(steps, start=1):  # noqa: B007
                 code = subprocess.call(

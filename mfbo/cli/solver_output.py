@@ -90,13 +90,15 @@ class _Log:
 
     def __init__(self, text: str, needed: Sequence[str]) -> None:
         text = _LINE_ENDS.sub("\n", _ESCAPES.sub("", text)).replace("\u2212", "-")
-        self.text, self.needed = re.sub(r"[ \t]{3,}", "  ", text), needed
+        self.text = re.sub(r"[ \t]{3,}", "  ", text)
+        self.needed = needed
         self.fields: dict[str, list[tuple[str, _Reading]]] = {}  # by the key in lower case
         self._printed_exactly: dict[str, bool] = {}
         pieces, end = [], 0
         for found in printed_objects(self.text):
             pieces += [self.text[end : found.start], "\n" * (found.end - found.start)]
-            pieces[-1], end = "{" + pieces[-1][1:], found.end
+            pieces[-1] = "{" + pieces[-1][1:]
+            end = found.end
             for key, value in (nested_fields(found) | found.fields).items():
                 reading = _Reading(found.start, value, found.stands_alone and key in found.fields)
                 self.fields.setdefault(_lower(key), []).append((key, reading))
@@ -128,7 +130,8 @@ class _Log:
             raise self._refusal(readings[-1].at, f"names {name}, but is not like '{name} = 1.5'")
         if not lines:
             return None
-        at, label = lines[-1].start(1), self._line_above(lines[-1].start())
+        at = lines[-1].start(1)
+        label = self._line_above(lines[-1].start())
         if value is None:
             raise self._refusal(at, "is not a number, or not plainly one")
         if (trouble := _TROUBLE.search(self.lines, at)) or self.last_error >= 0:
@@ -141,7 +144,8 @@ class _Log:
 
     def others(self) -> dict[str, Any]:
         """Return the named values that are not needed yet. One that is in doubt is left out."""
-        start, taken = max(len(self.lines) - _OTHERS_WITHIN, 0), set(map(_lower, self.needed))
+        start = max(len(self.lines) - _OTHERS_WITHIN, 0)
+        taken = set(map(_lower, self.needed))
         last: dict[str, _Reading] = {
             key: reading for pairs in self.fields.values() for key, reading in pairs if reading.sure
         }

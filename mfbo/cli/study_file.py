@@ -39,7 +39,8 @@ _KEYS = (*_STUDY_KEYS, *_RUN_KEYS, *_SOLVER_KEYS, *_OWN_KEYS)
 
 class StudyFile:
     def __init__(self, path: Path, *, seed: int | None = None) -> None:
-        self.path, self.folder = path, path.resolve().parent
+        self.path = path
+        self.folder = path.resolve().parent
         try:
             text = decode(read_bytes(path, MOST_BYTES)).replace("\r\n", "\n").replace("\r", "\n")
             self.entries = entries = _parsed(text)
@@ -83,10 +84,8 @@ class StudyFile:
     def solver(self) -> Solver:
         """Return the solver, with every program, file and placeholder checked before any run."""
         try:
-            commands, inputs = (
-                self._commands(),
-                Inputs(self.folder, self._files(), self._templates()),
-            )
+            commands = self._commands()
+            inputs = Inputs(self.folder, self._files(), self._templates())
             output = self._text("output", "") or None
             return Solver(
                 self.settings,
@@ -100,7 +99,8 @@ class StudyFile:
             raise ValueError(f"{self.path}: {error}") from None
 
     def _commands(self) -> dict[Any, Any]:
-        given, keys = self.entries.get("command"), self.settings.fidelities
+        given = self.entries.get("command")
+        keys = self.settings.fidelities
         if given is None:
             raise ValueError(
                 'There is no command, such as command = ["python", "solver.py", "{x}"].'
@@ -149,7 +149,8 @@ class StudyFile:
         return {known[name]: value for name, value in table.items()}
 
     def _settings(self, entries: dict[str, Any]) -> Settings:
-        objectives, space = _objectives(entries), entries.get("space")
+        objectives = _objectives(entries)
+        space = entries.get("space")
         if not isinstance(space, dict) or not 0 < len(space) <= MOST_VARIABLES:
             raise ValueError(
                 f"[space] must list from 1 to {MOST_VARIABLES} variables, "

@@ -75,12 +75,16 @@ class Job:
     def _call(self, simulate: Callable[..., Any]) -> Outcome:
         context = with_loop(self.context, self.loop)
         options = {"trial": context} if self.wants_context else {}
-        result, error, details, start = None, None, None, time.perf_counter()
+        result = None
+        error = None
+        details = None
+        start = time.perf_counter()
         try:
             result = simulate(*self.arguments, **options)
             result = plain(dict(result.items()) if hasattr(result, "items") else result)
         except (Exception, SystemExit) as failure:
-            result, error = None, f"{type(failure).__name__}: {failure}"
+            result = None
+            error = f"{type(failure).__name__}: {failure}"
             details = traceback.format_exc()
         seconds = time.perf_counter() - start
         training = asdict(self.loop.training) if self.loop else None

@@ -50,7 +50,9 @@ class RunOptions:
             _check_call("callback", callback, ["study", "trial"], optional=None)
         self._fidelities = settings.fidelities
         self.timeouts = _timeouts_by_level(settings, timeout)
-        self.simulate, self.callback, self.progress = Portable(simulate), callback, progress
+        self.simulate = Portable(simulate)
+        self.callback = callback
+        self.progress = progress
         # A command's leftover processes end with its worker, so each of its runs gets a new one.
         self.isolated = getattr(simulate, "_isolated", False)
         self.pool = pool or Pool()

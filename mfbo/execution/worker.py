@@ -46,7 +46,8 @@ class Worker:
             process: Any = self._process
         with suppress(OSError, ValueError):  # a dead process shows below
             _send(process.stdin, payload)
-        reply, start = self._next_reply(process, None), time.perf_counter()
+        reply = self._next_reply(process, None)
+        start = time.perf_counter()
         if reply == _STARTED:  # start-up and imports do not count towards the time-out
             reply = self._next_reply(process, job.timeout)
         if reply is None:
@@ -131,7 +132,8 @@ def _listen(pipe: Any) -> queue.SimpleQueue[Any]:
 
 def serve() -> None:
     """Run jobs, in the child, until the parent has gone."""
-    requests, replies = _listen(os.fdopen(os.dup(0), "rb")), os.fdopen(os.dup(1), "wb")
+    requests = _listen(os.fdopen(os.dup(0), "rb"))
+    replies = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what the simulator prints must stay out of the replies
 

@@ -29,7 +29,8 @@ class CurveStudy:
         """Return a new trial's plan. Under the sampler's own pruner it names the first rung."""
         from mfbo.methods.curves import CurvePolicy
 
-        state, fidelities = self._read(runs, space, options, prunes), runs.fidelities
+        state = self._read(runs, space, options, prunes)
+        fidelities = runs.fidelities
         keys = list(fidelities) if plans.asks_for_fidelity(runs) else [fidelities.top]
         by_step = {runs.step_at(key): key for key in keys}
         policy = CurvePolicy(rungs=None if prunes else tuple(step - 1 for step in sorted(by_step)))
@@ -67,13 +68,16 @@ class CurveStudy:
         settings = plans.settings_for(runs, space, options)
         self._digest = plans.digest_of(runs, space, settings)
         if self._key != (key := (self._digest, runs.pace, runs.trials[0].datetime_start)):
-            self._key, self._ids, self._ended = key, dict[int, int](), set[int]()
+            self._key = key
+            self._ids = dict[int, int]()
+            self._ended = set[int]()
             self._trial_set = TrialSet(settings)
             self._planner = Planner(self._trial_set, self._device)
         self._trial_set.settings.budget = budget
         for trial in runs.trials:
             if trial.number not in self._ended and plans.is_known(trial):
-                index, curve = self._ids.setdefault(trial.number, len(self._ids)), runs.curve(trial)
+                index = self._ids.setdefault(trial.number, len(self._ids))
+                curve = runs.curve(trial)
                 fields = {"cost": runs.cost(trial) * per_price, **_ending(trial, runs, curve)}
                 run = plans.as_trial(index, trial, runs, space, **fields)
                 # Another pruner would only stop the same design again.

@@ -42,7 +42,9 @@ def is_known(trial: FrozenTrial) -> bool:
 
 def as_trial(row: int, trial: FrozenTrial, runs: Runs, space: SearchSpace, **fields: Any) -> Trial:
     """Return one of Optuna's trials as one of mfbo's, with some `fields` replaced."""
-    plan, scores, void = plan_of(trial), fields.pop("scores", scores_of(trial)), False
+    plan = plan_of(trial)
+    scores = fields.pop("scores", scores_of(trial))
+    void = False
     state: Any = "failed" if scores is None else "done"
     if not trial.state.is_finished():
         void = trial.number in runs.abandoned

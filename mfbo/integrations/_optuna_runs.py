@@ -42,7 +42,8 @@ class Runs:
     """The trials that have begun. `steps` is how often a full training reports, once one has."""
 
     def __init__(self, trials: Sequence[FrozenTrial], fidelities: Fidelities) -> None:
-        self.fidelities, self.prices = fidelities, fidelities.prices or []
+        self.fidelities = fidelities
+        self.prices = fidelities.prices or []
         self.trials = [
             t for t in trials if t.state != TrialState.WAITING and UNPAID not in t.system_attrs
         ]
@@ -70,7 +71,8 @@ class Runs:
 
     def curve(self, trial: FrozenTrial) -> dict[int, float]:
         """Return a trial's reports, by the steps of a full training, whatever their own numbers."""
-        pace, values = self.pace[self.fidelity(trial)], sorted(trial.intermediate_values.items())
+        pace = self.pace[self.fidelity(trial)]
+        values = sorted(trial.intermediate_values.items())
         steps = (min(max(round(pace * n), 1), self.steps) for n in range(1, len(values) + 1))
         return {step: value for step, (_, value) in zip(steps, values, strict=True)}
 
@@ -95,7 +97,8 @@ class Runs:
         Their process has gone, or a whole run has passed in which the method waited for them.
         """
         waits = [t.number for t in self.trials if t.state.is_finished() and "waited" in plan_of(t)]
-        host, found = this_process()[0], set()
+        host = this_process()[0]
+        found = set()
         for trial in self.trials:
             if trial.state == TrialState.RUNNING:
                 where, pid = plan_of(trial).get("process", (None, 0))

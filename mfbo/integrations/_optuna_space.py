@@ -68,7 +68,8 @@ class SearchSpace:
         It holds for all that has not been tried. The other must occur in more trials, so that no
         conditions go in a circle.
         """
-        having, lacking = [p for p in seen if name in p], [p for p in seen if name not in p]
+        having = [p for p in seen if name in p]
+        lacking = [p for p in seen if name not in p]
         kinds = self._distributions.items() if having and lacking else ()
         for other, kind in sorted(kinds, key=lambda pair: hasattr(pair[1], "low")):
             if isinstance(kind, FloatDistribution) or not all(other in p for p in having):

@@ -112,7 +112,8 @@ class OngoingFit:
         return scores[self.search.refit]
 
     def _failed_fold(self, example: dict[str, Any]) -> dict[str, Any]:
-        fold, score = {**example, "fit_time": 0.0, "score_time": 0.0}, self.search.error_score
+        fold = {**example, "fit_time": 0.0, "score_time": 0.0}
+        score = self.search.error_score
         for key in {"test_scores", "train_scores"} & set(fold):
             fold[key] = dict.fromkeys(fold[key], score) if isinstance(fold[key], dict) else score
         return fold

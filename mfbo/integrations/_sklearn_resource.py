@@ -38,7 +38,8 @@ def _stratified(train: np.ndarray, classes: Any, random: np.random.RandomState) 
     shuffled = random.permutation(len(train))
     if classes is None:
         return shuffled
-    labels, progress = classes[train][shuffled], np.empty(len(train))
+    labels = classes[train][shuffled]
+    progress = np.empty(len(train))
     for label in np.unique(labels):
         own = labels == label
         progress[own] = np.arange(own.sum()) / own.sum()

@@ -35,7 +35,8 @@ def _inputs_with_levels(model_class: type, **arguments: Any) -> dict[str, Any]:
     digest = arguments["search_space_digest"]
     if digest.fidelity_features and inputs.get("fidelities") is None:
         (column,) = digest.fidelity_features
-        target, values = digest.target_values[column], inputs["train_X"][:, column].unique()
+        target = digest.target_values[column]
+        values = inputs["train_X"][:, column].unique()
         if not values.isclose(values.new_tensor(target), rtol=1e-6, atol=0).any():
             values = torch.cat([values, values.new_tensor([target])])  # it has its prior
         inputs["fidelities"] = values[(values - target).abs().argsort(descending=True, stable=True)]

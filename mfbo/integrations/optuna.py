@@ -81,7 +81,8 @@ class MFBOSampler(optuna.samplers.BaseSampler):
         self._options: dict[str, Any] = {"fidelities": fidelities, "budget": budget, "seed": seed}
         self._options.update(method=method, noisy=noisy)
         self._base = Settings({"x": (0, 1)}, **self._options)  # the space is not known yet
-        self._device, self._lock = device, threading.Lock()
+        self._device = device
+        self._lock = threading.Lock()
         self._curves = CurveStudy(device)
 
     @property
@@ -133,7 +134,8 @@ class MFBOSampler(optuna.samplers.BaseSampler):
     def sample_relative(
         self, study: optuna.Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        storage, enqueued = study._storage, "fixed_params" in trial.system_attrs
+        storage = study._storage
+        enqueued = "fixed_params" in trial.system_attrs
         with self._lock:
             for attempt in range(_MOST_CLASHES):
                 runs = self._runs(study, without=trial)

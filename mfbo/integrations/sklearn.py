@@ -158,7 +158,8 @@ class MultiFidelitySearchCV(BaseSearchCV):
             raise ValueError(f"min_resources={least} must be from 1 to max_resources={most}.")
         given = not isinstance(self.min_resources, str)
         self.n_resources_ = resource_levels(least, most, self.factor, least_given=given)
-        self.min_resources_, self.max_resources_ = self.n_resources_[0], most
+        self.min_resources_ = self.n_resources_[0]
+        self.max_resources_ = most
         self.n_iterations_ = len(self.n_resources_)
         if self.n_iterations_ == 1:
             warnings.warn(

@@ -57,7 +57,8 @@ class Custom(Method):
             self._require(option, _accepts(getattr(self, option), arguments), what)
 
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
-        batch, dim = Batch(history, n), history.domain.dim
+        batch = Batch(history, n)
+        dim = history.domain.dim
         counts = [4 * dim + 2] + [2] * history.top if history.top else [2 * dim + 2]
         propose_design(batch, affordable_counts(history, counts, share=0.4))
         top = history.level == history.top
@@ -94,7 +95,8 @@ class Custom(Method):
         return list(models)
 
     def _choose(self, batch: Batch, models: list[Model], search: Search) -> Found | None:
-        history, levels = batch.history, _open_levels(batch)
+        history = batch.history
+        levels = _open_levels(batch)
         designs, level = batch.points(Status.PENDING)
         pending = history.inputs(history.domain.features(designs), level) if len(level) else None
         if self.acquisition is None:
@@ -167,7 +169,8 @@ def _fitted(model: Any) -> Model:
 
 def _open_levels(batch: Batch) -> list[int]:
     """Return the affordable levels that have given the objective, or the top alone if it is due."""
-    history, (*cheap, highest) = batch.history, batch.levels()
+    history = batch.history
+    (*cheap, highest) = batch.levels()
     made = batch.points(Status.PENDING, Status.DONE, Status.FAILED)[1].tolist()
     since = made[::-1].index(history.top)
     spent = sum(history.costs[level] for level in made[len(made) - since :])
@@ -196,7 +199,8 @@ def _constrained(history: History, score: Score, models: list[Model], is_log: bo
     log_chance = as_score(history, views.log_feasibility)
 
     def constrained(features: Tensor, level: Tensor) -> Tensor:
-        value, chance = score(features, level), log_chance(features, level)
+        value = score(features, level)
+        chance = log_chance(features, level)
         if is_log:
             return value + chance
         # Far below any score, yet rising towards the feasible set.

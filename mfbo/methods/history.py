@@ -63,7 +63,10 @@ class History:
         noisy: bool | None = None,
         device: torch.device | str = "cpu",
     ) -> None:
-        self.domain, self.seed, self.noisy, self.device = domain, seed, noisy, torch.device(device)
+        self.domain = domain
+        self.seed = seed
+        self.noisy = noisy
+        self.device = torch.device(device)
         self.costs = list(costs)  # what a run at each level is expected to cost
         self.limits = list(limits)  # each constraint's limit, and whether it is an upper one
         self.objectives = objectives

@@ -99,7 +99,8 @@ class Runs:
 
     def violations(self) -> ndarray:
         """Return how far each g is above 0, as a share of its usual size: `n x m`."""
-        ordered, known = np.sort(np.abs(self.excess), axis=0), (~np.isnan(self.excess)).sum(0)
+        ordered = np.sort(np.abs(self.excess), axis=0)
+        known = (~np.isnan(self.excess)).sum(0)
         median = ordered[(known - 1) // 2, range(len(known))] if len(ordered) else 1.0
         size = np.nan_to_num(median, nan=1.0).clip(min=1e-300)
         with np.errstate(over="ignore"):

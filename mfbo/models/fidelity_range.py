@@ -115,7 +115,8 @@ class FidelityRangeGP(SingleTaskGP):
         `HierarchicalKriging`.
         """
         effort = {"iterations": 40, "max_points": 300, **(optimizer_kwargs or {})}
-        kernel, iterations = self.covar_module, effort["iterations"]
+        kernel = self.covar_module
+        iterations = effort["iterations"]
         runs = self._span.new_tensor(effort.get("runs", [0]))
         # Dearer runs are few, and each tells more of the truth than a cheap one.
         now = (1 + runs).log().sum().exp() * ("runs" in effort)
@@ -163,7 +164,8 @@ class FidelityRangeGP(SingleTaskGP):
         if moved is self._centre:  # BoTorch's analytic acquisitions call `to` on every evaluation
             return self
         self.covar_module.levels = map_tensors(self._levels, fn)
-        self._latent, self.prediction_strategy = map_tensors(self._latent, fn), None
+        self._latent = map_tensors(self._latent, fn)
+        self.prediction_strategy = None
         return super()._apply(fn)
 
     @property
@@ -185,18 +187,18 @@ class FidelityRangeGP(SingleTaskGP):
             raise NotImplementedError("A batch of fantasies has only `posterior`.")
         if self._latent is None:
             with torch.inference_mode(False), torch.no_grad():
-                prior, (x, place) = self.covar_module.frozen(), self._query(self.train_inputs[0])
-                centre, scale = (
-                    self.outcome_transform.means[0, 0],
-                    self.outcome_transform.stdvs[0, 0],
-                )
+                prior = self.covar_module.frozen()
+                (x, place) = self._query(self.train_inputs[0])
+                centre = self.outcome_transform.means[0, 0]
+                scale = self.outcome_transform.stdvs[0, 0]
                 noise = prior.noise(place)
                 rows = Rows(x, place, centre + scale * self.train_targets, noise)
                 self._latent = RangeLatent.of(prior, centre, scale, rows)
         return (self._latent,)
 
     def _likelihood(self, most: int) -> RangeLikelihood:
-        (x, place), y = self._query(self.train_inputs[0]), self.train_targets
+        (x, place) = self._query(self.train_inputs[0])
+        y = self.train_targets
         if len(y) > most:  # the cost is cubic. The dearest runs are kept, and a sample of the rest
             dearest, rest = place.argsort(descending=True, stable=True).tensor_split([most // 2])
             rows = torch.cat([dearest, rest[:: -(-len(rest) // (most - len(dearest)))]])

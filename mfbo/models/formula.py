@@ -56,10 +56,12 @@ class FormulaModel(DeterministicModel):
         self, function: Callable[[Tensor], Tensor], train_X: Tensor, levels: Levels
     ) -> None:
         super().__init__()
-        self.train_inputs, self._levels = (train_X,), levels
+        self.train_inputs = (train_X,)
+        self._levels = levels
         x, level = self._query(train_X)
         y = function(x).nan_to_num(0.0, 0.0, 0.0)
-        rows, variance = Rows(x, level, y, 0 * y), (_DOUBT * output_size(y)) ** 2
+        rows = Rows(x, level, y, 0 * y)
+        variance = (_DOUBT * output_size(y)) ** 2
         self._latent = FormulaLatent(function, rows, variance, y.new_zeros(1))
 
     def forward(self, X: Tensor) -> Tensor:

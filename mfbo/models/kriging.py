@@ -262,7 +262,8 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self, inputs: Tensor | list[Tensor], targets: Tensor, noise: Tensor | None = None
     ) -> Self:
         """Do as `condition_on_observations`, given `targets` and `noise` like `train_targets`."""
-        X, members = inputs if isinstance(inputs, Tensor) else inputs[0], self._members
+        X = inputs if isinstance(inputs, Tensor) else inputs[0]
+        members = self._members
         queries = self._queries(X)
         if noise is None:
             own = [latent.usual_known_noise(level) for latent, _, level in queries]
@@ -290,7 +291,8 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         X = X if isinstance(X, Tensor) else X[0]
         y = self.train_targets if targets is None else targets
         known = self._known_noise if self._settings.known_noise else None
-        Y, Yvar = self._by_row(y), None if known is None else self._by_row(known)
+        Y = self._by_row(y)
+        Yvar = None if known is None else self._by_row(known)
         checks.check_training_data(X, Y, Yvar, least_columns=1)
         if Members(X.shape[:-2], Y.shape[-1]) != self._members:
             raise ValueError("New training data must keep the batch shape and the outputs.")
@@ -383,13 +385,15 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self, X: Tensor, latents: tuple[Latent, ...] | None = None
     ) -> list[tuple[Latent, Tensor, Tensor]]:
         """Return each member's process, and its part of the points as inputs and levels."""
-        members, (x, level) = self._members, self._query(X)
+        members = self._members
+        (x, level) = self._query(X)
         parts = members.split_shared(x, 2), members.split_shared(level, 1)
         return list(zip(latents or self._solved(), *parts, strict=True))
 
     def _rows(self) -> list[Rows]:
         """Return each member's rows, with the batch dimensions of any fantasies."""
-        members, (x, level) = self._members, self._query(self.train_inputs[0])
+        members = self._members
+        (x, level) = self._query(self.train_inputs[0])
         parts = (
             members.split_shared(x.detach(), 2),
             members.split_shared(level, 1),
@@ -400,7 +404,8 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def _take_all_rows(self) -> None:
         """Note the rows to fit, in the levels' order. Any later ones come from conditioning."""
-        X, count = self.train_inputs[0], len(self.fidelities)
+        X = self.train_inputs[0]
+        count = len(self.fidelities)
         levels = self.level_of(X).reshape(-1, X.shape[-2])
         self._fitted_rows = X.shape[-2]
         self._orders = tuple(levels.argsort(stable=True))

@@ -36,7 +36,9 @@ class Latent:
         cls, fit: Fit, rows: Rows, centre: Tensor, span: Tensor, settings: FitSettings
     ) -> Latent:
         """Condition the fit of m outputs on their rows, which are in the outputs' units."""
-        hyper, learned, known = fit.hyper, fit.hyper.noise(), None
+        hyper = fit.hyper
+        learned = fit.hyper.noise()
+        known = None
         sides, noises, kernels = download(fit.warp.side, learned[:, -1], hyper.kernel_index)
         # The fit lies in the model's parameters, which may be overwritten.
         warp = map_tensors(fit.warp, torch.clone) if sides.any() else None

@@ -86,7 +86,8 @@ class LearningCurveGP(SingleTaskGP):
 
         `optimizer_kwargs` may set `iterations`.
         """
-        parameters, like = [self.covar_module.raw, self.likelihood.raw_noise], self.train_targets
+        parameters = [self.covar_module.raw, self.likelihood.raw_noise]
+        like = self.train_targets
 
         def loss(vector: Any) -> tuple[float, Any]:
             vector_to_parameters(like.new_tensor(vector), parameters)
@@ -143,10 +144,12 @@ class CurveForecaster(torch.nn.Module):
 
     def __init__(self, model: LearningCurveGP, X_pending: Tensor | None = None) -> None:
         super().__init__()
-        self.model, sites = model, model.train_inputs[0]
+        self.model = model
+        sites = model.train_inputs[0]
         sites = sites if X_pending is None else torch.cat([sites, X_pending])
         with torch.no_grad():
-            root, targets = _root(model, sites), model.train_targets.unsqueeze(-1)
+            root = _root(model, sites)
+            targets = model.train_targets.unsqueeze(-1)
             seen = len(targets)
             white = solve_triangular(root[:seen, :seen], targets, upper=False).squeeze(-1)
         self.register_buffer("sites", sites, persistent=False)
@@ -180,7 +183,9 @@ def leave_one_out(model: LearningCurveGP) -> tuple[Tensor, Tensor, Tensor]:
     """Return the `n` training values, and each one's mean and deviation given all the others."""
     with torch.no_grad():
         precision = torch.cholesky_inverse(_root(model, model.train_inputs[0]))
-    y, own, units = model.train_targets, precision.diagonal(), model.outcome_transform
+    y = model.train_targets
+    own = precision.diagonal()
+    units = model.outcome_transform
     centre, scale = units.means[0, 0], units.stdvs[0, 0]
     return centre + scale * y, centre + scale * (y - precision @ y / own), scale * own.rsqrt()
 
@@ -201,7 +206,9 @@ def _floored(Y: Tensor) -> Tensor:
     finite = Y[Y.isfinite()]
     if not len(finite):
         raise ValueError("train_Y has no finite value.")
-    worst, best, quartile = finite.min(), finite.max(), finite.quantile(0.25)
+    worst = finite.min()
+    best = finite.max()
+    quartile = finite.quantile(0.25)
     if best > quartile:
         worst = worst.maximum(quartile - _FENCE * (best - quartile))
     # Where all else is alike, a run that diverged must still look worse.

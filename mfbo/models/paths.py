@@ -36,7 +36,8 @@ class _Prior:
 
     @classmethod
     def draw(cls, process: Process, shape: Size) -> Self:
-        like, dim = process.variance, process.lengthscale.shape[-1]
+        like = process.variance
+        dim = process.lengthscale.shape[-1]
         spectra = [_spectrum(index, dim, like) for index in process.kernel_index.flatten().tolist()]
         radius, share = (
             torch.stack(part).view(*like.shape, -1) for part in zip(*spectra, strict=True)
@@ -99,7 +100,8 @@ class _Paths:
     def __call__(self, x: Tensor, level: Tensor) -> Tensor:
         mean, _, explained, trend = self.latent.solution.predictor.decomposed(x, level)
         predicted = _weighted(explained, self.white) + _weighted(trend, self.coefficients)
-        z, warp = mean + self.prior(x, level) - predicted, self.latent.warp
+        z = mean + self.prior(x, level) - predicted
+        warp = self.latent.warp
         return z if warp is None else warp.at(level).output(z)
 
 
@@ -110,7 +112,8 @@ class KrigingPaths(SamplePath):
 
     def __init__(self, model: HierarchicalKriging, sample_shape: Size) -> None:
         super().__init__()
-        self.model, self.output_transform = model, get_output_transform(model)
+        self.model = model
+        self.output_transform = get_output_transform(model)
         members = model._members
         fantasies = model.batch_shape[: len(model.batch_shape) - len(members.batch)]
         shape = Size([*sample_shape, *fantasies, *[1] * len(members.batch)])
@@ -118,7 +121,8 @@ class KrigingPaths(SamplePath):
             self.members = tuple(_Paths.draw(latent, shape) for latent in model._solved())
 
     def forward(self, X: Tensor) -> Tensor:
-        members, (x, level) = self.model._members, self.model._query(X)
+        members = self.model._members
+        (x, level) = self.model._query(X)
         parts = zip(self.members, members.split(x, 2), members.split(level, 1), strict=True)
         return members.join([paths(*query) for paths, *query in parts], 1)
 

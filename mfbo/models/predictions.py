@@ -40,7 +40,8 @@ def prior_of(
         means.append(solution.trend_mean(x, level))
         covariances.append(process.covariance(x, level) + nugget)
         noises.append(at_level(hyper.noise(), level))
-    noise, warp = members.join(noises, 1), _warp(queries, members)
+    noise = members.join(noises, 1)
+    warp = _warp(queries, members)
     if known_noise is not None:
         slope = 1.0 if warp is None else warp.log_slope(warp.latent(y)).exp()
         noise = noise + known_noise / slope**2

@@ -90,7 +90,9 @@ class Covariance(NamedTuple):
 
     def __call__(self, x1: Tensor, place1: Tensor, x2: Tensor, place2: Tensor) -> Tensor:
         """Return the `... x q x n` covariances of two sets of points."""
-        own, e1, e2 = self.parameters, self._error(place1), self._error(place2)
+        own = self.parameters
+        e1 = self._error(place1)
+        e2 = self._error(place2)
         a, b = (
             torch.cat([x - self.centre, place.unsqueeze(-1)], dim=-1) / own.error_lengths
             for x, place in ((x1, place1), (x2, place2))
@@ -104,7 +106,8 @@ class Covariance(NamedTuple):
         return OFFSET + self._of_truth(x, sites, self._error(place))
 
     def variance(self, place: Tensor) -> Tensor:
-        own, e = self.parameters, self._error(place)
+        own = self.parameters
+        e = self._error(place)
         return OFFSET + own.variance * ((1 + own.gain * e) ** 2 + own.error * e**2) + BIAS * e**2
 
     def noise(self, place: Tensor) -> Tensor:

@@ -68,7 +68,8 @@ class RangeLatent:
 
     def believing(self, x: Tensor, place: Tensor) -> RangeLatent:
         """Return the process as if runs at `n x d` points had given their means."""
-        noise, old = self.prior.noise(place), self.rows
+        noise = self.prior.noise(place)
+        old = self.rows
         block = self.prior(x, place, x, place) + noise.diag()
         factor = self.factor.extend(
             self._cross(x, place), block, self.prior.parameters.variance.expand(len(x)), NUGGET

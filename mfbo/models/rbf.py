@@ -31,7 +31,8 @@ class CubicRBF:
     """
 
     def __init__(self, X: Tensor, y: Tensor) -> None:
-        tail, self._first = _with_ones(X), len(X)
+        tail = _with_ones(X)
+        self._first = len(X)
         kernel = _cubed(squared_distances(X, X)).fill_diagonal_(_RIDGE)
         system = torch.cat([torch.cat([kernel, tail], dim=1), pad(tail.T, (0, tail.shape[1]))])
         self._lu = torch.linalg.lu_factor(system)
@@ -45,7 +46,8 @@ class CubicRBF:
         """Also pass through the value `y` at the `d` point `x`."""
         n = len(self._later)
         basis = _cubed((self.sites - x).square().sum(-1))
-        border, later = torch.cat([basis[: self._first], _with_ones(x)]), basis[self._first :]
+        border = torch.cat([basis[: self._first], _with_ones(x)])
+        later = basis[self._first :]
         residual = y - border @ self._solution - later @ self._later
         if n == len(self._couplings):
             self._couplings = pad(self._couplings, (0, 0, 0, n + 32))

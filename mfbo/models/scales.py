@@ -15,7 +15,8 @@ def output_size(y: Tensor | np.ndarray) -> float:
 def input_range(x: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return the `d` centres and positive spans of `2 x d` bounds, or else of the `n x d` data."""
     if bounds is None:
-        low, high = x.amin(-2), x.amax(-2)
+        low = x.amin(-2)
+        high = x.amax(-2)
         span = high - low
         # A column that varies by rounding alone has no scale of its own.
         return (low + high) / 2, span.where(span > 1e-12 * high.abs(), 1.0)

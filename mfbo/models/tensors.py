@@ -99,7 +99,8 @@ def map_tensors(value: Any, function: Callable[..., Any], *others: Any) -> Any:
 
 def take(value: Any, outputs: Sequence[int]) -> Any:
     """Return some of the outputs of a value, all of whose tensors have those first."""
-    first, count = outputs[0], len(outputs)
+    first = outputs[0]
+    count = len(outputs)
     if list(outputs) == list(range(first, first + count)):
         return map_tensors(value, lambda part: part[first : first + count])
     return map_tensors(value, lambda part: part[indices(outputs, part)])

@@ -54,8 +54,10 @@ class Warp:
 
     def latent(self, y: Tensor) -> Tensor:
         """Return the inverse of `output`. From above the root, five Newton steps reach rounding."""
-        u, height = (y - self.anchor) / self.scale, self.cap.exp()
-        v, start = self.side * u, _softplus(-self.cap)
+        u = (y - self.anchor) / self.scale
+        height = self.cap.exp()
+        v = self.side * u
+        start = _softplus(-self.cap)
         share = v.detach().clamp_min(0) / height + start
         t = (self.cap + share + (-(-share).expm1()).log()).minimum(v.detach() + height * start)
         below, target = self.cap - t, self.cap - v - height * start  # how far t is below the cap

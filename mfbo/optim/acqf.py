@@ -167,7 +167,8 @@ def _choose(
         starts = gen_one_shot_kg_initial_conditions(
             acquisition, bounds, q, search.population, 128, options={"init_batch_limit": 128}
         )
-        initial, raw_samples = region.cube(starts).flatten(-2), 1
+        initial = region.cube(starts).flatten(-2)
+        raw_samples = 1
     U, values = maximize_on_cube(
         score,
         region.runs,

@@ -19,7 +19,8 @@ _STRETCHES = ((2.0,), (1.0,), (0.4,))
 
 def newton(score: Objective, X: Tensor, *, steps: int) -> tuple[Tensor, Tensor]:
     """Climb from `runs x k x d` points. Return the ends and their `runs x k` scores."""
-    dim, device = X.shape[-1], X.device
+    dim = X.shape[-1]
+    device = X.device
     identity = indicators(indices(range(dim), X), dim, X.dtype)
     stencil = torch.nn.functional.pad(identity, (0, 0, 1, 0))
     dampings = identity / constant(_REACHES, device).view(-1, 1, 1)
@@ -30,10 +31,8 @@ def newton(score: Objective, X: Tensor, *, steps: int) -> tuple[Tensor, Tensor]:
         slope = slopes[..., 0, :]
         half = (slopes[..., :1, :] - slopes[..., 1:, :]) / (2 * gaps.mT)
         free = (slope > 0) != X  # not at the face that the slope points to
-        slope, curvature = (
-            slope * free,
-            (half + half.mT) * (free.unsqueeze(-1) & free.unsqueeze(-2)),
-        )
+        slope = slope * free
+        curvature = (half + half.mT) * (free.unsqueeze(-1) & free.unsqueeze(-2))
         size = slope.norm(dim=-1)[..., None, None, None]
         matrices = torch.addcmul(curvature.unsqueeze(-3), size, dampings)
         moves = torch.linalg.solve_ex(matrices, slope[..., None, :, None]).result.nan_to_num(

@@ -57,7 +57,8 @@ class Region:
         # On the equalities' plane a point may have left the box, whose faces then count too. They
         # are moved out by a rounding error, since an equality may hold a column on one of them.
         X = self.centre + (X - self.centre) @ self._projection
-        identity, spare = self._identity, 1e-12 * (self.high - self.low)
+        identity = self._identity
+        spare = 1e-12 * (self.high - self.low)
         rhs = [self.rhs.expand(self.runs, 1, 1, -1), self.low - spare, -self.high - spare]
         X = self._pulled_inside(
             X, torch.cat([self.matrix, identity, -identity]), torch.cat(rhs, -1)

@@ -54,10 +54,13 @@ class SMA(_Slime):
     def step(
         self, swarm: Swarm, function: Objective, bounds: Tensor, t: int, generator: Generator
     ) -> Swarm:
-        X, (b, best_value) = swarm.X, swarm.best()
-        draws, gaps = uniform(generator, 6, *X.shape), _gaps(swarm, best_value)
+        X = swarm.X
+        (b, best_value) = swarm.best()
+        draws = uniform(generator, 6, *X.shape)
+        gaps = _gaps(swarm, best_value)
         left = 1 - t / self.generations
-        W, (A, B) = _weights(gaps, self.population / 2, draws[0]), _partners(X, generator)
+        W = _weights(gaps, self.population / 2, draws[0])
+        (A, B) = _partners(X, generator)
         around_best = b + math.atanh(left) * (2 * draws[1] - 1) * (W * A - B)
         shrunk = left * (2 * draws[2] - 1) * X
         X = around_best.where(draws[3] < gaps.tanh(), shrunk)
@@ -79,15 +82,21 @@ class ISMA(_Slime):
     def step(
         self, swarm: Swarm, function: Objective, bounds: Tensor, t: int, generator: Generator
     ) -> Swarm:
-        X, (b, best_value) = swarm.X, swarm.best()
-        N, progress = self.population, t / self.generations
-        draws, gaps = uniform(generator, 6, *X.shape), _gaps(swarm, best_value)
+        X = swarm.X
+        (b, best_value) = swarm.best()
+        N = self.population
+        progress = t / self.generations
+        draws = uniform(generator, 6, *X.shape)
+        gaps = _gaps(swarm, best_value)
         leaders = (N + 1) / 2 + (N - 1) / 2 * math.cos(math.pi * progress)
-        W, (A, B) = _weights(gaps, leaders, draws[0]), _partners(X, generator)
+        W = _weights(gaps, leaders, draws[0])
+        (A, B) = _partners(X, generator)
         stride = 2.5 / (1 + math.exp(10 * progress)) * (2 * draws[1] - 1)
         shrink = math.exp(-((4 * progress) ** 2))
         if self.as_printed:
-            around_best, shrunk, p = b + stride * (2 * W * b - A - B), shrink * X, gaps.tanh()
+            around_best = b + stride * (2 * W * b - A - B)
+            shrunk = shrink * X
+            p = gaps.tanh()
         else:
             around_best, shrunk = b + stride * W * (2 * b - A - B), b + shrink * (X - b)
             p = (gaps / (gaps.sort(-2).values[..., N // 2, None, :] + _TINY)).tanh()

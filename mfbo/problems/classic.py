@@ -56,7 +56,8 @@ def kowalik(x: Tensor) -> Tensor:
 
 
 def shekel(x: Tensor) -> Tensor:
-    u, v = [4, 1, 8, 6, 3, 2, 5, 8, 6, 7], [4, 1, 8, 6, 7, 9, 3, 1, 2, 3.6]
+    u = [4, 1, 8, 6, 3, 2, 5, 8, 6, 7]
+    v = [4, 1, 8, 6, 7, 9, 3, 1, 2, 3.6]
     depth = x.new_tensor([0.1, 0.2, 0.2, 0.4, 0.4, 0.6, 0.3, 0.7, 0.5, 0.5])
     return -(1 / (((x.unsqueeze(-1) - x.new_tensor([u, v, u, v])) ** 2).sum(-2) + depth)).sum(-1)
 

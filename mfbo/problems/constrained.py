@@ -64,7 +64,8 @@ def g6(x: Tensor) -> list[Tensor]:
 
 def g7(x: Tensor) -> list[Tensor]:
     x1, x2, x3, x4, x5, x6, x7, x8, x9, x10 = x.unbind(-1)
-    weights, centre = [1, 4, 1, 2, 5, 7, 2, 1], [10, 5, 3, 1, 0, 11, 10, 7]
+    weights = [1, 4, 1, 2, 5, 7, 2, 1]
+    centre = [10, 5, 3, 1, 0, 11, 10, 7]
     bowl = (x[..., 2:] - x.new_tensor(centre)) ** 2 @ x.new_tensor(weights)
     return [
         x1**2 + x2**2 + x1 * x2 - 14 * x1 - 16 * x2 + bowl + 45,

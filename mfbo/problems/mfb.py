@@ -17,7 +17,8 @@ TENFOLD = {"low": 0.1, "high": 1.0}
 
 
 def _error(number: int, x: Tensor, phi: float, rng: np.random.Generator) -> Tensor:
-    linear, dim = 1 - phi / 1e4, x.shape[-1]
+    linear = 1 - phi / 1e4
+    dim = x.shape[-1]
     if number <= 4:
         theta = {2: math.exp(-phi / 4000), 3: 0.8 * (phi < 1e4)}.get(number, linear)
         wave = theta * (10 * math.pi * theta * x + math.pi * theta / 2 + math.pi).cos()

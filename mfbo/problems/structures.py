@@ -14,7 +14,9 @@ from mfbo.problems.pointwise import pointwise
 from mfbo.problems.problem import Problem
 from mfbo.spec.fidelity_range import FidelityRange
 
-PLATE_HALF_WIDTH, HOLE_RADIUS, PLATE_TENSION = 200.0, 10.0, (100.0, 50.0)
+PLATE_HALF_WIDTH = 200.0
+HOLE_RADIUS = 10.0
+PLATE_TENSION = (100.0, 50.0)
 BRACKET_LENGTH, BRACKET_THICKNESS, BRACKET_LOAD = 400.0, 10.0, 5000.0
 _DENSITY = 7.85e-6  # kg / mm^3
 

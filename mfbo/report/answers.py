@@ -26,7 +26,8 @@ def best_design(data: Diagnostics) -> Answer:
 
 def best_tradeoffs(data: Diagnostics) -> Answer:
     found = fronts.Front(data)
-    front, table = data.result.front, front_table(data.settings, data.result.front)
+    front = data.result.front
+    table = front_table(data.settings, data.result.front)
     values = found.values(front)
     spans = zip(found.names, values.min(0), values.max(0), strict=True)
     verdict = "Along the front, " + " and ".join(
@@ -133,7 +134,8 @@ def all_runs(data: Diagnostics) -> Answer:
     if len(listed) > _MOST_RUNS:  # the dearest, and of those the latest
         dearest = sorted(listed, key=lambda trial: settings.fidelities.place(trial.fidelity))
         listed = sorted(dearest[-_MOST_RUNS:], key=lambda trial: trial.id)
-    outputs, several = settings.declared, len(settings.fidelities) > 1
+    outputs = settings.declared
+    several = len(settings.fidelities) > 1
     names = ["fidelity"] * several + [*settings.space.free, *outputs]
     rows: list[list[Any]] = []
     for trial in listed:

@@ -46,9 +46,11 @@ def without_outliers(values: np.ndarray) -> np.ndarray:
 def fence(axes: Axes, which: str, values: np.ndarray, *shown_too: float) -> None:
     """End the axis "x" or "y" before any outliers among the values, and say so in its label."""
     kept = np.append(without_outliers(values), shown_too)
-    low, high = kept.min(initial=np.inf), kept.max(initial=-np.inf)
+    low = kept.min(initial=np.inf)
+    high = kept.max(initial=-np.inf)
     if beyond := int(((values < low) | (values > high)).sum()):
-        axis, room = getattr(axes, f"{which}axis"), 0.06 * (high - low)
+        axis = getattr(axes, f"{which}axis")
+        room = 0.06 * (high - low)
         getattr(axes, f"set_{which}lim")(low - room, high + room)
         axis.set_label_text(f"{axis.get_label_text()}\n({beyond} beyond the axis)")
 

@@ -25,7 +25,8 @@ class Finding(NamedTuple):
 
 
 def cheap_model(data: Diagnostics) -> Answer:
-    keys, costs = data.settings.fidelities, spending(data.settings, data.trials)
+    keys = data.settings.fidelities
+    costs = spending(data.settings, data.trials)
     compared = [own for own in data.modelled if len(own.levels) > 1]
     if not compared:
         return Answer("No cheap run has told of any output.", table=[SPENDING, *costs])
@@ -53,7 +54,8 @@ def cheap_model(data: Diagnostics) -> Answer:
 
 
 def _agreement(data: Diagnostics) -> Finding:
-    levels, keys = data.levels[:-1], data.settings.fidelities
+    levels = data.levels[:-1]
+    keys = data.settings.fidelities
     pairs = {keys.where(level): data.agreement(level) for level in levels}
     if not np.ptp(next(iter(pairs.values())).true):
         return Finding(data, GOOD, ["", "the truth is constant"])
@@ -98,7 +100,8 @@ def _validation(data: Diagnostics) -> Finding:
     observed, predicted, low, high = data.validation
     slack = 1e-9 * np.abs(observed).max()
     covered = np.mean((low - slack <= observed) & (observed <= high + slack))
-    error, spread = np.sqrt(np.mean((observed - predicted) ** 2)), observed.std()
+    error = np.sqrt(np.mean((observed - predicted) ** 2))
+    spread = observed.std()
     grade = POOR if covered < 0.75 else GOOD if error <= 0.5 * spread + slack else FAIR
     cells = [
         f"{error:.3g}",
@@ -112,7 +115,8 @@ def _validation(data: Diagnostics) -> Finding:
 def variables(data: Diagnostics) -> Answer:
     data.need_top_runs()
     outputs = [own for own in map(data.of, data.objectives.needed) if own.runs_at(-1)]
-    names, deciding = list(data.settings.space.free), [own for own in outputs if own.matters]
+    names = list(data.settings.space.free)
+    deciding = [own for own in outputs if own.matters]
     leaders = [
         (own.name, *max(own.importance.items(), key=lambda pair: pair[1])) for own in deciding
     ]

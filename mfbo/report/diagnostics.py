@@ -104,7 +104,8 @@ class Diagnostics:
     @property
     def matters(self) -> bool:
         """Whether this is an objective, or has a limit that is active or that some run broke."""
-        limits, values = self.objectives.limits, self.values(self.runs).tolist()
+        limits = self.objectives.limits
+        values = self.values(self.runs).tolist()
         return self.name in self.objectives.directions or any(
             self.is_active(limit) or any(limit.excess(value) > 0 for value in values)
             for limit in limits
@@ -167,7 +168,8 @@ class Diagnostics:
         top, cheap = self.runs_at(-1), self.runs_at(level)
         if not top or not cheap:
             raise TooFewRuns("This needs finished runs at both a cheap and the top fidelity.")
-        planner, space = self.core.planner(), self.settings.space
+        planner = self.core.planner()
+        space = self.settings.space
         history = planner.history()
         y = np.array([number(outputs, self.name) for outputs in planner.outputs])
         # From this level alone: the whole surrogate has seen the true values too.
@@ -197,7 +199,8 @@ class Diagnostics:
         def mean(X: torch.Tensor) -> torch.Tensor:
             return self.core.surrogates().moments(self.name, domain.snap(X))[0]
 
-        base, columns = mean(first), torch.arange(domain.dim, device=history.device)
+        base = mean(first)
+        columns = torch.arange(domain.dim, device=history.device)
         changes = torch.stack([mean(second.where(columns == i, first)) - base for i in columns])
         indices = (changes.square().mean(-1) / base.var() / 2).nan_to_num(0.0, 0.0).clamp_max(1)
         return dict(zip(self.settings.space.free, indices.tolist(), strict=True))
@@ -207,7 +210,8 @@ class Diagnostics:
         """The largest expected improvement of one more top run, among many sampled designs."""
         self.need_top_runs(3)
         history = self.core.planner().history()
-        row, batch = history.best_row(history.top), Batch(history, 1)
+        row = history.best_row(history.top)
+        batch = Batch(history, 1)
         if row is None:
             raise TooFewRuns("No run at the top fidelity has been feasible yet.")
         near = history.domain.snap(around(batch, history.X[row], _SAMPLES).clamp(0, 1))

@@ -30,7 +30,8 @@ class Front:
             raise TooFewRuns("This needs a study with several objectives.")
         if not data.result.front:
             raise TooFewRuns("No run at the top fidelity has been feasible yet.")
-        self.data, self.names = data, list(data.objectives.directions)
+        self.data = data
+        self.names = list(data.objectives.directions)
         self.signs = np.array(list(data.objectives.signs.values()))
         trial_set = data.core.trial_set
         ranks = [(trial, rank[0]) for trial in data.trials if (rank := trial_set.rank(trial))]
@@ -60,9 +61,12 @@ class Front:
 
     def predicted(self) -> np.ndarray:
         """Return the front of the surrogates' means, by a few rounds of sampling near it."""
-        planner, objectives = self.data.core.planner(), self.data.objectives
-        history, batch = planner.history(), Batch(planner.history(), 1)
-        domain, models = history.domain, self.data.core.surrogates()
+        planner = self.data.core.planner()
+        objectives = self.data.objectives
+        history = planner.history()
+        batch = Batch(planner.history(), 1)
+        domain = history.domain
+        models = self.data.core.surrogates()
         X = history.X[history.allowed & history.has()]
         X = torch.cat([X, domain.sample(batch.generator, _CANDIDATES)])
         for _ in range(_ROUNDS):
@@ -83,7 +87,8 @@ class Front:
 def front(data: Diagnostics) -> list[Panel]:
     found = Front(data)
     draw = _scatter if len(found.names) == 2 else _parallel
-    predicted, real = found.predicted(), found.values(data.result.front)
+    predicted = found.predicted()
+    real = found.values(data.result.front)
     if len(real) > 1:  # a guess far beyond the runs must not squash them
         middle = (real.min(0) + real.max(0)) / 2
         predicted = predicted[(np.abs(predicted - middle) <= np.ptp(real, axis=0)).all(-1)]
@@ -155,7 +160,8 @@ def _compromise(found: Front) -> np.ndarray:
 def _extent(found: Front, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the `k` least and greatest values of both fronts, which always differ."""
     values = np.concatenate([found.values(found.data.result.front), predicted])
-    low, high = values.min(0), values.max(0)
+    low = values.min(0)
+    high = values.max(0)
     room = np.where(high > low, 0.0, 0.05 * np.abs(high) + (high == 0))
     return low - room, high + room
 

@@ -22,7 +22,9 @@ _MOST_PANELS, _MOST_FOLDED = 24, 6  # of one kind, and outputs that have a panel
 
 def write_report(study: Study | Result, path: PathLike) -> None:
     """Write what the study found, and how far to believe it, as one self-contained page."""
-    jinja2, data, sections = require("jinja2", "report"), Diagnostics(study), []
+    jinja2 = require("jinja2", "report")
+    data = Diagnostics(study)
+    sections = []
     for question, ask in QUESTIONS.items():
         if question == TRADEOFFS and not data.objectives.several:
             continue

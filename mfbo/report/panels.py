@@ -113,17 +113,21 @@ def slices(data: Diagnostics) -> list[Panel]:
 
 def _slice(data: Diagnostics, through: dict[str, Any], name: str, axes: Axes) -> None:
     """Draw the surrogate along one variable. Runs fade with their distance from the slice."""
-    space, variable = data.settings.space, data.settings.space.variables[name]
-    column, centre = list(space.free).index(name), space.encode(space.numbers(through))
+    space = data.settings.space
+    variable = data.settings.space.variables[name]
+    column = list(space.free).index(name)
+    centre = space.encode(space.numbers(through))
     units = np.linspace(0, 1, 201)
     numbers = np.unique(Axis(variable).from_unit(units, np))
     designs = [space.filled({**through, name: Axis(variable).value(number)}) for number in numbers]
-    discrete, shown_levels = len(numbers) < 30, []
+    discrete = len(numbers) < 30
+    shown_levels = []
     for level in data.levels:
         runs = [t for t in data.runs_at(level) if name in t.x and data.core.trial_set.allowed(t)]
         if not runs:
             continue
-        style, top = _style(data, level), level == data.levels[-1]
+        style = _style(data, level)
+        top = level == data.levels[-1]
         at_level = data.settings.fidelities[level]
         mean, std = data.study.predict(designs, fidelity=at_level, output=data.name)
         shown_levels += [mean - 2 * std * top, mean + 2 * std * top]
@@ -141,7 +145,8 @@ def _slice(data: Diagnostics, through: dict[str, Any], name: str, axes: Axes) ->
         axes.plot(at[away < 0.1], values[away < 0.1], **style)
         style.update(label=None, alpha=0.18)
         axes.plot(at[away >= 0.1], values[away >= 0.1], **style)
-    low, high = np.min(shown_levels or 0), np.max(shown_levels or 0)
+    low = np.min(shown_levels or 0)
+    high = np.max(shown_levels or 0)
     if len(usual := without_outliers(data.values(data.runs))) < len(data.runs):
         low, high = np.clip([low, high], usual[0] - np.ptp(usual), usual[-1] + np.ptp(usual))
     if low < high:
@@ -170,7 +175,8 @@ def _against_truth(data: Diagnostics, level: int, axes: Axes) -> None:
     ]:
         if rows.any():
             axes.plot(cheap[rows], true[rows], marker, color=TOP, label=name)
-    keys, name = data.settings.fidelities, text(data.label)
+    keys = data.settings.fidelities
+    name = text(data.label)
     axes.set(xlabel=f"{name} {text(keys.where(level))}", ylabel=f"{name} at {text(keys.top)}")
     fence(axes, "x", cheap)
     fence(axes, "y", true)

@@ -49,7 +49,9 @@ class Costs:
         if self._settings.fidelities.continues or not self._settings.fidelities.prices:
             return self._settings.fidelities.continues
         fresh = {step: sums for step, sums in self._measured.items() if step.below is None}
-        whole, saved, hoped = self._completed(self._means(fresh, continues=False)), 0.0, 0.0
+        whole = self._completed(self._means(fresh, continues=False))
+        saved = 0.0
+        hoped = 0.0
         for (level, below, _), (total, runs) in self._measured.items():
             if below is not None:
                 saved += runs * whole[level] - total
@@ -60,7 +62,8 @@ class Costs:
         self, measured: dict[Step, tuple[float, int]], *, continues: bool
     ) -> dict[int, float]:
         """Return a whole run's mean cost, at each level that has one."""
-        prices, means = dict(enumerate(self._settings.fidelities.prices or [])), dict[int, float]()
+        prices = dict(enumerate(self._settings.fidelities.prices or []))
+        means = dict[int, float]()
         for level in sorted({step.level for step in measured}):
             total, count = 0.0, 0
             for (at, below, _), (part, runs) in measured.items():
@@ -76,7 +79,8 @@ class Costs:
         """Return each level's mean, or else its price, or else a guess from the nearest that has
         one.
         """
-        settings, levels = self._settings, range(len(self._settings.fidelities))
+        settings = self._settings
+        levels = range(len(self._settings.fidelities))
         if settings.fidelities.prices:
             return [means.get(level, settings.fidelities.prices[level]) for level in levels]
         most = self._dearest_guess()
@@ -130,7 +134,8 @@ class RangeCosts(Costs):
             return {0.0: prices[0], 1.0: prices[-1]}
         most = self._dearest_guess()
         known = known or {1.0: min(1.0, most)}
-        first, last = min(known), max(known)
+        first = min(known)
+        last = max(known)
         growth = _GUESSED_RATIO**2
         if last - first > 1 / _STRETCHES:
             growth = max(known[last] / known[first], 1.0) ** (1 / (last - first))

@@ -18,7 +18,8 @@ class Derived:
     def __init__(self, texts: Mapping[str, str] | None, variables: Mapping[str, Variable]) -> None:
         if not isinstance(texts, Mapping | None):
             raise ValueError("derived must map names to formulas, as in {'area': 'width * depth'}.")
-        self.texts, self.variables = dict(texts or {}), variables
+        self.texts = dict(texts or {})
+        self.variables = variables
         self.formulas: dict[str, Formula] = {}
         for name in self.texts:
             check_name("a derived output", name)

@@ -34,7 +34,8 @@ def estimate_from(trial_set: TrialSet, means: Points, stds: dict[int, float | No
         ).id
 
     front = front_of(means)
-    best, shown = compromise(means, front), list(dict.fromkeys(map(typical, front)))
+    best = compromise(means, front)
+    shown = list(dict.fromkeys(map(typical, front)))
     return Estimate(typical(best), objectives.sign * means[best][0], stds[best], shown)
 
 
@@ -49,7 +50,8 @@ def estimate_by_repeats(trial_set: TrialSet, chosen: Trial | None) -> Estimate:
         values.setdefault(key(trial.x), []).append(signed(trial.outputs))
     means = {design: list(map(fmean, zip(*runs, strict=True))) for design, runs in values.items()}
     residuals = [run[0] - means[design][0] for design, runs in values.items() for run in runs]
-    freedom, scatter = len(residuals) - len(values), math.hypot(*residuals)
+    freedom = len(residuals) - len(values)
+    scatter = math.hypot(*residuals)
     runs = [chosen] if chosen else filter(trial_set.is_feasible, trial_set.trials)
     designs = {trial.id: key(trial.x) for trial in runs}
     stds = {

@@ -163,7 +163,8 @@ class Fidelities:
     def check_budget(self, budget: float) -> float:
         """Return a budget that can pay for a run of the truth, and refuse any other."""
         if self.prices and budget < self.prices[-1]:
-            where, price = "" if self.top is None else f" at {self.top!r}", self.prices[-1]
+            where = "" if self.top is None else f" at {self.top!r}"
+            price = self.prices[-1]
             raise ValueError(
                 f"budget={budget:g} cannot pay for one run{where}, which costs {price:g}. "
                 f"The result must come from such a run: raise budget to {price:g} or more."

@@ -48,8 +48,12 @@ class Expression(ABC):
         variables: Mapping[str, Variable],
         formula_of: Callable[[str], "Formula | None"],
     ) -> None:
-        self.text, self.names, self.outputs = text, set[str](), dict[str, None]()
-        self._variables, self._formula_of, self._quoted = variables, formula_of, list[str]()
+        self.text = text
+        self.names = set[str]()
+        self.outputs = dict[str, None]()
+        self._variables = variables
+        self._formula_of = formula_of
+        self._quoted = list[str]()
 
     @abstractmethod
     def _refusal(self, why: str) -> ValueError: ...
@@ -200,7 +204,8 @@ def _call(name: str, term: Term) -> Term:
 
 def _remainder(dividend: Term, divisor: Term) -> Term:
     def remainder(numbers: Mapping[Any, Any], xp: Any) -> Rounded:
-        a, b = dividend(numbers, xp), divisor(numbers, xp)
+        a = dividend(numbers, xp)
+        b = divisor(numbers, xp)
         times = rounded(xp.floor(apply(operator.truediv, [a, b], xp).value), xp)
         return apply(operator.sub, [a, apply(operator.mul, [times, b], xp)], xp)
 

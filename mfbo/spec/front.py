@@ -13,7 +13,8 @@ def front_of(points: Points) -> list[int]:
     Of runs with equal values, the earliest stands for all.
     """
     ids = np.array(sorted(points, key=lambda index: (*points[index], index)), dtype=int)
-    values, front = np.array([points[index] for index in ids]), []
+    values = np.array([points[index] for index in ids])
+    front = []
     while len(ids):  # in this order, nothing that follows the first can beat it
         front.append(int(ids[0]))
         unbeaten = (values < values[0]).any(-1)

@@ -54,7 +54,8 @@ def _range(spec: Any) -> tuple[float, float]:
     try:
         if not isinstance(spec, str):
             low, high = spec
-            low, high = -math.inf if low is None else low, math.inf if high is None else high
+            low = -math.inf if low is None else low
+            high = math.inf if high is None else high
             return float(low), float(high)
         if match := re.fullmatch(r"\s*(<=|≤|>=|≥)(.+)", spec):
             bound = float(match[2])
@@ -141,7 +142,8 @@ class Objectives:
 
     def ceilings(self) -> dict[int, int]:
         """Return the limits that bar an objective's bad values: their index -> the objective's."""
-        names, signs = list(self.directions), self.signs
+        names = list(self.directions)
+        signs = self.signs
         return {
             index: names.index(limit.output)
             for index, limit in enumerate(self.limits)

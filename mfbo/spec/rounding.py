@@ -21,7 +21,8 @@ def rounded(value: Any, xp: Any, inherited: Any = 0.0) -> Rounded:
 
     That settles comparisons with zero, `floor`, `ceil` and a root of zero alike.
     """
-    whole, size = xp.round(value), xp.abs(value)
+    whole = xp.round(value)
+    size = xp.abs(value)
     inexact = (value != whole) | (size > _EXACT_UP_TO)
     error = xp.nan_to_num(inherited + _ROUNDING * size * inexact, nan=0.0, posinf=0.0)
     return Rounded(xp.where(inexact & (xp.abs(value - whole) <= error), whole, value), error)
@@ -30,7 +31,8 @@ def rounded(value: Any, xp: Any, inherited: Any = 0.0) -> Rounded:
 def apply(function: Callable[..., Any], operands: list[Rounded], xp: Any) -> Rounded:
     """Return a continuous function's result, whose error is what each operand's does to it."""
     values = [operand.value for operand in operands]
-    result, inherited = function(*values), 0.0
+    result = function(*values)
+    inherited = 0.0
     for index, (value, error) in enumerate(operands):
         moved = function(*values[:index], value + error, *values[index + 1 :])
         inherited = inherited + xp.abs(moved - result)

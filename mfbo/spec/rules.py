@@ -32,7 +32,8 @@ class Rule(Expression):
         derived: Derived | None = None,
         of: str | None = None,
     ) -> None:
-        self.of, self._known = of, derived or Derived(None, variables)
+        self.of = of
+        self._known = derived or Derived(None, variables)
         if not isinstance(text, str) or len(text) > LONGEST:
             raise ValueError(
                 f"{'A rule' if of is None else f'The condition of {of!r}'} is a text of up to "
@@ -102,7 +103,8 @@ class Rule(Expression):
             )
 
         def slack(numbers: Mapping[Any, Any], xp: Any) -> Any:
-            low, high = a(numbers, xp), b(numbers, xp)
+            low = a(numbers, xp)
+            high = b(numbers, xp)
             gap = apply(operator.sub, [low, high], xp).value
             if isinstance(sign, ast.Eq):
                 return xp.abs(gap)

@@ -58,7 +58,8 @@ class Settings:
             )
         if noisy not in (True, False, None):
             raise ValueError(f"noisy={noisy!r} must be True, False or None.")
-        self.noisy, self.seed = noisy, whole("seed", seed, 0)
+        self.noisy = noisy
+        self.seed = whole("seed", seed, 0)
         self.target = None if target is None else finite("target", target)
         self.budget = None
         if budget is not None:
@@ -127,7 +128,8 @@ class Settings:
 
     def completed(self, x: Mapping[str, Any]) -> dict[str, Any]:
         """Return a whole design. What `x` leaves out is as near the centre as the rules allow."""
-        space, centred = self.space, self.space.filled(x)
+        space = self.space
+        centred = self.space.filled(x)
         tries = _COMPLETIONS if space.free.keys() - x.keys() else 0
         others = np.random.default_rng(0).random((tries, len(space)))
         others = others[np.abs(others - 0.5).sum(-1).argsort()].tolist()

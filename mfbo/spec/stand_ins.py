@@ -36,7 +36,8 @@ class StandIns:
 
     def _first_stand_in(self, end: int) -> int:
         """Return where the largest of the first `end` sizes begin, if they stand apart."""
-        sizes, largest = self._sizes, self._sizes[end - 1]
+        sizes = self._sizes
+        largest = self._sizes[end - 1]
         if largest >= _LARGE and _is_typed(largest):
             start = bisect_left(sizes, largest * (1 - _ALIKE))
             below = sizes[start - 1] if start else 0.0

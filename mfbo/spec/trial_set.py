@@ -44,12 +44,14 @@ class TrialSet:
 
     def apply(self, trial: Trial) -> None:
         """Take in a new trial, which has the next id, or a known one's new state."""
-        key, thresholds = self.settings.space.key, [s.least for s in self._sizes.values()]
+        key = self.settings.space.key
+        thresholds = [s.least for s in self._sizes.values()]
         if trial.id == len(self.trials):
             self.trials.append(trial)
             self.proposed += not trial._added
         else:
-            before, self.trials[trial.id] = self.trials[trial.id], trial
+            before = self.trials[trial.id]
+            self.trials[trial.id] = trial
             self._count(before, -1)
             self._designs[key(before.x)].remove(trial.id)  # a table may say that another was run
         insort(self._designs.setdefault(key(trial.x), []), trial.id)
@@ -223,7 +225,9 @@ class TrialSet:
             return False
         if self.settings.method.name != "auto" or not self.costs.continues():
             return True
-        fidelities, costs, left = self.settings.fidelities, self.costs.by_level(), self.left()
+        fidelities = self.settings.fidelities
+        costs = self.costs.by_level()
+        left = self.left()
         return not any(
             0 < costs[-1] - costs[fidelities.level(trial.fidelity)] <= left
             and self.is_resumable(trial)

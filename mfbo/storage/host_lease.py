@@ -19,7 +19,9 @@ class HostLease:
     """One writer's row in the table `writers`."""
 
     def __init__(self, file: SqliteFile) -> None:
-        self._file, self._id, self._pid = file, uuid.uuid4().hex, os.getpid()
+        self._file = file
+        self._id = uuid.uuid4().hex
+        self._pid = os.getpid()
         self._host = socket.gethostname()  # once, as a laptop's changes with its network
         self._signed_at = 0.0
 

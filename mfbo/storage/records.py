@@ -102,7 +102,8 @@ class Records:
         """Return a noisy study's best design: the surrogate's last choice, else by its repeats."""
         if not (self.noisy and self.trial_set.best):
             return None
-        chosen, choice = self.chosen(), self.notes.get("choice") or {}
+        chosen = self.chosen()
+        choice = self.notes.get("choice") or {}
         if chosen and "mean" in choice:
             return Estimate(
                 chosen.id, choice["mean"], choice["std"], choice.get("front", [chosen.id])
@@ -114,7 +115,8 @@ class Records:
 
     def target_reached(self) -> bool:
         """Return whether the best run meets the target. Under noise a lucky one is not enough."""
-        value, settings = self.best_value(), self.trial_set.settings
+        value = self.best_value()
+        settings = self.trial_set.settings
         if value is None or settings.target is None:
             return False
         return settings.objectives.sign * value <= settings.objectives.sign * settings.target
@@ -167,7 +169,8 @@ class Records:
             self.store.write(rewritten, notes)
 
     def find(self, trial: Trial | int) -> Trial:
-        index, trials = trial.id if isinstance(trial, Trial) else trial, self.trial_set.trials
+        index = trial.id if isinstance(trial, Trial) else trial
+        trials = self.trial_set.trials
         is_id = isinstance(index, Integral) and not isinstance(index, bool)
         if not is_id or not 0 <= index < len(trials):
             known = f"The ids run from 0 to {len(trials) - 1}." if trials else "It has none yet."
@@ -181,7 +184,8 @@ class Records:
 
     def append(self, drafts: list[Trial], notes: dict[str, Any] | None = None) -> list[Trial]:
         """Within `changing`, store new trials under the next ids."""
-        first, now = len(self.trial_set.trials), time.time()
+        first = len(self.trial_set.trials)
+        now = time.time()
         trials = [
             noted(replace(draft, id=first + i), asked_at=now) for i, draft in enumerate(drafts)
         ]
@@ -201,7 +205,8 @@ class Records:
     ) -> Trial:
         """Store a pending trial's end, with its real `cost` if known, and by steps its last."""
         with self.changing():
-            trial, settings = self.find(trial), self.trial_set.settings
+            trial = self.find(trial)
+            settings = self.trial_set.settings
             if not awaits_result(trial):
                 raise ValueError(
                     f"Trial {trial.id} has been told already, and is {trial.state}. "
@@ -211,7 +216,9 @@ class Records:
                 cost = self._seconds_since_asked(trial)
             price = self.trial_set.costs.price(self.trial_set.step(trial)) if cost is None else cost
             if step is not None:
-                trial, price, cost = replace(trial, fidelity=step), float(price), None
+                trial = replace(trial, fidelity=step)
+                price = float(price)
+                cost = None
             trial = replace(
                 self.ended(trial, outputs, error), cost=0.0 if notes_of(trial).added else price
             )

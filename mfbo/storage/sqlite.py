@@ -54,7 +54,8 @@ class SqliteStorage(InMemoryStorage):
         super().__init__()
         self.path = Path(path).expanduser().resolve()
         self._folders = self.path.with_name(f"{self.path.name}.trials")
-        self._file, self._revision = SqliteFile(self.path), -1
+        self._file = SqliteFile(self.path)
+        self._revision = -1
         self._db: sqlite3.Connection | None = None  # within a transaction
         if not create and not self.path.exists():
             raise FileNotFoundError(f"There is no study at {self.path}.")
@@ -90,7 +91,8 @@ class SqliteStorage(InMemoryStorage):
     def write(
         self, trials: list[Trial], notes: dict[str, Any], reports: Sequence[Report] = ()
     ) -> None:
-        db, revision = self._db, self._revision + 1
+        db = self._db
+        revision = self._revision + 1
         assert db is not None, "a write belongs in a transaction"
         rows = [[revision, *_row(trial)] for trial in trials]
         marks = ", ".join("?" * (1 + len(_FIELDS) + len(Notes._fields)))

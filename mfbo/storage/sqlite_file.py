@@ -37,7 +37,8 @@ class SqliteFile:
         """Give a connection that alone may write. On leaving, its writes are on the disk."""
         self._check_access(create)
         mode = "mode=rwc" if create else "mode=rw"
-        start, announced = time.monotonic(), False
+        start = time.monotonic()
+        announced = False
         while True:
             with self._errors(), _ONE_HANDLE, closing(_connect(self.path, mode)) as db:
                 if _begin(db):
@@ -57,7 +58,8 @@ class SqliteFile:
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
         """Give a connection to a copy of the file and its log, as they were at one moment."""
-        parts, deadline = self._parts(), time.monotonic() + _COPY_PATIENCE
+        parts = self._parts()
+        deadline = time.monotonic() + _COPY_PATIENCE
         while (again := self._parts()) != parts:
             if time.monotonic() > deadline:
                 raise StorageError(f"{self.path} changes too fast to be read. Try again later.")

@@ -93,9 +93,11 @@ class StudyCore:
         trial_set, store, previous = self.trial_set, self.records.store, None
         if (start := notes_of(trial).previous) is not None:
             run = trial_set.trials[start]
-            outputs, folder = copied(run.outputs), store.folder(start)
+            outputs = copied(run.outputs)
+            folder = store.folder(start)
             previous = PreviousRun(start, run.fidelity, run.value, outputs, folder)
-        name, reports = self.settings.objectives.name, copied(trial_set.reports_along(trial))
+        name = self.settings.objectives.name
+        reports = copied(trial_set.reports_along(trial))
         curve = {
             at: float(y) for at, outputs in reports.items() if is_number(y := outputs.get(name))
         }
@@ -181,7 +183,8 @@ class StudyCore:
 
     def _best_under_noise(self) -> Estimate:
         """Return the surrogate's choice. One that release 0.1.0 made on these runs stands."""
-        stored, chosen = self.records.notes.get("choice") or {}, self.records.chosen()
+        stored = self.records.notes.get("choice") or {}
+        chosen = self.records.chosen()
         if chosen is None or "epoch" in stored or stored["done"] != self.trial_set.done:
             return self.surrogates().best_under_noise()
         mean, std = self.surrogates().predict([chosen.x], None, None)

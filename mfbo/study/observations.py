@@ -33,7 +33,8 @@ class Observations:
             trial = trial_set.trials[index]
             whole, has_place = self._whole(trial)
             rows[self._row(index, None, trial.outputs)] = whole
-            reports, seen = trial_set.reports.get(index, {}), self._steps_seen.pop(index, 0)
+            reports = trial_set.reports.get(index, {})
+            seen = self._steps_seen.pop(index, 0)
             if trial.state == "pending":
                 self._steps_seen[index] = len(reports)
             for step, outputs in islice(reports.items(), seen * (trial.state == "pending"), None):
@@ -77,14 +78,20 @@ class Observations:
         space, has_place = settings.space, True
         try:
             numbers = space.numbers(trial.x)
-            x, allowed = space.encode(numbers), space.objection(numbers) is None
+            x = space.encode(numbers)
+            allowed = space.objection(numbers) is None
         except ValueError:  # the space has changed
-            x, allowed, status, has_place = [0.5] * len(space), False, Status.VOID, False
+            x = [0.5] * len(space)
+            allowed = False
+            status = Status.VOID
+            has_place = False
         if allowed:
             self.designs[tuple(x)] = trial.x
         level = settings.fidelities.level(trial.fidelity)
-        design, resumable = trial_set.design_of(trial), trial_set.is_resumable(trial)
-        place, tag = settings.fidelities.place(trial.fidelity), notes_of(trial).tag
+        design = trial_set.design_of(trial)
+        resumable = trial_set.is_resumable(trial)
+        place = settings.fidelities.place(trial.fidelity)
+        tag = notes_of(trial).tag
         return Observation(
             trial.id, x, level, y, status, allowed, design, resumable, place, tag
         ), has_place

@@ -46,7 +46,8 @@ class OutageDetector:
 
     def ended(self, trial: Trial, details: str | None) -> None:
         """Take in a run's end. If a design that had worked fails, the set-up takes the blame."""
-        trial_set, level = self._records.trial_set, self._level(trial.id)
+        trial_set = self._records.trial_set
+        level = self._level(trial.id)
         earlier = self._at_start.pop(trial.id, set())
         if trial_set.worked(trial):
             cleared = [i for i in self._suspects if i in earlier and self._level(i) == level]
@@ -64,7 +65,8 @@ class OutageDetector:
 
     def room(self, under_way: int) -> float:
         """Return how many runs may start. Few may while those under way can show an outage."""
-        count, room = len(self._counted()), math.inf
+        count = len(self._counted())
+        room = math.inf
         if count:
             room = self._runs_to_spare()
         if count >= max(_SUSPECT - 2, self._workers // 2):
@@ -76,7 +78,8 @@ class OutageDetector:
 
     def due_check(self, *, last_chance: bool = False) -> Check | None:
         """Return the check to run now, with nothing under way, if one is due and affordable."""
-        trial_set, levels = self._records.trial_set, Counter(map(self._level, self._counted()))
+        trial_set = self._records.trial_set
+        levels = Counter(map(self._level, self._counted()))
         ending = last_chance or self._runs_to_spare() < 1
         if levels.total() < (2 if ending or self._checks else _SUSPECT):
             return None
@@ -90,7 +93,8 @@ class OutageDetector:
 
     def is_broken(self, *, study_ends: bool = False) -> bool:
         """Return the verdict. When a study ends with no top result, it needs no check."""
-        count, trial_set = len(self._counted()), self._records.trial_set
+        count = len(self._counted())
+        trial_set = self._records.trial_set
         if study_ends:
             top_works = self._top in self._working
             return count >= (_SUSPECT - 1 if self._working else 1) and not top_works

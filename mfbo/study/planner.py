@@ -68,12 +68,12 @@ class Planner:
         """Return the history, brought up to date, for runs at any fidelity or at this one."""
         history, trial_set = self._history, self.trial_set
         history.record(self._observations.changed())
-        history.costs, history.proposed = trial_set.costs.by_level(), trial_set.proposed
-        history.budget, history.budget_left = (
-            trial_set.settings.budget or math.inf,
-            trial_set.left(),
-        )
-        history.continues, history.noisy = trial_set.costs.continues(), self.noisy
+        history.costs = trial_set.costs.by_level()
+        history.proposed = trial_set.proposed
+        history.budget = trial_set.settings.budget or math.inf
+        history.budget_left = trial_set.left()
+        history.continues = trial_set.costs.continues()
+        history.noisy = self.noisy
         fidelities, costs = trial_set.settings.fidelities, trial_set.costs
         history.fixed_level = None if fidelity is None else fidelities.level(fidelity)
         history.fixed_place = None

@@ -18,9 +18,11 @@ from mfbo.tables.results_file import Point, read_points
 
 def predict(core: StudyCore, x: Any, fidelity: Fidelity, output: str | None) -> Prediction:
     """Do as `Study.predict` says."""
-    settings, name = core.settings, output or core.settings.objectives.name
+    settings = core.settings
+    name = output or core.settings.objectives.name
     if isinstance(x, str | os.PathLike) or hasattr(x, "itertuples"):
-        points, is_table = read_points(x, settings, fidelity), True
+        points = read_points(x, settings, fidelity)
+        is_table = True
     else:
         rows = [x] if isinstance(x, Mapping) else list(x.tolist() if hasattr(x, "tolist") else x)
         is_table = not all(isinstance(row, Mapping) for row in rows)

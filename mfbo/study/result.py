@@ -88,7 +88,8 @@ class Result:
 
 
 def summarize(study: Study, core: StudyCore, stop_reason: str | None) -> Result:
-    trial_set, estimate = core.trial_set, core.records.estimate()
+    trial_set = core.trial_set
+    estimate = core.records.estimate()
     leader = trial_set.trials[estimate.id] if estimate else trial_set.leader
     shown = leader and core.handed_out(leader)
     front = [core.handed_out(trial_set.trials[index]) for index in core.records.front()]

@@ -172,8 +172,10 @@ class Runner:
         return False
 
     def _launch(self, trial: Trial, earlier: tuple[Outcome, ...] = (), requeues: int = 0) -> None:
-        options, x = self.options, copied(trial.x)
-        folder, remote = self._folder(trial), self.pool.remote
+        options = self.options
+        x = copied(trial.x)
+        folder = self._folder(trial)
+        remote = self.pool.remote
         job = Job(
             simulate=options.simulate,
             arguments=(x, trial.fidelity) if options.wants_fidelity else (x,),
@@ -250,7 +252,8 @@ class Runner:
             self._settle(trial, (*earlier, lost), may_retry=True)
 
     def _settle(self, trial: Trial, outcomes: tuple[Outcome, ...], *, may_retry: bool) -> None:
-        settings, last = self.core.settings, outcomes[-1]
+        settings = self.core.settings
+        last = outcomes[-1]
         self.records.sync()
         if not awaits_result(self.records.find(trial.id)):  # retracted or told while it ran
             self.outages.dropped(trial)
@@ -259,13 +262,16 @@ class Runner:
             self._settle_training(self.relay, trial, outcomes, may_retry=may_retry)
             return
         outputs: dict[str, Any] = {}
-        error, misformed, at_top = last.error, False, trial.fidelity == settings.fidelities.top
+        error = last.error
+        misformed = False
+        at_top = trial.fidelity == settings.fidelities.top
         if error is None:
             try:
                 outputs, error = settings.objectives.read(last.result, complete=at_top)
             except OutputError as problem:
                 outputs = last.result if isinstance(last.result, dict) else {"result": last.result}
-                error, misformed = str(problem), True
+                error = str(problem)
+                misformed = True
         if error and may_retry and len(outcomes) <= self.options.retries:
             self._launch(trial, outcomes)
             return

@@ -30,12 +30,15 @@ class Ending(NamedTuple):
 
 class StepRelay:
     def __init__(self, core: StudyCore) -> None:
-        self.core, self._logs = core, dict[int, StepLog]()
-        self._last_news, self._has_warned = time.monotonic(), False
+        self.core = core
+        self._logs = dict[int, StepLog]()
+        self._last_news = time.monotonic()
+        self._has_warned = False
 
     def loop(self, trial: Trial, folder: TrialFolder, *, remote: bool) -> StepLoop:
         """Return the loop of a run that is about to start."""
-        settings, granted = self.core.settings, int(trial.fidelity or 0)
+        settings = self.core.settings
+        granted = int(trial.fidelity or 0)
         log = self._logs[trial.id] = StepLog(folder, granted, len(settings.fidelities))
         if remote:
             log.answer(0, granted)

@@ -12,7 +12,8 @@ def take_step(
     core: StudyCore, index: int, step: int, outputs: dict[str, Any], *, may_go_on: bool = True
 ) -> int:
     """Store a step of a pending trial, and return the step up to which the run may go."""
-    records, last = core.records, len(core.settings.fidelities)
+    records = core.records
+    last = len(core.settings.fidelities)
     with records.lock:
         with records.changing():
             trial = records.find(index)
@@ -42,7 +43,8 @@ def end_training(
     One that neither failed nor was `stopped` by the study is a finished training, however short.
     """
     trial_set = core.trial_set
-    start, last = trial_set.start_of(trial), len(core.settings.fidelities)
+    start = trial_set.start_of(trial)
+    last = len(core.settings.fidelities)
     reached = min(max(step, start + 1), last) if error or stopped else last
     return core.records.finish(trial.id, outputs, error, step - start, void=void, step=reached)
 
@@ -56,7 +58,8 @@ def report(core: StudyCore, trial: Trial, step: int, result: Any) -> Trial:
         raise ValueError(
             f"Trial {trial.id} has ended, and is {trial.state}. Stop once report returns False."
         )
-    reached, step = core.trial_set.reached(trial), whole("step", step, 1)
+    reached = core.trial_set.reached(trial)
+    step = whole("step", step, 1)
     if not reached < step <= len(fidelities):
         raise ValueError(
             f"Trial {trial.id} cannot report step {step}: it has reached step {reached} "

@@ -165,7 +165,8 @@ class Study:
         replaces the fidelity's price. Between reports, it says that a training has finished early.
         """
         self._core.records.sync()
-        trial, settings = self._core.records.find(trial), self._core.settings
+        trial = self._core.records.find(trial)
+        settings = self._core.settings
         if settings.fidelities.by_steps:
             told = steps.tell(self._core, trial, outputs, cost)
         else:
@@ -190,7 +191,8 @@ class Study:
         self, trial: Trial | int, reason: str = "failed", *, cost: float | None = None
     ) -> Trial:
         """Say that a trial failed. It costs its price, and the search avoids its region."""
-        core, reason = self._core, str(reason) or "failed"
+        core = self._core
+        reason = str(reason) or "failed"
         core.records.sync()
         if core.settings.fidelities.by_steps:
             return core.handed_out(steps.fail(core, core.records.find(trial), reason, cost))

@@ -28,7 +28,8 @@ def labelled_values(settings: Settings, *groups: dict[str, Any] | None) -> list[
 def spending(settings: Settings, all_trials: list[Trial]) -> list[list[Any]]:
     """Return a row for each fidelity, under the header `SPENDING`."""
     rows = []
-    fidelities, by_level = settings.fidelities, dict[int, list[Trial]]()
+    fidelities = settings.fidelities
+    by_level = dict[int, list[Trial]]()
     for trial in all_trials:
         by_level.setdefault(fidelities.level(trial.fidelity), []).append(trial)
     for level in sorted(by_level) if fidelities.by_steps and by_level else range(len(fidelities)):

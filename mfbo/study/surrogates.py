@@ -38,13 +38,12 @@ class OutputModels:
             )
             return exact, np.zeros(len(designs))
         points = [self.space.encode(self.space.numbers(x)) for x in designs]
-        model, history = self.of(name), self.planner.history()
+        model = self.of(name)
+        history = self.planner.history()
         X = self.inputs(history.X.new_tensor(points).view(-1, len(self.space)), fidelity)
         if isinstance(model, HierarchicalKriging):
-            fidelities, populated = (
-                self.trial_set.settings.fidelities,
-                Output(model).latent.solution.populated,
-            )
+            fidelities = self.trial_set.settings.fidelities
+            populated = Output(model).latent.solution.populated
             if not populated[0] <= fidelities.level(fidelity) <= populated[-1]:
                 where = fidelities.key(fidelity)
                 raise NoRuns(
@@ -57,7 +56,8 @@ class OutputModels:
 
     def inputs(self, X: Tensor, fidelity: Fidelity = None) -> Tensor:
         """Return `n x d` points at a fidelity, by default the top, as the models take them."""
-        history, fidelities = self.planner.history(), self.trial_set.settings.fidelities
+        history = self.planner.history()
+        fidelities = self.trial_set.settings.fidelities
         features = history.domain.features(X)
         if history.by_steps:
             return pad(features, (0, 1), value=(fidelities.level(fidelity) + 1) / len(fidelities))
@@ -65,7 +65,8 @@ class OutputModels:
 
     def of(self, name: str) -> Surrogate | LearningCurveGP:
         """Return the model of one output in its own units, refitted when the results change."""
-        history, outputs = self.planner.history(), self.planner.outputs
+        history = self.planner.history()
+        outputs = self.planner.outputs
         y = np.array([number(given, name) for given in outputs], dtype=float)
         rows = history.runs.done & ~np.isnan(y)
         if not rows.any():
@@ -78,7 +79,8 @@ class OutputModels:
         return self._models[name][1]
 
     def _fitted(self, name: str, rows: np.ndarray, y: np.ndarray) -> Any:
-        history, objectives = self.planner.history(), self.trial_set.settings.objectives
+        history = self.planner.history()
+        objectives = self.trial_set.settings.objectives
         if history.by_steps:
             maximize = objectives.signs[name] < 0 if name in objectives.signs else None
             return Curves(history).model(history.tensor(y), maximize=maximize)
@@ -94,9 +96,11 @@ class OutputModels:
 
     def best_under_noise(self) -> Estimate:
         """Return the feasible top run whose surrogate mean is best, or the front by such means."""
-        history, objectives = self.planner.history(), self.trial_set.settings.objectives
+        history = self.planner.history()
+        objectives = self.trial_set.settings.objectives
         rows = (history.feasible() & (history.level == history.top)).nonzero().squeeze(-1)
-        X, ids = history.X[rows], history.trial[rows].tolist()
+        X = history.X[rows]
+        ids = history.trial[rows].tolist()
         moments = {name: self.moments(name, X) for name in objectives.directions}
         means = torch.stack(
             [sign * moments[name][0] for name, sign in objectives.signs.items()], -1

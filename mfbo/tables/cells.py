@@ -63,7 +63,8 @@ def is_rounding(shown: float, exact: float) -> bool:
 @lru_cache(maxsize=2**16)  # a cell is read once for its decimal mark, and again for its value
 def _readings(cell: str) -> dict[str, float]:
     """Return the number that a text is, under each decimal mark that allows it."""
-    text, readings = folded(cell).removeprefix("'"), {}
+    text = folded(cell).removeprefix("'")
+    readings = {}
     for mark, spelling in _SPELLINGS.items():
         if spelling.fullmatch(text):
             unseparated = re.sub(rf"[^\d{mark}ed+-]", "", text)

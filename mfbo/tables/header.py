@@ -27,7 +27,8 @@ class Header:
         self._longest = max(map(len, needed)) + _LONGEST_UNIT
         top = list(itertools.islice(sheet.rows, _TITLE_ROWS))
         self.sheet_has_text = any(folded(cell) for row in top for cell in row)
-        at, self.missing = 0, list(needed)
+        at = 0
+        self.missing = list(needed)
         for index, titles in enumerate(map(self._titles, top)):
             missing = [name for name in needed if not self._places(titles, name)]
             if len(missing) < len(self.missing):

@@ -175,7 +175,8 @@ class Matcher:
         reach = {name: last_digit(run.x[name]) for name in self._reals if name in run.x}
         if all(_digit(self._trial_set, name, run.x[name]) > _SHARP for name in reach):
             return
-        shown, half = self._first_real(run), 0.51 * reach.get(self._reals[0], 0.0)
+        shown = self._first_real(run)
+        half = 0.51 * reach.get(self._reals[0], 0.0)
         first = bisect_left(self._sorted, shown - half, key=self._first_real)
         last = bisect_right(self._sorted, shown + half, key=self._first_real)
         for trial in self._sorted[first:last]:

@@ -107,10 +107,12 @@ def _further_columns(settings: Settings) -> list[str]:
 
 def _filled_rows(header: Header, columns: dict[str, int]) -> Iterator[Row]:
     """Yield the rows below the header, without comments, repeats of the header and empty rows."""
-    heading, last = [folded(cell) for cell in header.cells], 0
+    heading = [folded(cell) for cell in header.cells]
+    last = 0
     spare = [i for i in range(len(heading)) if i not in columns.values()]
     for number, row in header.rows:
-        where, texts = f"{header.sheet.name}, row {number}", [folded(cell) for cell in row]
+        where = f"{header.sheet.name}, row {number}"
+        texts = [folded(cell) for cell in row]
         _check_quotes(where, row, header, columns)
         cells = {name: row[i] if i < len(row) else None for name, i in columns.items()}
         if texts == heading or not any(folded(cells[name]) for name in header.needed):
@@ -131,7 +133,8 @@ def _check_quotes(where: str, row: list[Any], header: Header, columns: dict[str,
     """Refuse a cell that has swallowed rows, up to the file's end or another quotation mark."""
     if row and isinstance(row[0], OpenQuote):
         raise ValueError(f"{where}: {row[0]}. Close it, or take it out.")
-    delimiter, needed = header.sheet.delimiter, [columns[name] for name in header.needed]
+    delimiter = header.sheet.delimiter
+    needed = [columns[name] for name in header.needed]
     for place, cell in enumerate(row if delimiter else ()):
         is_ours = place == columns.get("trial_error")  # a solver's message may hold any table
         if not is_ours and len(lines := re.split(r"[\r\n]", cell)) > 1:
@@ -162,7 +165,9 @@ class _Reader(NamedTuple):
     settings: Settings
 
     def run(self) -> PastRun:
-        x, fidelity, columns = self.design(), self.fidelity(), _output_columns(self.settings)
+        x = self.design()
+        fidelity = self.fidelity()
+        columns = _output_columns(self.settings)
         values = {column: self._output(column) for column in columns}
         given = {column: value for column, value in values.items() if value is not None}
         outputs = {columns[c]: value for c, value in given.items() if math.isfinite(value)}

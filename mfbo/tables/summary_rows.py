@@ -44,14 +44,16 @@ def without_summaries(rows: list[Row], readers: Mapping[str, Callable[[Any], flo
     values = np.array(
         [[_number(read, row.cells[n]) for n, read in readers.items()] for row in rows]
     )
-    is_run, group = np.ones(len(rows), dtype=bool), 0
+    is_run = np.ones(len(rows), dtype=bool)
+    group = 0
     found: dict[int, int] = {}  # each summary's statistic
     for index in range(len(rows)):
         if marked[index] or index >= len(rows) - _MOST:
             above = [values[start:index][is_run[start:index]] for start in (0, group)]
             matches = [k for runs in above if (k := _statistic(values[index], runs)) is not None]
             if matches:
-                found[index], is_run[index] = matches[0], False
+                found[index] = matches[0]
+                is_run[index] = False
         if is_run[index] and index - 1 in found:
             group = index  # a table may sum up each group of its runs
     summaries = sorted({*(i for i in found if marked[i]), *_closing_block(rows, values, found)})
@@ -74,7 +76,8 @@ def _closing_block(rows: list[Row], values: np.ndarray, found: dict[int, int]) -
     block = list(takewhile(found.__contains__, range(len(rows) - 1, _LEAST_RUNS, -1)))
     if not block or not np.isfinite(values[block]).all():
         return []
-    first, statistics = block[-1], {_STATISTICS[found[index]] for index in block}
+    first = block[-1]
+    statistics = {_STATISTICS[found[index]] for index in block}
     is_mean = statistics == {np.mean} and _is_bare_mean(values[first], values[:first])
     return block if rows[first].follows_gap or len(statistics) > 1 or is_mean else []
 

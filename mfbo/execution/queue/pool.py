@@ -65,7 +65,8 @@ class QueuePool(Pool):
         self._watched: dict[Future[Outcome], _Watched] = {}
         self._closed, self._watcher = threading.Event(), threading.Thread(target=self._watch)
         self._watcher.daemon = True
-        self._listed_at, self._changed_at = 0.0, time.monotonic()
+        self._listed_at = 0.0
+        self._changed_at = time.monotonic()
 
     def submit(self, job: Job) -> Future[Outcome]:
         x, fidelity = [*job.arguments, None][:2]
@@ -99,7 +100,8 @@ class QueuePool(Pool):
         return found or (ticket if ticket.note(folder) else None)
 
     def _submitted(self, job: Job, x: Any, fidelity: Fidelity) -> Ticket:
-        program, resources = self._program, self._resources(fidelity)
+        program = self._program
+        resources = self._resources(fidelity)
         ticket = Ticket(self._scheduler.name, job.timeout, resources.time)
         script = write_script(
             job.context.folder,
@@ -119,7 +121,8 @@ class QueuePool(Pool):
         while not self._closed.wait(_GLANCE):
             self._ask_the_scheduler()
             for future, own in self._watched.copy().items():
-                note, waited = own.ticket.note(own.folder), time.monotonic() - own.since
+                note = own.ticket.note(own.folder)
+                waited = time.monotonic() - own.since
                 state = note and note.state
                 # A job that was ended may be started again, for as long as it is in the queue.
                 if state == EXITED or (own.is_missed and (state == ENDED or waited > _GRACE)):
@@ -128,7 +131,8 @@ class QueuePool(Pool):
                         future.set_result(self._outcome(own.ticket, own.folder, own.fidelity, note))
 
     def _ask_the_scheduler(self) -> None:
-        now, watched = time.monotonic(), list(self._watched.copy().values())
+        now = time.monotonic()
+        watched = list(self._watched.copy().values())
         pause = min(max((now - self._changed_at) / 10, _SOONEST), _LATEST)
         if not watched or now < self._listed_at + pause:
             return

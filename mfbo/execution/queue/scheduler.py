@@ -78,7 +78,9 @@ class Scheduler:
     """One of `SCHEDULERS`. Its `options` go to every submission as they are."""
 
     def __init__(self, name: str, options: Sequence[str] = ()) -> None:
-        self.name, self._options, self._dialect = name, list(options), _DIALECTS[name]
+        self.name = name
+        self._options = list(options)
+        self._dialect = _DIALECTS[name]
         module = require(f"pysqa.wrapper.{self._dialect.module}", "queue")
         self._commands = getattr(module, self._dialect.commands)()
         if not shutil.which(program := self._commands.submit_job_command[0]):

@@ -67,7 +67,8 @@ class DescentPolicy:
 
     def _descend(self, *, may_end: bool) -> None:
         batch, restarts, top = self.batch, self.restarts, self.history.top
-        region, known = restarts.region, self.models.of(restarts.region)
+        region = restarts.region
+        known = self.models.of(restarts.region)
         if replicate_test.propose(batch, self.models, region, self.state.noise):
             return
         on_range = bool(self.history.inner_costs) and top in region.levels_so_far(batch)

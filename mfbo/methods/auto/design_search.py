@@ -73,7 +73,8 @@ class DesignSearch:
         return self._alone[region, surrogates]
 
     def best(self, region: TrustRegion, score: Score) -> Found | None:
-        history, box = self.history, region.box()
+        history = self.history
+        box = region.box()
         rows = np.repeat([row for row in (region.centre, -1) if row is not None], _AROUND)
         # The user may have fixed a cheaper level, at which the design must then be new.
         return self.search.best(
@@ -86,7 +87,9 @@ class DesignSearch:
 
     def _candidates(self, region: TrustRegion, found: Found, count: int) -> Tensor:
         """Return `count x d` points in the region, at all distances from a design and the best."""
-        history, generator, box = self.history, self.batch.generator, region.box()
+        history = self.history
+        generator = self.batch.generator
+        box = region.box()
         low, high = history.tensor(np.array([[0.0], [1.0]]) if box is None else box)
         best = found.point if region.centre is None else history.runs.X[region.centre]
         starts = history.tensor(np.stack([found.point, best])).repeat(count // 2, 1)

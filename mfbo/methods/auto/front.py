@@ -36,7 +36,8 @@ class FrontPolicy:
             return True
         if (designed := self.queue.pop(self) or self._search()) is None:
             return False
-        gains, x = designed[0], designed[1].point
+        gains = designed[0]
+        x = designed[1].point
         usable = usable_levels(batch, self.levels, x)
         goes_up = len(usable) == 1 or self._top_is_due()
         level = usable[-1] if goes_up else gains.best_level(x, usable)
@@ -45,7 +46,8 @@ class FrontPolicy:
 
     def _search(self) -> tuple[Gains, Found] | None:
         batch, history = self.batch, self.history
-        gains, leading = Gains(self.surrogates, batch.pending_inputs()), self.surrogates.leading
+        gains = Gains(self.surrogates, batch.pending_inputs())
+        leading = self.surrogates.leading
         options = {"initial": near_and_between(batch, history.X[leading]), "repeats": history.noisy}
         if (found := self.search.best(gains.score(), batch.levels()[-1:], **options)) is None:
             return None
@@ -57,7 +59,8 @@ class FrontPolicy:
         return gains, self.queue.fill(self, gains, found, candidates)
 
     def _top_is_due(self) -> bool:
-        history, guide = self.history, self.levels[0]
+        history = self.history
+        guide = self.levels[0]
         so_far = self.batch.levels_of(*TRIED).tolist()
         if history.top not in so_far:  # the first design does not count
             so_far = [history.top, *so_far[first_design.size(history, guide) :]]

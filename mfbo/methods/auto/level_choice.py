@@ -29,7 +29,8 @@ class LevelChoice:
     def __init__(self, batch: Batch, region: TrustRegion, gains: Gains, levels: list[int]) -> None:
         self.levels = levels
         self.batch, self.region, self.gains = batch, region, gains
-        self.history, self.so_far = batch.history, region.levels_so_far(batch)
+        self.history = batch.history
+        self.so_far = region.levels_so_far(batch)
         self.counts = [self.so_far.count(level) for level in range(self.history.top + 1)]
         # A range's model relates its fidelities well enough to choose a design for the top alone.
         self.has_ladder = (
@@ -59,7 +60,8 @@ class LevelChoice:
 
     def run_for(self, found: Found, level: int) -> ndarray:
         """Return the design to run at a level, for which a search has `found` a new one."""
-        history, X = self.history, self.history.runs.X[self._promotable(level)]
+        history = self.history
+        X = self.history.runs.X[self._promotable(level)]
         if self.has_ladder and not self.counts[level] and len(X):
             merit = self.gains.surrogates.merit(history.tensor(history.domain.host_features(X)))
             return X[int(merit.argmax())]
@@ -79,7 +81,9 @@ class LevelChoice:
 
         Beyond any first design, they are worth what a slope would cost at the top.
         """
-        history, dim, guide = self.history, self.history.domain.dim, self.levels[0]
+        history = self.history
+        dim = self.history.domain.dim
+        guide = self.levels[0]
         lead = history.runs_worth(guide, dim / history.top, _MOST_LEAD * dim)
         return lead + first_design.size(history, guide) * (self.region.head is None)
 
@@ -109,7 +113,8 @@ def place_for(batch: Batch, gains: Gains, x: ndarray, level: int) -> float | Non
 
 def top_is_due(history: History, guide: int, so_far: list[int]) -> bool:
     """Return whether the runs at these levels, some at the top, end in enough cheaper ones."""
-    since, size = so_far[::-1].index(history.top), first_design.size(history, guide)
+    since = so_far[::-1].index(history.top)
+    size = first_design.size(history, guide)
     if history.inner_costs:  # most runs on a range cost too little to be counted
         spent = sum(history.costs[level] for level in so_far[len(so_far) - since :])
         before = sum(history.costs[level] for level in so_far) - spent

@@ -57,7 +57,8 @@ class Models:
         if window is None and not self.left_out:
             return self.whole()
         if self._local is None or self._local[0] is not region:
-            radius, scope = window.radius if window else 1.0, [region.head, *self.left_out]
+            radius = window.radius if window else 1.0
+            scope = [region.head, *self.left_out]
             if scope != state.scope or not radius / _RESIZED < state.radius < radius * _RESIZED:
                 state.local, state.radius, state.scope = {}, radius, scope
             options: State = {

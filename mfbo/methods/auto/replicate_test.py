@@ -35,10 +35,12 @@ def propose(batch: Batch, models: Models, region: TrustRegion, state: NoiseState
     history, best = batch.history, region.best
     if best is None or not may_ask(batch, state, best):
         return False
-    deviation, runs = models.of(region).noise, len(_top_rows(history))
+    deviation = models.of(region).noise
+    runs = len(_top_rows(history))
     if not deviation and runs >= GROWTH * state.runs:
         # A narrow region's surrogate takes noise for a short length scale. That of all runs cannot.
-        deviation, state.runs = models.whole().noise, runs
+        deviation = models.whole().noise
+        state.runs = runs
     return ask(batch, state, best, deviation, models.depth())
 
 
@@ -55,17 +57,20 @@ def ask(batch: Batch, state: NoiseState, best: int, deviation: float, depth: flo
     if deviation < _WORTH_ASKING * depth:
         return False
     history = batch.history
-    top, X = _top_rows(history, state.output), history.runs.X
+    top = _top_rows(history, state.output)
+    X = history.runs.X
     # A study that has lost its state may have run the replicate already.
     close = np.argwhere(np.tril(cdist(X[top], X[top]) < _GAP * (history.domain.dim + 1), -1))
     if len(close):
-        state.rows, state.deviation = top[close[0]].tolist(), deviation
+        state.rows = top[close[0]].tolist()
+        state.deviation = deviation
         judge(history, state)
         return False
     x = history.domain.snap(torch.from_numpy(np.abs(X[best] - _GAP)))
     if not batch.is_new(x, history.top) or history.domain.violation(x) > 0:
         return False
-    state.rows, state.deviation = [best, batch.add(x, history.top, "replicate")], deviation
+    state.rows = [best, batch.add(x, history.top, "replicate")]
+    state.deviation = deviation
     return True
 
 

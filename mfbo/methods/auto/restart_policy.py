@@ -115,7 +115,8 @@ class RestartPolicy:
 
     def _enough(self, best: int) -> float:
         """Return the least gain on the run in this row that is worth another."""
-        history, depth = self.history, self.models.depth()
+        history = self.history
+        depth = self.models.depth()
         level = int(history.runs.level[best])
         if self.region.head is None and level == history.top:
             return depth * max(_TOLERANCE * _FINER ** self._returns(), math.ulp(1.0))
@@ -159,7 +160,8 @@ class RestartPolicy:
         self._begin()
 
     def _in_new_basin(self) -> bool:
-        level, best = int(self.history.runs.level[self.region.head]), np.array([self.region.best])
+        level = int(self.history.runs.level[self.region.head])
+        best = np.array([self.region.best])
         return bool(basins.separated(self.models.whole(), best, self.state.bottoms, level)[0])
 
     def _leave_excursion(self) -> None:

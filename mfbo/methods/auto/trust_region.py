@@ -24,7 +24,8 @@ class TrustRegion:
     ) -> None:
         self.history, self.first, self.head, runs = history, first, head, history.runs
         self.own = np.arange(len(history)) >= first
-        self.rows, self.contenders = rows.copy(), runs.feasible() & rows
+        self.rows = rows.copy()
+        self.contenders = runs.feasible() & rows
         if head is not None:
             # Whatever was better than the head lies in a known basin, and would draw it there.
             better = self.contenders & (runs.objective < runs.objective[head])
@@ -46,7 +47,8 @@ class TrustRegion:
         history, runs = self.history, self.history.runs
         if self.centre is None:
             return None
-        centre, radius = runs.X[self.centre], 1.0 if self.head is None else EXCURSION_RADIUS
+        centre = runs.X[self.centre]
+        radius = 1.0 if self.head is None else EXCURSION_RADIUS
         peers = self.rows & (runs.level == runs.level[self.centre])
         gaps = np.sort(gaps_from(history, centre)[peers].max(-1))
         inside = _NEIGHBOURS * (history.domain.dim + 1)

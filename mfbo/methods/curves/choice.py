@@ -44,7 +44,9 @@ class Choice:
     def __init__(
         self, batch: Batch, ladder: Ladder, fits: list[Fit], running: int | None = None
     ) -> None:
-        self.batch, self.history, self.curves = batch, batch.history, Curves(batch.history)
+        self.batch = batch
+        self.history = batch.history
+        self.curves = Curves(batch.history)
         history, progress = self.history, self.curves.progress
         self.rungs = history.level.new_tensor(ladder.rungs)
         self.costs = history.X.new_tensor([*history.costs, 0.0])  # the last is that of level -1
@@ -59,7 +61,8 @@ class Choice:
     def best(self) -> tuple[Tensor, int, float] | None:
         """Return the `d` design to run, its level and its cost; or None if nothing may be run."""
         self._believe_pending()
-        runs, may_look = self._affordable(self._paused()), self._may_look()
+        runs = self._affordable(self._paused())
+        may_look = self._may_look()
         if may_look or not (len(runs.X) and self.climbs):
             runs = _joined(runs, self._new(lowest=may_look or self.climbs))
         if not len(runs.X):
@@ -97,11 +100,9 @@ class Choice:
 
     def _new(self, *, lowest: bool) -> Runs:
         """Return untried designs, from anywhere and from near those that lead."""
-        progress, generator, domain = (
-            self.curves.progress,
-            self.batch.generator,
-            self.history.domain,
-        )
+        progress = self.curves.progress
+        generator = self.batch.generator
+        domain = self.history.domain
         tried = torch.cat([progress.X, self.batch.points()[0]])
         separation = _SEPARATION * len(tried) ** (-2 / domain.dim)
         leaders = progress.X[progress.ranking[: _LEADERS * self.history.objectives]]

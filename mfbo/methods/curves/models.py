@@ -26,7 +26,8 @@ class Curves:
     """The points that stand for the curves: each design's last one up to each rung."""
 
     def __init__(self, history: History) -> None:
-        self.history, self.progress = history, Progress(history)
+        self.history = history
+        self.progress = Progress(history)
         self.shares = shares_of(history)
 
     def inputs(self, X: Tensor, level: Tensor) -> Tensor:
@@ -71,12 +72,14 @@ class Curves:
             vector_to_parameters(y.new_tensor(fit.parameters), model.parameters())
         if len(rows) >= _GROWTH * fit.rows:
             model.custom_fit(None, optimizer_kwargs={"iterations": _ITERATIONS})
-            fit.parameters, fit.rows = parameters_to_vector(model.parameters()).tolist(), len(rows)
+            fit.parameters = parameters_to_vector(model.parameters()).tolist()
+            fit.rows = len(rows)
         return model
 
     def _at_rungs(self, given: Tensor) -> Tensor:
         """Return the rows to model among those of an `n` mask, by design and then by level."""
-        history, rows = self.history, given.nonzero().squeeze(-1)
+        history = self.history
+        rows = given.nonzero().squeeze(-1)
         rungs = history.level.new_tensor(rungs_of(history))
         design, level = self.progress.of_row[rows], history.level[rows]
         order = (design * (history.top + 1) + level).argsort(stable=True)

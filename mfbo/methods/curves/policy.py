@@ -43,8 +43,11 @@ class CurvePolicy(Method):
     rungs: tuple[int, ...] | None = None
 
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
-        batch, memory = Batch(history, n), CurveState.load(state, history.outputs)
-        ladder, rival, memory.rival = self._ladder(history), memory.rival, None
+        batch = Batch(history, n)
+        memory = CurveState.load(state, history.outputs)
+        ladder = self._ladder(history)
+        rival = memory.rival
+        memory.rival = None
         if rival and n == 1 and _still_stands(history, rival[2]):
             return [Proposal(history.X.new_tensor(rival[0]), rival[1], CHOSEN)], memory.dump()
         _first_design(batch, ladder)
@@ -59,7 +62,8 @@ class CurvePolicy(Method):
     def review(self, history: History, state: State, row: int) -> tuple[int | None, State]:
         """Return the level to which the run of a pending row goes on, or None to stop it."""
         memory = CurveState.load(state, history.outputs)
-        ladder, memory.rival = self._ladder(history), None
+        ladder = self._ladder(history)
+        memory.rival = None
         ours = history.tags[row] in (DESIGN, CHOSEN)
         if not ours or not _can_model(history) or _missing(history, ladder.rungs[0]) > 0:
             return None, memory.dump()
@@ -102,7 +106,9 @@ def _missing(history: History, level: int) -> int:
 
 def _first_design(batch: Batch, ladder: Ladder) -> None:
     """Propose what it lacks. Until some run has given a value, there is nothing else to do."""
-    history, domain, level = batch.history, batch.history.domain, ladder.rungs[0]
+    history = batch.history
+    domain = batch.history.domain
+    level = ladder.rungs[0]
     missing = _missing(history, level) if _can_model(history) else batch.n
     if missing <= 0:
         return

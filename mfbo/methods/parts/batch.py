@@ -70,7 +70,8 @@ class Batch:
 
     def levels_of(self, *statuses: Status) -> ndarray:
         """Return the `n` levels of those points."""
-        runs, proposed = self.history.runs, [proposal.level for proposal in self.proposals]
+        runs = self.history.runs
+        proposed = [proposal.level for proposal in self.proposals]
         return np.concatenate([runs.level[runs.among(*statuses)], np.array(proposed, np.int64)])
 
     def points(self, *statuses: Status) -> tuple[Tensor, Tensor]:

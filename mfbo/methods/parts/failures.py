@@ -37,7 +37,8 @@ class FailureModel:
 def learn_failures(history: History, memory: dict[str, Any] | None) -> FailureModel | None:
     if not history.failed or not (failed := _telling_failures(history)).any():
         return None
-    runs, levels = history.runs, np.arange(history.top + 1)
+    runs = history.runs
+    levels = np.arange(history.top + 1)
     fails = np.isin(levels, runs.level[failed]) & np.isin(levels, runs.level[runs.done])
     rows = (failed | runs.done) & fails[runs.level]
     if not rows.any():
@@ -52,7 +53,8 @@ def near_blind_failures(history: History) -> Callable[[Tensor], Tensor] | None:
 
     No model can tell where they work yet, and the search would try the same place again and again.
     """
-    runs, top = history.runs, history.runs.level == history.top
+    runs = history.runs
+    top = history.runs.level == history.top
     if not history.failed or (top & runs.done).any():
         return None
     failed = history.tensor(runs.X[top & runs.among(Status.FAILED)])

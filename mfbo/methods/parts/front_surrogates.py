@@ -54,7 +54,8 @@ class FrontSurrogates:
         history, means = self.history, []
         inputs = history.inputs(history.domain.features(X), history.top)
         for output in map(Output, self.models):
-            (mean,), warp = output.all_moments(inputs, variance=False), output.top_warp()
+            (mean,) = output.all_moments(inputs, variance=False)
+            warp = output.top_warp()
             means.append(mean if warp is None else warp.output(mean))
         values, excess = torch.cat(means, dim=-1).tensor_split([history.objectives], dim=-1)
         return values, excess
@@ -92,7 +93,8 @@ class FrontSurrogates:
         outputs = (Output(model, k) for model in self.models for k in range(model.num_outputs))
         for output, value in zip(outputs, self.history.values[row], strict=False):
             latent = output.latent
-            deviation, warp = latent.learned_noise[-1].sqrt(), latent.warp and latent.warp.at(-1)
+            deviation = latent.learned_noise[-1].sqrt()
+            warp = latent.warp and latent.warp.at(-1)
             deviations.append(
                 deviation * warp.log_slope(warp.latent(value)).exp() if warp else deviation
             )

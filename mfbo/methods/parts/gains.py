@@ -75,7 +75,8 @@ class Gains(Generic[Own]):
         """Return the best of `n x d` designs for the top, each as if those before were pending."""
         history = self.history
         features = history.domain.features(X)
-        inputs, exploration = history.inputs(features, history.top), doubt * self.greed
+        inputs = history.inputs(features, history.top)
+        exploration = doubt * self.greed
         rows, scores = choose_in_turn(self.criterion, inputs, count, exploration=exploration)
         found = Found.each(X[rows], [level] * count, scores - self.surrogates.offset)
         points = [own.point for own in found]
@@ -84,7 +85,8 @@ class Gains(Generic[Own]):
 
     def best_level(self, x: ndarray, levels: list[int]) -> int:
         """Return the level with the best score at a `d` design. The higher wins a tie."""
-        history, scores = self.history, self._along(x)
+        history = self.history
+        scores = self._along(x)
         places = {level: level / max(history.top, 1) for level in levels}
         if history.inner_costs and 1 in levels[:-1]:
             places[1] = self.best_place(x)
@@ -100,7 +102,8 @@ class Gains(Generic[Own]):
         return max(self._inner(left), key=lambda place: (scores[place], place))
 
     def _inner(self, left: float = math.inf) -> list[float]:
-        costs, top = self.history.inner_costs, self.history.costs[-1]
+        costs = self.history.inner_costs
+        top = self.history.costs[-1]
         most = max(min(DEAREST * top, left - top), min(costs.values(), default=0.0))
         return [place for place, cost in costs.items() if cost <= most]
 
@@ -111,7 +114,8 @@ class Gains(Generic[Own]):
     def _along(self, x: ndarray) -> dict[float, float]:
         """Return a `d` design's score at each place. Those chosen with it are scored at once."""
         if x.tobytes() not in self._scores:
-            history, top = self.history, max(self.history.top, 1)
+            history = self.history
+            top = max(self.history.top, 1)
             X = np.stack(self._together.get(x.tobytes(), [x]))
             places = sorted({*(k / top for k in range(history.top + 1)), *self._inner()})
             features = history.tensor(history.domain.host_features(X)).expand(len(places), -1, -1)

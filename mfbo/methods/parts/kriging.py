@@ -61,7 +61,8 @@ def _build_on_range(
     window: Window | None,
     noisy: bool | None,
 ) -> FidelityRangeGP:
-    place, chosen = history.runs.place, np.flatnonzero(rows)
+    place = history.runs.place
+    chosen = np.flatnonzero(rows)
     most = _ON_A_GPU if history.on_gpu else _MOST_ON_A_RANGE
     rows = rows.copy()
     rows[chosen[place[chosen].argsort(kind="stable")[:-most]]] = False
@@ -75,7 +76,8 @@ def _data(
     history: History, rows: ndarray, place: ndarray, Y: ndarray, window: Window | None
 ) -> list[Tensor]:
     """Return a model's inputs, outputs and bounds on the device."""
-    X, bounds = history.domain.host_features(history.runs.X), feature_bounds(history, rows, window)
+    X = history.domain.host_features(history.runs.X)
+    bounds = feature_bounds(history, rows, window)
     if history.top:
         X, bounds = np.column_stack([X, place]), np.column_stack([bounds, [0, 1]])
     return [history.tensor(part) for part in (X[rows], Y.reshape(len(X), -1)[rows], bounds)]
@@ -162,7 +164,8 @@ def _formula_model(
     """Return an output's formula, at the levels of a model `like` it, or else at the top alone."""
     X = _data(history, rows, history.runs.place, history.runs.Y, None)[0]
     top = Levels.of(torch.ones_like(X), -1 if history.top else None)
-    formula, domain = history.formulas[column], history.domain
+    formula = history.formulas[column]
+    domain = history.domain
     levels = top if like is None else Output(like).levels
     return FormulaModel(lambda features: formula(domain.designs(features)), X, levels)
 
@@ -176,7 +179,9 @@ def levels_of(history: History, model: Surrogate | FormulaModel) -> list[int]:
 
 def memories_of(history: History, model: Surrogate) -> list[Memory]:
     """Return the fit of each of a model's outputs."""
-    state, count, levels = _state_of(model), model.num_outputs, levels_of(history, model)
+    state = _state_of(model)
+    count = model.num_outputs
+    levels = levels_of(history, model)
     by_output = {
         name: values.tolist() if count > 1 and values.ndim else [values.tolist()] * count
         for name, values in zip(state, download(*state.values()), strict=True)

@@ -52,7 +52,9 @@ class Queue:
         count = int(
             min(batch.n - len(batch.proposals), 1 + _GROWTH * self.chosen, 2 * _MOST_COUNTED)
         )
-        self.chosen, self._source, self._waiting = self.chosen + 1, (key, gains), []
+        self.chosen = self.chosen + 1
+        self._source = (key, gains)
+        self._waiting = []
         if count < 2:
             return found
         size = min(count + _GROWTH, _MOST_COUNTED) * (_ON_A_GPU if history.on_gpu else _FOR_EACH)

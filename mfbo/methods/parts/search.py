@@ -159,7 +159,8 @@ class Search:
         tried = [self.batch.tried(level) for level in levels] if bar_tried else []
 
         def guarded(X: Tensor) -> Tensor:
-            features, level = domain.features(X), level_column.expand(X.shape[:-1])
+            features = domain.features(X)
+            level = level_column.expand(X.shape[:-1])
             value = score(features, level)
             if not (domain.slack or failures or tried or shunned):
                 return value
@@ -177,9 +178,13 @@ class Search:
 
 def brief_search(batch: Batch, state: State) -> Search:
     """Return a search of little effort, for a score that peaks in a small box or near a run."""
-    search, samples, starts = ISMA(population=16, generations=0), 192, 3
+    search = ISMA(population=16, generations=0)
+    samples = 192
+    starts = 3
     if batch.history.on_gpu:  # on a CPU, generations gain less than the same time in Newton steps
-        search, samples, starts = ISMA(population=GPU_POPULATION, generations=2), 4096, 16
+        search = ISMA(population=GPU_POPULATION, generations=2)
+        samples = 4096
+        starts = 16
     steps = 3 + batch.history.domain.dim // 16
     return Search(
         batch, search, state=state, raw_samples=samples, num_polished=starts, newton_steps=steps

@@ -19,8 +19,10 @@ class Window(NamedTuple):
 
 def nearby(history: History, rows: ndarray, window: Window) -> ndarray:
     """Return the runs within the radius, or else enough of the nearest, at each level."""
-    gaps, kept = gaps_from(history, window.centre), np.zeros_like(rows)
-    inside, distance = gaps.max(-1) <= window.radius, np.linalg.norm(gaps, axis=-1)
+    gaps = gaps_from(history, window.centre)
+    kept = np.zeros_like(rows)
+    inside = gaps.max(-1) <= window.radius
+    distance = np.linalg.norm(gaps, axis=-1)
     for level in range(history.top + 1):
         own = np.flatnonzero(rows & (history.runs.level == level))
         least = 5 * (history.domain.dim + 1) * (1 if level == history.top else 2)

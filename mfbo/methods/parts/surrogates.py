@@ -54,8 +54,11 @@ class Surrogates:
         window: Window | None = None,
         **options: Any,
     ) -> None:
-        self.history, self._rows, self._options = history, rows, {"window": window, **options}
-        self.hurries, runs = not options.get("noisy"), history.runs
+        self.history = history
+        self._rows = rows
+        self._options = {"window": window, **options}
+        self.hurries = not options.get("noisy")
+        runs = history.runs
         given = {output: runs.has(output) for output in range(history.outputs)}
         given = {k: own & rows if (own & rows).any() else own for k, own in given.items()}
         self.models = fit_outputs(history, given, state, warp="upper", **self._options)
@@ -69,7 +72,8 @@ class Surrogates:
 
     def _read(self, rows: ndarray) -> None:
         """Note the objective's size, and the incumbent among the rows of an `n` mask."""
-        latent, warp = self.latent, self.latent.warp and self.latent.warp.at(-1)
+        latent = self.latent
+        warp = self.latent.warp and self.latent.warp.at(-1)
         best = self._top_mean(self._features(rows)).min() if rows.any() else latent.rows.y[0]
         deviation = latent.learned_noise[-1].sqrt()
         own = [best, best, deviation, latent.rows.y]
@@ -159,7 +163,8 @@ class Surrogates:
         model = next((own for own in self.models if not isinstance(own, FormulaModel)), None)
         if model is None:
             return {}
-        process, above = Output(model).latent.solution.process, len(self.levels) - 1
+        process = Output(model).latent.solution.process
+        above = len(self.levels) - 1
         lengths, weights, variance, parent, beta = download(
             process.lengthscale, process.weights, process.variance, model.parent, model.beta
         )
@@ -182,10 +187,8 @@ class Surrogates:
         mean, *variance = (torch.cat(same, dim=-1) for same in zip(*parts, strict=True))
         merit = -mean[:, 0] / self.unit
         if history.limits:
-            (limits, units), upper = (
-                self._limits,
-                mean + margin * variance[0].sqrt() if unsure else mean,
-            )
+            (limits, units) = self._limits
+            upper = mean + margin * variance[0].sqrt() if unsure else mean
             merit = merit - 1e2 * ((upper - limits).clamp_min(0) / units)[:, 1:].sum(-1)
         return merit.view(features.shape[:-1])
 
@@ -194,7 +197,8 @@ class Surrogates:
         """Each output's latent value for 0, and its size in latent units: `2 x outputs`."""
         limits, units = [], []
         for output in map(Output, self.models):
-            latent, warp = output.all, output.top_warp()
+            latent = output.all
+            warp = output.top_warp()
             y = on_host(latent.rows.y).reshape(output.model.num_outputs, -1)
             zeros = latent.rows.y.new_zeros(len(y))
             limits.append(zeros if warp is None else warp.latent(zeros))

@@ -68,7 +68,9 @@ class DycorsRun:
         self, *, runs_left: float, most: float = math.inf, starts: Tensor | None = None
     ) -> int:
         """Propose up to `most` points and return how many. `starts` lead the first design."""
-        batch, state, before = self.batch, self.state, len(self.batch.proposals)
+        batch = self.batch
+        state = self.state
+        before = len(self.batch.proposals)
         if not state:
             self._restart(0, runs_left, starts)
         self._judge_results()
@@ -103,7 +105,8 @@ class DycorsRun:
         state, history = self.state, self.history
         for row in [row for row in state["waiting"] if row not in history.pending]:
             state["waiting"].remove(row)
-            value, best = float(history.objective[row]), state["best"]
+            value = float(history.objective[row])
+            best = state["best"]
             success = value < best - 1e-3 * abs(best)
             state["best"] = value if value < best else best
             streak = state["streak"]  # negative for failures
@@ -118,7 +121,8 @@ class DycorsRun:
         first = state["first"]
         own = (history.level[first:] == self.level) & ~history.objective[first:].isnan()
         rows = first + own.nonzero().squeeze(-1)
-        rbf, centres = self._surrogate(rows), rows[history.allowed[rows]]
+        rbf = self._surrogate(rows)
+        centres = rows[history.allowed[rows]]
         if rbf is None and (history.pending or batch.proposals):
             return False
         x = None
@@ -143,7 +147,8 @@ class DycorsRun:
 
         Built afresh, it takes the very same steps.
         """
-        history, key = self.history, f"rbf{self.level}"
+        history = self.history
+        key = f"rbf{self.level}"
         wanted = rows.tolist()
         rbf, known = history.scratch.get(key, (None, []))
         if rbf is None or wanted[: len(known)] != known:
@@ -164,7 +169,8 @@ class DycorsRun:
         normal.
         """
         state, dim, count = self.state, self.domain.dim, self.options.candidates
-        generator, chance = self.batch.generator, 1 / dim
+        generator = self.batch.generator
+        chance = 1 / dim
         if state["steps"] >= 2:
             fading = 1 - math.log(state["made"] + 1) / math.log(state["steps"])
             chance = max(chance, min(20 / dim, 1) * fading)
@@ -184,7 +190,8 @@ class DycorsRun:
         points.
         """
         squared = squared_distances(X, rbf.sites)
-        nearest, barred = squared.amin(-1), self.domain.violation(X) > 0
+        nearest = squared.amin(-1)
+        barred = self.domain.violation(X) > 0
         failed = self._points(self.history.failed)
         pending = [self._points(self.history.pending)]
         pending += [p.x[None].to(X) for p in self.batch.proposals if p.level == self.level]
@@ -193,7 +200,8 @@ class DycorsRun:
             barred |= to_failure < nearest
         if len(others := torch.cat(pending)):
             nearest = nearest.minimum(squared_distances(X, others).amin(-1))
-        distance, weight = nearest.clamp_min(0).sqrt(), _WEIGHTS[self.state["made"] % len(_WEIGHTS)]
+        distance = nearest.clamp_min(0).sqrt()
+        weight = _WEIGHTS[self.state["made"] % len(_WEIGHTS)]
         barred |= distance < _TOO_CLOSE
         if self.domain.discrete:  # an earlier run may have been here
             barred |= self.batch.clearance(X, self.level) < RESOLUTION

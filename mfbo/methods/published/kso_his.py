@@ -53,7 +53,8 @@ class KSOHIS(KrigingMethod):
         around = history.domain.box_around(history.runs.X[row], width / 2)
         box = None if width == 1 else history.tensor(around)
         shared: dict[str, Any] = {"maximize": False, "X_pending": models.unsettled(batch)}
-        best, power = float(history.objective[row]), self._power(models, state)
+        best = float(history.objective[row])
+        power = self._power(models, state)
         # A Hessian costs d gradients, so curvature gets a smaller search.
         brief = Search(batch, PSO(population=20, generations=6), raw_samples=64, num_polished=0)
         reference = 0.0 if self.raw_values else None

@@ -64,11 +64,13 @@ class KrigingMethod(Method):
         return Models(history, rows, state, refit=refit, **options)
 
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
-        batch, dim = Batch(history, n), history.domain.dim
+        batch = Batch(history, n)
+        dim = history.domain.dim
         counts = [0 if self.top_only else self.cheap_points or 6 * dim] * history.top
         counts.append(self.top_points or self.usual_top_points(dim))
         propose_design(batch, affordable_counts(history, counts, share=0.6))
-        models, search = None, Search(batch, self.population_search(history), state=state)
+        models = None
+        search = Search(batch, self.population_search(history), state=state)
         self._serve_queue(batch, state)
         while batch.open() and not (batch.proposals and state.get("hold")):
             before = len(batch.proposals)

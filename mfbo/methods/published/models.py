@@ -72,7 +72,8 @@ class Models:
 
 def predicted_optimum(models: Models, search: Search) -> Found | None:
     """Return the least top-level mean, among designs whose constraints hold by a deviation."""
-    history, spread = models.history, models.objective.train_targets.std(correction=0)
+    history = models.history
+    spread = models.objective.train_targets.std(correction=0)
 
     def merit(X: Tensor) -> Tensor:
         value = -models.objective.moments(X)[0]

@@ -57,7 +57,8 @@ class VFCLCB(KrigingMethod):
         self._learn_from_last_round(batch.history, state, workers)
         # The round is planned whole on a copy, and then handed out as it is asked for.
         plan = copy(batch)
-        plan.proposals, plan.n = list(batch.proposals), math.inf
+        plan.proposals = list(batch.proposals)
+        plan.n = math.inf
         search = Search(plan, search.optimizer, num_polished=2, polish_iterations=10)
         round_ = _Round(plan, models, search, state["flag"])
         if workers == 1:
@@ -72,7 +73,8 @@ class VFCLCB(KrigingMethod):
 
     def _learn_from_last_round(self, history: History, state: State, workers: int) -> None:
         """Update `flag`, and the split of the workers between the two criteria."""
-        best, finished = history.runs.best_value(history.top), len(history) - len(history.pending)
+        best = history.runs.best_value(history.top)
+        finished = len(history) - len(history.pending)
         if state.get("workers") != workers:
             state.update(workers=workers, edge_slots=workers - workers // 2)
         if "flag" not in state:
@@ -136,7 +138,8 @@ class _Round:
                 self._add(found)
 
     def _best(self, name: str, only: int | None = None) -> Found | None:
-        models, criterion = self.models, self.criteria[name]
+        models = self.models
+        criterion = self.criteria[name]
         informative = models.constraints if name == "constraint" else []
         levels = [
             level
@@ -151,7 +154,8 @@ class _Round:
         found = self.search.by_level(as_score(self.history, criterion), levels, initial=initial)
         if not found:
             return None
-        best, dearest = max(found, key=lambda f: (f.score, f.level)), found[-1]
+        best = max(found, key=lambda f: (f.score, f.level))
+        dearest = found[-1]
         if name == "constraint":
             return best
         # The levels tie where the whole box looks infeasible, and the dearer wins a near tie.

@@ -23,7 +23,8 @@ class _Infill(KrigingMethod):
     def criterion(self, models: Models, **shared: Any) -> Criterion: ...
 
     def choose(self, batch: Batch, models: Models, search: Search, state: State) -> None:
-        levels, history = self.open_levels(batch, models), batch.history
+        levels = self.open_levels(batch, models)
+        history = batch.history
         if not levels:
             return
         criterion = self.criterion(models, maximize=False, X_pending=models.unsettled(batch))

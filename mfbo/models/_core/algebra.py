@@ -173,7 +173,8 @@ def _conditioned(
         fit = _least_squares(factor, constants, rows.y - (constants @ sample_mean.mT).squeeze(-1))
         bias = (sample_mean + fit.coefficients.mT) @ owners.mT
         means = Readout(_interpolation(sites, fit.gamma), bias)
-        columns, reach = None, process.weights[..., -1, :]
+        columns = None
+        reach = process.weights[..., -1, :]
     else:
         fit, means, columns, owners, reach = _climb(
             process, rows, sites, factor, populated, sample_mean @ owners.mT
@@ -197,19 +198,23 @@ def _climb(
 
     Its levels are independent, so each pass leaves the estimates below it as they were.
     """
-    at_sites, residual = sites.correlations(rows.x), torch.zeros_like(rows.y)
+    at_sites = sites.correlations(rows.x)
+    residual = torch.zeros_like(rows.y)
     lower = Readout(torch.zeros_like(sites.scale.mT[..., :1]), sample_mean[..., :1])
     blocks, means, columns, slopes = [], [], [], []
     owners: list[int] = []
     for j, m in enumerate(sample_mean.unbind(-1)):
-        lower_mean, mine, trend = lower(at_sites).squeeze(-1), rows.level == j, "copied"
+        lower_mean = lower(at_sites).squeeze(-1)
+        mine = rows.level == j
+        trend = "copied"
         flat = None
         if j in populated:
             trend = "constant"
         if j in populated[1:]:
             trend, flat = usable_trend(process.trend, lower_mean, rows.y, mine)
         offset, block = regressors(trend, lower_mean, m, flat)
-        residual, width = torch.where(mine, rows.y - offset, residual), block.shape[-1]
+        residual = torch.where(mine, rows.y - offset, residual)
+        width = block.shape[-1]
         blocks.append(block * mine.unsqueeze(-1))
         fit = _least_squares(factor, join(blocks, dim=-1, trailing=2), residual)
 

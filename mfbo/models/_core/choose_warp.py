@@ -22,12 +22,15 @@ def choose_warp(
 
     They are judged on the level that has the most runs apart from each other.
     """
-    shifts, levels = _shifts(rows, span), range(len(rows.counts))
+    shifts = _shifts(rows, span)
+    levels = range(len(rows.counts))
     aligned = rows.y + shifts.gather(-1, rows.level)
-    usual, tails = 0.4 * settings.lengths(span) ** 0.5 * span, settings.tails
+    usual = 0.4 * settings.lengths(span) ** 0.5 * span
+    tails = settings.tails
     spread = [sum(rows.counts[:level]) + _apart(rows.at(level).x[0] / usual) for level in levels]
     level = max(levels, key=lambda k: (len(spread[k]), k))
-    x, y = rows.x[0, spread[level]] - rows.x[0, 0], aligned[:, spread[level]]
+    x = rows.x[0, spread[level]] - rows.x[0, 0]
+    y = aligned[:, spread[level]]
     if len(x) < _LEAST_RUNS:
         return Warp.identity(shifts)
 
@@ -78,7 +81,8 @@ def _misfit(x: Tensor, values: Tensor) -> Tensor:
 
     Instead of a fit, it tries three lengths and each kernel, without and with noise.
     """
-    n, sizes = x.shape[-2], constant((4.0, 1.0, 0.25), x.device).view(3, 1, 1, 1)
+    n = x.shape[-2]
+    sizes = constant((4.0, 1.0, 0.25), x.device).view(3, 1, 1, 1)
     kernels = kernel_of(indices(range(len(KERNEL_NAMES)), x).view(-1, 1, 1))
     R = correlation(squared_distances(x, x)[..., None, None, :, :] * sizes, kernels).flatten(-4, -3)
     identity = torch.eye(n, dtype=x.dtype, device=x.device)

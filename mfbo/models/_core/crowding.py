@@ -15,7 +15,8 @@ def allowing_for_crowds(params: Tensor, x: Tensor, dim: int, information: Tensor
 
     Given the fit's information on the length scales, which come first, those are shortened too.
     """
-    params, places = params.clone(), distinct_places(x, dim)
+    params = params.clone()
+    places = distinct_places(x, dim)
     if information is not None:
         params[:, : information.shape[-1]] -= _log_shortening(places, len(x), information)
     params[:, VARIANCE] += log_optimism(places, len(x), dim)

@@ -24,11 +24,13 @@ def populated(rows: Rows) -> tuple[list[int], Rows]:
 
 def without_empty(hyper: Hyperparameters, levels: list[int], *, carried: bool) -> Hyperparameters:
     """Return the values of these levels alone. A carried one takes over the empty ones below it."""
-    count, like = hyper.log_variance.shape[-1], hyper.log_variance
+    count = hyper.log_variance.shape[-1]
+    like = hyper.log_variance
     if len(levels) == count:
         return hyper
     spans = [slice(low + 1, high + 1) for low, high in zip([-1, *levels], levels, strict=False)]
-    factors, kept = pad(hyper.beta, (1, 0), value=1.0), indices(levels, like)
+    factors = pad(hyper.beta, (1, 0), value=1.0)
+    kept = indices(levels, like)
     merged = torch.stack([hyper.log_variance[:, span].logsumexp(-1) for span in spans], dim=-1)
     parents = hyper.parent[:, indices(levels[:-1], like)]
     return Hyperparameters(
@@ -59,14 +61,16 @@ def with_empty(
     if len(levels) == count:
         return hyper
     sources = [min(sum(k < level for k in levels), len(levels) - 1) for level in range(count)]
-    below, above = sources[: levels[-1] + 1], slice(levels[-1] + 1, None)
+    below = sources[: levels[-1] + 1]
+    above = slice(levels[-1] + 1, None)
     sharing = tuple(math.log(below.count(k)) * (settings.form == "carried") for k in sources)
     source = indices(sources, span)
     factors = pad(hyper.beta, (1, 0), value=1.0)[:, source]
     parent = indices(levels, span)[pad(hyper.parent, (1, 0))][:, source]
     for level in range(1, count):
         if sources[level] == sources[level - 1]:
-            factors[:, level], parent[:, level] = 1.0, level - 1
+            factors[:, level] = 1.0
+            parent[:, level] = level - 1
     whole = Hyperparameters(
         log_lengthscale=hyper.log_lengthscale[:, source],
         log_variance=hyper.log_variance[:, source] - constant(sharing, span.device),

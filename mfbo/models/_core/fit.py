@@ -46,7 +46,9 @@ def fit_levels(
 
     `rows.noise` is the known noise. `centre` and `span` (both `d`) scale the inputs.
     """
-    scales, log_span, count = output_scales(rows), span.log(), len(rows.counts)
+    scales = output_scales(rows)
+    log_span = span.log()
+    count = len(rows.counts)
     total = span.new_zeros(len(scales))
     for level in range(settings.first_level, count):
         log_scale = scales[:, level].log()
@@ -87,7 +89,8 @@ def fit_levels(
         hyper.log_variance[:, level], hyper.log_noise[:, level] = tail[:, VARIANCE], tail[:, NOISE]
         hyper.kernel_index[:, level], hyper.has_noise[:, level] = found.kernel, found.noisy
         if likelihood.carried is not None:
-            hyper.beta[:, level - 1], hyper.parent[:, level - 1] = tail[:, BETA], parent
+            hyper.beta[:, level - 1] = tail[:, BETA]
+            hyper.parent[:, level - 1] = parent
     return total
 
 
@@ -129,7 +132,8 @@ def _level_likelihood(
     settings: FitSettings,
 ) -> LevelLikelihood:
     """Return the likelihood of each output under each of its `P x m` parents, as `Pm` in a row."""
-    own, scale = rows.at(level), scales[:, level, None]
+    own = rows.at(level)
+    scale = scales[:, level, None]
     sample_mean = own.y.mean(-1, keepdim=True)
     if len(own) > settings.max_points:  # the cost is cubic, and a sample pins the fit well
         own = own[own.level.new_tensor(np.linspace(0, len(own) - 1, settings.max_points).round())]
@@ -182,7 +186,8 @@ def _best_of_restarts(
     settings: FitSettings,
 ) -> Ends:
     """Return each output's best fit. One from a single start keeps its kernel and noise switch."""
-    starts, variants = present.unsqueeze(1), (kernel.unsqueeze(1), noisy.unsqueeze(1))
+    starts = present.unsqueeze(1)
+    variants = (kernel.unsqueeze(1), noisy.unsqueeze(1))
     if settings.restarts > 1:
         starts = torch.cat([starts, _fresh_starts(likelihood, present, settings.restarts - 1)], 1)
         variants = variants_of(settings.kernels, settings.noisy, present)

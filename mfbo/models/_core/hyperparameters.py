@@ -115,7 +115,8 @@ def initial_hyperparameters(rows: Rows, span: Tensor, settings: FitSettings) -> 
 
 def output_scales(rows: Rows) -> Tensor:
     """Return the size of each level's variation: `m x L`."""
-    y, counts = on_host(rows.y), rows.counts
+    y = on_host(rows.y)
+    counts = rows.counts
     by_level = np.split(y, np.cumsum(counts[:-1], dtype=int), axis=-1)
     spreads = [(own - own[:, :1]).std(-1, ddof=min(own.shape[-1] - 1, 1)) for own in by_level]
     widest, size = np.max(spreads, axis=0), np.abs(y).max(-1)

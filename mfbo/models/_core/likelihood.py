@@ -117,7 +117,8 @@ class LevelLikelihood:
         cost, precision, offset = self._prior(params, noisy, beta_information)
         value = 0.5 * (misfit / scale + log_det + freedom * scale.log()) + cost
 
-        alpha, scale = projected.mT @ residual, scale[:, None, None]
+        alpha = projected.mT @ residual
+        scale = scale[:, None, None]
         inverse_root = projected if self.restricted else root
         W = torch.baddbmm(inverse_root.mT @ inverse_root, alpha, alpha.mT / scale, alpha=-1)
         if self.carried is not None:
@@ -141,7 +142,8 @@ class LevelLikelihood:
         lengths = (
             params[:, :VARIANCE] if self.groups is None else params[:, :VARIANCE] @ self.groups.T
         )
-        z, variance = self.x / lengths.exp().unsqueeze(1), params[:, VARIANCE].exp()
+        z = self.x / lengths.exp().unsqueeze(1)
+        variance = params[:, VARIANCE].exp()
         kernels = None if self.gaussian else kernel_of(kernel[:, None, None])
         correlation, slope = with_slope(squared_distances(z, z), kernels)
         slope *= variance[:, None, None]

@@ -42,7 +42,8 @@ class Sites:
             columns = zip(by_process.split(1, dim=-1), widths, strict=True)
             return _beside([own.expand(*own.shape[:-1], width) for own, width in columns])
 
-        x, scale = (x - process.centre).mT, process.weights_at(level).mT
+        x = (x - process.centre).mT
+        scale = process.weights_at(level).mT
         sites = _beside([x[..., start:] for start in starts])
         scale = _beside([scale[..., j : j + 1, start:] for j, start in enumerate(starts)])
         precision = by_site(process.lengthscale.mT**-2)
@@ -82,7 +83,8 @@ class Readout:
 
     @classmethod
     def beside(cls, parts: Sequence[Readout]) -> Readout:
-        matrices, biases = [part.matrix for part in parts], [part.bias for part in parts]
+        matrices = [part.matrix for part in parts]
+        biases = [part.bias for part in parts]
         return cls(join(matrices, dim=-1, trailing=2), join(biases, dim=-1, trailing=2))
 
 

@@ -49,7 +49,8 @@ def carried(below: Tensor, ratio: Tensor, *, level: int, runs: int) -> Prior:
     `below` holds that one's `m x d` log length scales, and `ratio` this level's `m` deviations
     over its.
     """
-    lengths, device = below.shape[-1], below.device
+    lengths = below.shape[-1]
+    device = below.device
     displaced = (*centre(lengths, 1)[:VARIANCE], DISPLACED_VARIANCE, 1.0, _NOISE)
     # Altogether: beta is pinned to zero. Two runs must not be enough to believe that, and higher up
     # it is rarer still: a model that is refined twice seldom loses all likeness the second time.

@@ -54,7 +54,8 @@ class RangeLikelihood:
 
     def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation:
         """Evaluate `r x k` vectors, given each one's kernel index and noise switch."""
-        own, t = Parameters.of(params), self.t
+        own = Parameters.of(params)
+        t = self.t
         order, error, roughness, variance, gain, noise = (part.unsqueeze(-1) for part in own[2:])
         both = torch.block_diag(self.groups, self.groups.new_ones(1, 1))
         z = self.x / (own.lengths @ self.groups.T).unsqueeze(1)
@@ -99,7 +100,8 @@ class RangeLikelihood:
         ]
         gradient, directions = (torch.cat(same, dim=-1) for same in zip(*parts, strict=True))
 
-        precision, offset = self.prior[1].pow(-2).repeat(len(params), 1), params - self.prior[0]
+        precision = self.prior[1].pow(-2).repeat(len(params), 1)
+        offset = params - self.prior[0]
         precision[:, NOISE] *= noisy
         value = 0.5 * white.square().sum((-2, -1)) + lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         value = value + 0.5 * (precision * offset.square()).sum(-1)

@@ -78,7 +78,8 @@ def refit(
 
     `runs` stands in for each level's number of rows, and vouches that they only grew.
     """
-    count, now = len(rows.counts), np.array(rows.counts if runs is None else runs)
+    count = len(rows.counts)
+    now = np.array(rows.counts if runs is None else runs)
     progress, warp = vars(last.progress).values(), vars(last.warp).values()
     y, pooled, searched, tuned, checksum, *warps = download(
         rows.y, last.hyper.pooled, *progress, *warp
@@ -130,7 +131,8 @@ def _follow(
     if _rests(plan, count):
         return last, last_warp, indices([count, count], span).expand(outputs, -1)
     levels, seen = populated(rows)
-    pooling, search_from = may_pool(seen, settings), plan.search_from
+    pooling = may_pool(seen, settings)
+    search_from = plan.search_from
     hyper = without_empty(last, levels, carried=settings.form == "carried")
     start = _Attempt(hyper, _anchored(last_warp, levels), seen, span.new_zeros(outputs))
     # Pooled and separate levels can only be compared whole, and neither can start the other.

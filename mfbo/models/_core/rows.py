@@ -21,7 +21,9 @@ def thinned(rows: Rows, most: int | None) -> Rows:
     """
     if most is None or max(rows.counts) <= most:
         return rows
-    kept, start, extremes = [], 0, 2 * (most // 3)
+    kept = []
+    start = 0
+    extremes = 2 * (most // 3)
     for level, count in enumerate(rows.counts):
         own = np.arange(count)
         if count > most:

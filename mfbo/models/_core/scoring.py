@@ -85,12 +85,15 @@ def descend(
     A start rests once it expects to gain less than `tolerance`, or can no longer catch its output's
     leader. Only between ever longer rounds of steps does the host look, and drop those that rest.
     """
-    shape, kernel, noisy = starts.shape[:2], kernel.flatten(), noisy.flatten()
+    shape = starts.shape[:2]
+    kernel = kernel.flatten()
+    noisy = noisy.flatten()
     alive = torch.arange(shape.numel(), device=starts.device)
     likelihood = likelihood.select(owner := alive // shape[1])
     now = likelihood(starts.flatten(0, 1).clamp(box[0], box[1]), kernel, noisy)
     params, values, information = now.params.clone(), now.value.clone(), now.diagonal.clone()
-    damping, going = torch.full_like(values, 0.1), values.isfinite()
+    damping = torch.full_like(values, 0.1)
+    going = values.isfinite()
     rounds = set(accumulate(range(2, iterations), initial=2))
     for iteration in range(iterations):
         if iteration == 2:  # not sooner, or the variance would take the blame for a poor beta
@@ -105,7 +108,8 @@ def descend(
             params[alive], information[alive] = now.params, now.diagonal
             if not len(kept):
                 break
-            likelihood, now = likelihood.select(kept), Evaluation(*(part[kept] for part in now))
+            likelihood = likelihood.select(kept)
+            now = Evaluation(*(part[kept] for part in now))
             state = alive, owner, kernel, noisy, damping, going, step, promise
             alive, owner, kernel, noisy, damping, going, step, promise = (t[kept] for t in state)
         trial = likelihood((now.params + step).clamp(box[0], box[1]), kernel, noisy)

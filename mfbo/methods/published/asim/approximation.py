@@ -19,10 +19,13 @@ class Approximation:
     """Models the objective, and each constraint as a ratio G <= 1, from the given finished rows."""
 
     def __init__(self, history: History, rows: list[int]) -> None:
-        self.history, X, Y = history, history.X[rows], history.Y[rows]
+        self.history = history
+        X = history.X[rows]
+        Y = history.Y[rows]
         self._offsets = X.new_tensor(history.domain.offsets)
         limits = X.new_tensor(history.limits).view(-1, 2)
-        self._bound, upper = limits[:, 0], limits[:, 1].bool()
+        self._bound = limits[:, 0]
+        upper = limits[:, 1].bool()
         objective, g = history.split(Y)
         spread = Y.amax(0) - Y.amin(0)
         spread = spread.where(spread > 0, 1.0)
@@ -80,7 +83,8 @@ class Approximation:
             return np.maximum(at(*r)[0][1:] - (1 - _MARGIN), 0)
 
         first = ((start - low) / (high - low)).clamp(0, 1).cpu().numpy()
-        level, size = at(*first)[0][0], float(np.abs(at(*first)[1][0]).sum()) or 1.0
+        level = at(*first)[0][0]
+        size = float(np.abs(at(*first)[1][0]).sum()) or 1.0
         side = float((high - low).max())  # ratios change in proportion to it
         rules, limits = [], []
         if slack := domain.slack:

@@ -36,7 +36,8 @@ def new_run(start: Tensor, side: float) -> State:
 
 def rank(history: History, row: int) -> tuple[float, float]:
     """Return a row's sort key: the violation first, then the objective."""
-    value, excesses = float(history.objective[row]), history.excess[row].tolist()
+    value = float(history.objective[row])
+    excesses = history.excess[row].tolist()
     if math.isnan(value + sum(excesses)):
         return math.inf, math.inf
     pairs = zip(excesses, history.limits, strict=True)
@@ -47,7 +48,8 @@ def next_side(
     side: float, *, error: float, internal: bool, cosine: float | None, reused: bool
 ) -> tuple[float | None, bool]:
     """Return the trust region's next side, or None to stop, and whether the models serve again."""
-    good, bad = error <= 0.01 * side, not error < 0.25 * side
+    good = error <= 0.01 * side
+    bad = not error < 0.25 * side
     if side <= (LEAST_SIDE / 2 if bad else LEAST_SIDE):
         return None, False
     if bad:
@@ -107,7 +109,8 @@ class Run:
 
     def _region(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the present point, and the corners of a cube around it, slid into the box."""
-        x, side = self.history.X.new_tensor(self.state["x"]), self.state["side"]
+        x = self.history.X.new_tensor(self.state["x"])
+        side = self.state["side"]
         low = (x - side / 2).clamp(0, 1 - side)
         return x, low, (low + side).clamp_max(1)
 
@@ -118,7 +121,8 @@ class Run:
         self.state.update(phase="sample", reused=False)
 
     def _fit_and_solve(self) -> None:
-        state, (_, low, high) = self.state, self._region()
+        state = self.state
+        (_, low, high) = self._region()
         rows = self.history.level.new_tensor(state["rows"])
         X = self.history.X[rows]
         state["fit"] = rows[((low - 1e-12 <= X) & (high + 1e-12 >= X)).all(-1)].tolist()
@@ -142,12 +146,15 @@ class Run:
 
     def _check(self, row: int | None) -> None:
         """Move to the solution, even a worse one, and resize. A failed one is a bad model's."""
-        state, (x, low, high) = self.state, self._region()
+        state = self.state
+        (x, low, high) = self._region()
         error, internal, cosine = math.inf, False, None
         if row is not None:
-            new, tolerance = self.history.X[row], 1e-6 * state["side"]
+            new = self.history.X[row]
+            tolerance = 1e-6 * state["side"]
             faces = ((new < low + tolerance) & (low > 0)) | ((new > high - tolerance) & (high < 1))
-            error, internal = self._approximation().error(row), not faces.any()
+            error = self._approximation().error(row)
+            internal = not faces.any()
             if state["move"] is not None:
                 last_move = x.new_tensor(state["move"])
                 cosine = float(torch.cosine_similarity(new - x, last_move, dim=0, eps=1e-150))

@@ -70,7 +70,8 @@ class ASIM(MAM):
     particles: int = 5
 
     def _next_generation(self, batch: Batch, swarm: State) -> None:
-        history, side = batch.history, self.side / 2 ** (swarm["generation"] + 1)
+        history = batch.history
+        side = self.side / 2 ** (swarm["generation"] + 1)
 
         def best_of(rows: list[int | None]) -> int | None:
             known = [row for row in rows if row is not None]

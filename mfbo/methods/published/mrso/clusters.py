@@ -11,8 +11,10 @@ from mfbo.models.kernels import distances
 
 def cluster(X: Tensor) -> Tensor:
     """Labels of `n x d` points, by DBSCAN with one-point cores at the radius of best silhouette."""
-    dim, gaps = X.shape[-1], distances(X, X)
-    on_host, labellings = gaps.cpu().numpy(), []
+    dim = X.shape[-1]
+    gaps = distances(X, X)
+    on_host = gaps.cpu().numpy()
+    labellings = []
     for step in range(1, 41):
         count, labels = connected_components(
             on_host <= 0.005 * step * math.sqrt(dim), directed=False
@@ -30,7 +32,8 @@ def silhouette(gaps: Tensor, labels: Tensor) -> float:
     A point alone in its cluster counts 0.
     """
     member = labels.unsqueeze(-1) == labels.unique()
-    sizes, totals = member.sum(0), gaps @ member.to(gaps)
+    sizes = member.sum(0)
+    totals = gaps @ member.to(gaps)
     within = totals[member] / (sizes[labels] - 1)
     between = (totals / sizes).masked_fill(member, torch.inf).amin(-1)
     return float(((between - within) / between.maximum(within)).nan_to_num(0.0).mean())

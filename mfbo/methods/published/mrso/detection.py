@@ -63,7 +63,8 @@ def by_meda(function: Objective, dim: int, generator: Generator) -> Tensor:
         individuals = torch.arange(_SIZE, device=X.device).unsqueeze(-1)
         rivals = distances(children, X).argmin(-1) == individuals
         best, child = function(children).where(rivals, torch.inf).min(-1)
-        X, values = children[child].where((best < values).unsqueeze(-1), X), values.minimum(best)
+        X = children[child].where((best < values).unsqueeze(-1), X)
+        values = values.minimum(best)
     return X
 
 
@@ -71,7 +72,8 @@ def _niches(X: Tensor, values: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Return each individual's niche, and the leaders: in turn, the best free one takes its
     nearest.
     """
-    gaps, niche = distances(X, X), torch.full_like(values, -1, dtype=torch.long)
+    gaps = distances(X, X)
+    niche = torch.full_like(values, -1, dtype=torch.long)
     leaders = []
     for index, start in enumerate(range(0, len(X), size)):
         taken = niche >= 0

@@ -53,14 +53,16 @@ class MRSO(DYCORS):
         if state["stage"] == "confirm":
             self._confirm(batch, state)
         if state["stage"] == "top":
-            runs, starts = planning_budget(history) / history.costs[-1], history.X[state["rows"]]
+            runs = planning_budget(history) / history.costs[-1]
+            starts = history.X[state["rows"]]
             descent = DycorsRun(self, batch, history.top, state.setdefault("top", {}))
             descent.advance(runs_left=runs, starts=starts)
         return batch.proposals, state
 
     def _quota(self, history: History) -> int:
         """Return the cheap runs still to make. The top level keeps enough to get under way."""
-        left, costs = planning_budget(history), history.costs
+        left = planning_budget(history)
+        costs = history.costs
         total = history.budget if history.budget < float("inf") else left
         have = int((history.level == _CHEAP).sum())
         wanted = min(self.cheap_share * total / costs[_CHEAP] + 1e-9, self.max_cheap_runs) - have
@@ -83,7 +85,8 @@ class MRSO(DYCORS):
     def _areas(self, batch: Batch) -> Tensor:
         """Return the best of each cluster of the cheap model's minima, in order: `k x d`."""
         history, domain = batch.history, batch.history.domain
-        best, rows = history.best_row(_CHEAP), history.has() & (history.level == _CHEAP)
+        best = history.best_row(_CHEAP)
+        rows = history.has() & (history.level == _CHEAP)
         if best is None:
             return history.X[:0]
         X, y = history.X[rows], history.objective[rows]
@@ -102,7 +105,8 @@ class MRSO(DYCORS):
 
     def _confirm(self, batch: Batch, state: State) -> None:
         """Run the cheap model in each area. The better half, and the best cheap point, go up."""
-        history, queue = batch.history, state["queue"]
+        history = batch.history
+        queue = state["queue"]
         while queue and batch.open():
             x = history.X.new_tensor(queue.pop(0))
             # These runs too must leave the top level enough for its design.
