@@ -27,7 +27,7 @@ def code_digest(*, curves=False):
     digest = hashlib.sha1()
     for path in [*paths, ROOT / "mfbo" / "study" / "planner.py"]:
         name = path.relative_to(ROOT).as_posix()
-        if "published" not in name and (curves or "curve" not in name):
+        if not re.search("published|__init__|custom", name) and (curves or "curve" not in name):
             source = ast.unparse(ast.parse(path.read_text("utf-8")))
             digest.update(re.sub(r'\s*""".*?"""', "", source, flags=re.DOTALL).encode())
     return digest.hexdigest()[:10]

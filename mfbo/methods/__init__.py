@@ -3,19 +3,24 @@
 from importlib import import_module
 from typing import Any
 
-from mfbo.methods.catalog import CATALOG, method_class
+from mfbo.methods.catalog import CATALOG
 
-_NAMES = {entry.class_name: name for name, entry in CATALOG.items()}
-__all__ = sorted([*_NAMES, "Custom"])
+_MODULES = {
+    **{entry.class_name: entry.module for entry in CATALOG.values()},
+    "Custom": "custom",
+    "Method": "protocol",
+    "Proposal": "protocol",
+    "History": "history",
+    "Batch": "parts.batch",
+}
+__all__ = list(_MODULES)
 
 
-def __getattr__(class_name: str) -> Any:
+def __getattr__(name: str) -> Any:
     # The classes need torch, which reading a study does not.
-    if class_name == "Custom":
-        return import_module("mfbo.methods.custom").Custom
-    if class_name not in _NAMES:
-        raise AttributeError(f"mfbo.methods has no {class_name!r}. It has {', '.join(__all__)}.")
-    return method_class(_NAMES[class_name])
+    if name not in _MODULES:
+        raise AttributeError(f"mfbo.methods has no {name!r}. It has {', '.join(__all__)}.")
+    return getattr(import_module(f"mfbo.methods.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

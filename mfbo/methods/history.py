@@ -26,31 +26,30 @@ class _Column:
 
 
 class History:
-    """A study's observations as tensors. With n rows, d inputs, k objectives and m constraints:
+    """A study's n runs as tensors on its device, with d inputs and m constraints.
 
-    trial    n, the id of the trial that the row belongs to
-    X        n x d, on the unit cube unless a past run lies outside the bounds
-    level    n, 0 for the cheapest
-    Y        n x (k + m): the objectives, to minimize, then each g, feasible at or below 0.
-             NaN where an output is missing
-    status   n
-    allowed  n, whether the design is within the bounds and keeps the rules
-    design   n, a number that the rows of one design share
-    resumable  n, whether a run could go on from here
-    place    n, how far the fidelity is on the way from the cheapest, at 0, to the truth, at 1
-
-    On a range, level 1 stands for all places between the ends. `runs` has the same as arrays.
+    Attributes:
+        X: `n x d`, on the unit cube unless a past run lies outside the bounds. An integer or a
+            choice divides its axis into equal cells.
+        level: `n`, 0 for the cheapest.
+        objective: The `n` values to minimize, NaN where a run is pending or has failed.
+        excess: `n x m`, how far each constraint is exceeded: feasible at or below 0, or NaN.
+        tags: What each run was proposed with.
+        pending: The set of rows that still wait for their result.
+        costs: What a run at each level is expected to cost.
+        top: The level of the truth.
     """
 
-    trial = _Column()
+    # A row is an observation, and by steps a trial has many. `runs` has these columns as arrays.
+    trial = _Column()  # the id of the trial that the row belongs to
     X = _Column()
-    level = _Column()
-    Y = _Column()
+    level = _Column()  # on a range, 1 stands for all places between the ends
+    Y = _Column()  # n x (k + m): the objectives, to minimize, then each g
     status = _Column()
-    allowed = _Column()
-    design = _Column()
-    resumable = _Column()
-    place = _Column()
+    allowed = _Column()  # whether the design is within the bounds and keeps the rules
+    design = _Column()  # a number that the rows of one design share
+    resumable = _Column()  # whether a run could go on from here
+    place = _Column()  # how far the fidelity is from the cheapest, at 0, to the truth, at 1
 
     def __init__(
         self,
@@ -136,9 +135,7 @@ class History:
         return torch.from_numpy(values).to(self.device)
 
     def generator(self, *stream: int) -> Generator:
-        """Return a generator seeded by the study's seed and `stream`: by default, the number of
-        proposals so far.
-        """
+        """Return a generator seeded by the study's seed and `stream`, or the proposals' count."""
         entropy = [self.seed, len(stream), *(stream or [self.proposed])]
         seed = np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]
         return Generator(self.device).manual_seed(int(seed) >> 1)

@@ -12,12 +12,18 @@ State = dict[str, Any]  # small, and plain enough for JSON
 
 
 class Proposal(NamedTuple):
-    x: Tensor  # d, on the unit cube
+    """A run that a method asks for.
+
+    Attributes:
+        x: A `d` point on the unit cube, which must keep the rules.
+        level: 0 for the cheapest.
+        tag: Plain data, which comes back in `History.tags`.
+    """
+
+    x: Tensor
     level: int
-    tag: Any = None  # plain data, which comes back in the history
-    place: float | None = (
-        None  # within a range, one of `history.inner_costs`; by default the middle
-    )
+    tag: Any = None
+    place: float | None = None  # on a range, one of `history.inner_costs`; by default the middle
 
 
 class Exhausted(Exception):
@@ -29,17 +35,20 @@ class Exhausted(Exception):
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """A method's fields are its options. It keeps nothing else between calls."""
+    """The base of every method: subclass it as a frozen dataclass, and pass that as `method=`.
+
+    A method's fields are its options. It keeps nothing else between calls, so that a resumed study
+    goes on as it would have.
+    """
 
     name: ClassVar[str]
 
     @abstractmethod
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
-        """Return up to `n` proposals, which become the history's next rows in order, and the next
-        state.
+        """Return up to `n` proposals, which become the history's next rows, and the next state.
 
-        `state` is empty at first, and after the study has changed. No proposals means that a
-        pending result is needed first.
+        `state` is a small dict of what JSON can hold. It is empty at first, and after the study has
+        changed. No proposals means that a pending result is needed first, or with none, the end.
         """
 
     def _require(self, option: str, holds: bool, what: str) -> None:

@@ -18,7 +18,11 @@ TRIED = Status.PENDING, Status.DONE, Status.FAILED
 
 
 class Batch:
-    """Its proposals lie on the host, wherever their designs were found."""
+    """Collects up to `n` proposals for a history, and keeps them within its budget.
+
+    Attributes:
+        proposals: Those added so far. They lie on the host, wherever their designs were found.
+    """
 
     def __init__(self, history: History, n: float) -> None:
         self.history, self.n = history, n
@@ -44,7 +48,12 @@ class Batch:
         reserve = [costs[-1]] * history.top + [0.0]
         return [k for k, cost in enumerate(costs) if cost + reserve[k] <= self.left]
 
+    def candidates(self, n: int) -> Tensor:
+        """Return up to `n x d` random points that the space and its rules allow."""
+        return self.history.domain.sample(self.generator, n)
+
     def last_top_run(self) -> bool:
+        """Return whether the budget can pay for only one more top run."""
         return self.left < 2 * self.history.costs[-1]
 
     def add(
@@ -56,7 +65,11 @@ class Batch:
         cost: float | None = None,
         place: float | None = None,
     ) -> int:
-        """Propose a `d` point, by default at a whole run's cost. Return its row in the history."""
+        """Propose a `d` point at a level, and return the row that it will have in the history.
+
+        `tag` is plain data, which comes back in `History.tags`. `cost` and `place` serve mfbo's own
+        methods, for runs that go on from another and for a range.
+        """
         self.proposals.append(Proposal(torch.from_numpy(on_host(x)), level, tag, place))
         cost = cost if place is None else self.history.inner_costs[place]
         self.left -= self.history.costs[level] if cost is None else cost
@@ -111,15 +124,13 @@ class Batch:
         return float(np.linalg.norm(self._tried(level) - on_host(x), axis=-1).min(initial=np.inf))
 
     def is_new(self, x: Tensor | ndarray, level: int) -> bool:
+        """Return whether a `d` point is neither run, running nor proposed at a level."""
         return self.gap(x, level) > MIN_SEPARATION
 
     def farthest(self, level: int | None, X: Tensor | None = None) -> Tensor | None:
-        """Return which of `n x d` points, by default random ones, is farthest from all tried at a
-        level.
-        """
-        domain = self.history.domain
-        X = domain.everything(self.history.device) if X is None else X
-        X = domain.sample(self.generator, 256) if X is None else X
+        """Return the one of `n x d` points, or of random ones, farthest from a level's runs."""
+        X = self.history.domain.everything(self.history.device) if X is None else X
+        X = self.candidates(256) if X is None else X
         if not len(X):
             return None
         gap, index = self.clearance(X, level).max(0)
@@ -128,7 +139,7 @@ class Batch:
     def fill_space(self, levels: list[int]) -> bool:
         """Propose an untried design at the first of `levels` that has one.
 
-        Return whether there was one. With nothing else proposed either, the method is `Exhausted`.
+        Return whether there was one. If there is none, and the batch is empty, the study ends.
         """
         for level in levels:
             if (x := self.farthest(level)) is not None:
