@@ -14,15 +14,16 @@ from suite.wide.tools import OWN, PEERS
 
 SEEDS = {"design": range(5), "confirmation": range(1000, 1005)}
 FEW_SEEDS = 3  # for the ablations and the error bars
+SLOW_SEED = 1001  # the only one of the knowledge gradient, which takes minutes a run
 
 
-def takes(tool, name, half):
+def takes(tool, name, half, seed):
     problem = PROBLEMS[name]
     if tool == "top only":
         return any(name in names for names in tables.harm_cases(half).values())
     if tool == "BoTorch MFKG":
         plain = not (problem.constraints or problem.integers or problem.choices)
-        return plain and len(problem.costs) > 1
+        return plain and len(problem.costs) > 1 and seed == SLOW_SEED
     return True
 
 
@@ -34,7 +35,7 @@ def jobs(tools, half, seed):
         for tool, loop in tools.items()
         for names in HALVES[half].values()
         for name in names
-        if takes(tool, name, half)
+        if takes(tool, name, half, seed)
     }
 
 

@@ -20,7 +20,7 @@ from mfbo.study.one_call import maximize, minimize
 from mfbo.study.result import Result
 from mfbo.study.study import Study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Choice",
     "FallbackWarning",

@@ -1,4 +1,4 @@
-"""Programs and files from release 0.1.0 keep working. That release wrote the data used here."""
+"""Programs and files from every release keep working. Those releases wrote the data used here."""
 
 import ast
 import importlib
@@ -14,18 +14,22 @@ import numpy as np
 import pytest
 
 import mfbo
+from mfbo.cli.main import main
+from tests.support import format_2
 
 DATA = Path(__file__).parent / "data"
 CONTENTS = json.loads((DATA / "format-1/contents.json").read_text())
+CONTENTS_2 = json.loads((DATA / "format-2/contents.json").read_text())
+NAMES = [line for path in sorted(DATA.glob("api-*.txt")) for line in path.read_text().splitlines()]
 
 
-@pytest.mark.parametrize("line", (DATA / "api-0.1.0.txt").read_text().splitlines())
+@pytest.mark.parametrize("line", NAMES)
 def test_a_released_name_takes_its_parameters_in_their_places_with_their_defaults(line):
     module, _, call = line.partition(":")
     path, _, parameters = call.partition("(")
     thing = reduce(getattr, path.split("."), importlib.import_module(module))
     if not parameters:
-        assert isinstance(thing, property)
+        assert isinstance(thing, property | type)
         return
     released = ast.parse(f"def f({parameters.replace('<factory>', '...')}: pass").body[0].args
     now = {k: p for k, p in inspect.signature(thing).parameters.items() if k != "self"}
@@ -134,3 +138,45 @@ def test_it_is_left_as_it_is_by_reading_and_becomes_format_2_by_a_write(name, tm
         assert db.execute("PRAGMA user_version").fetchone() == (2,)
         assert db.execute("SELECT count(*) FROM steps").fetchone() == (0,)
     assert mfbo.Study.load(path).trials[:-1] == before[:-1]
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(DATA / "format-2", tmp_path / "stored")
+
+
+@pytest.mark.parametrize("name", CONTENTS_2)
+def test_a_file_of_format_2_opens_whole(name, stored):
+    assert format_2.contents(mfbo.Study.load(stored / f"{name}.db")) == CONTENTS_2[name]
+
+
+def test_its_training_goes_on_in_mid_curve(stored):
+    study = mfbo.Study.load(stored / "steps.db")
+    *before, paused = study.trials
+    assert list(paused.curve) == [1]
+    step = 2
+    while study.report(paused, step, format_2.outputs(paused.x, step)):
+        step += 1
+    result = study.run(format_2.train, progress=False)
+    assert result.trials[: len(before)] == before and 110 < result.cost <= 120
+    assert list(result.trials[paused.id].curve) == list(range(1, step + 1))
+
+
+def test_its_noisy_front_on_a_range_goes_on_with_its_formulas(stored):
+    study = mfbo.Study.load(stored / "range.db")
+    pending = study.trials[-1]
+    told = study.tell(pending, format_2.outputs(pending.x, pending.fidelity))
+    assert told.outputs["usage"] == pytest.approx(told.outputs["stress"] / 250)
+    result = study.run(format_2.meshed, budget=200, progress=False)
+    assert 184 < result.cost <= 200 and {trial.fidelity for trial in result.front} == {9.0}
+    assert result.estimate_std is not None and "MPa" in result._repr_html_()
+
+
+def test_its_own_method_is_taken_again(stored):
+    study = mfbo.Study.load(stored / "own.db", method=format_2.Spread())
+    assert len(study.run(lambda x: x["a"], budget=6, progress=False).trials) == 6
+
+
+def test_its_job_in_a_queue_is_found(stored, capsys):
+    assert main(["status", str(stored / "queue.db")]) == 0
+    assert "Trial 0 has job 41" in capsys.readouterr().out

@@ -1,5 +1,6 @@
 """The manual, its public names and the notebooks, as they are written."""
 
+import inspect
 import re
 import runpy
 import sys
@@ -11,7 +12,9 @@ import pytest
 from distributed import LocalCluster
 from nbclient import NotebookClient
 
+import mfbo
 from mfbo.cli.study_file import StudyFile
+from mfbo.methods.catalog import CATALOG
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,6 +25,9 @@ def blocks(page, language):
     return re.findall(
         rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
     )
+
+
+WITH_CODE = [page for page in PAGES if blocks(page, "python") and page.name != "api.md"]
 
 
 class LoopbackCluster(LocalCluster):
@@ -36,7 +42,7 @@ class LoopbackCluster(LocalCluster):
         super().scale(jobs)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=LoopbackCluster))
@@ -46,9 +52,13 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
         assert names["result"].value == pytest.approx(-6.02, abs=0.005)
 
 
-def test_the_manuals_study_file_is_valid(tmp_path):
-    (tmp_path / "study.toml").write_text(*blocks(ROOT / "docs/shell.md", "toml"))
-    assert list(StudyFile(tmp_path / "study.toml").solver().commands) == ["coarse", "fine"]
+def test_the_manuals_study_file_and_its_queue_are_valid(tmp_path, monkeypatch):
+    parts = blocks(ROOT / "docs/shell.md", "toml") + blocks(ROOT / "docs/running.md", "toml")
+    (tmp_path / "study.toml").write_text("\n".join(parts))
+    monkeypatch.setattr("mfbo.execution.queue.scheduler.shutil", SimpleNamespace(which=bool))
+    spec = StudyFile(tmp_path / "study.toml")
+    assert list(spec.solver().commands) == ["coarse", "fine"]
+    assert spec.run_options(spec.solver())["pool"]._resources("fine")[1:] == (16, 32768, 7200)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -62,9 +72,20 @@ def test_every_link_within_the_project_leads_somewhere(page):
 
 
 def test_the_public_names_and_signatures_are_those_listed():
-    """If the change is meant, and breaks no program, run `python docs/build.py`."""
-    built = runpy.run_path(ROOT / "docs/build.py")["reference"]()
+    """If the change is meant, and breaks no program, run `python docs/api.py`."""
+    built = runpy.run_path(ROOT / "docs/api.py")["page"]()
     assert built == (ROOT / "docs/api.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", ["Study", *(entry.class_name for entry in CATALOG.values())])
+def test_the_api_page_explains_every_option(name):
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    sections = dict(
+        re.findall(r"^### `?(.*?)`?\n(.*?)(?=^###? |\Z)", page, re.DOTALL | re.MULTILINE)
+    )
+    text = sections[name] + "".join(map(sections.get, re.findall(r"see \[(.*?)\]", sections[name])))
+    options = inspect.signature(mfbo.Study if name == "Study" else getattr(mfbo.methods, name))
+    assert not [key for key in options.parameters if not re.search(rf"(\*\*|`){key}\b", text)]
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

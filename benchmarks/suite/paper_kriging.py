@@ -58,6 +58,14 @@ KSO_RANGES = {  # the budget, then the paper's best and worst of 15 runs
     "trid9": (200, -104.48, -49.97),
     "f16": (340, 26.576, 30.197),
 }
+EGO_RANGES = {  # the same of its EGO
+    "goldstein_price": (3.0437, 4.6983),
+    "cross_in_tray": (-2.0626, -2.0622),
+    "ackley5": (0.7662, 2.5279),
+    "hartmann6": (-3.3220, -3.1866),
+    "trid9": (-76.55, -34.56),
+    "f16": (37.596, 42.971),
+}
 KSO_SLOW = ("f16",)
 KSO_READINGS = {"kso-his": {}, "kso-his, nugget 1e-6": {"nugget": 1e-6}}
 
@@ -302,22 +310,22 @@ def batch_table(results):
     return table(header, [*rows, ["mean (paper)", "", "", "", "", *summary]])
 
 
-def kso_verdict(name, values, best, worst):
-    if name == "hartmann6":
-        return "only reported"
+def kso_verdict(values, best, worst):
+    """The paper gives no mean, so all of our seeds are held to its range."""
     if max(values) < best:
         return "beaten"
-    return "**missed**" if median(values) > worst else "met"
+    return "met" if max(values) <= worst else "near" if median(values) <= worst else "**missed**"
 
 
 def kso_table(results):
     rows = []
-    for name, (budget, best, worst) in KSO_RANGES.items():
+    for name, (budget, *own) in KSO_RANGES.items():
         for method in [*KSO_READINGS, "ego"]:
+            best, worst = EGO_RANGES[name] if method == "ego" else own
             if values := [row["value"] for row in gather(results, f"kso/{name}/{method}")]:
                 ranges = f"{best} to {worst}", f"{min(values):.6g} to {max(values):.6g}"
                 within = f"{sum(value <= worst for value in values)} of {len(values)}"
-                judged = "" if method == "ego" else kso_verdict(name, values, best, worst)
+                judged = kso_verdict(values, best, worst)
                 rows.append(
                     [name, budget, method, *ranges, f"{median(values):.6g}", within, judged]
                 )

@@ -8,16 +8,18 @@ def gather(results, prefix):
     return [row for key, row in results.items() if key.rpartition("/")[0] == prefix]
 
 
+def standard_error(values):
+    return stdev(values) / len(values) ** 0.5 if len(values) > 1 else 0
+
+
 def spread(values, digits=3):
-    """The mean and the standard deviation."""
-    if not values:
-        return "not run"
-    return f"{mean(values):.{digits}g} ± {stdev(values) if len(values) > 1 else 0:.2g}"
+    """The mean and its standard error."""
+    return f"{mean(values):.{digits}g} ± {standard_error(values):.2g}" if values else "not run"
 
 
 def verdict(values, paper):
-    """For a figure where less is better: met if the paper's is within a deviation of our mean."""
-    deviation = stdev(values) if len(values) > 1 else 0
-    if mean(values) + deviation < paper:
+    """Judge a figure where less is better by the standard error of our mean."""
+    lag, error = mean(values) - paper, standard_error(values)
+    if lag < -2 * error:
         return "beaten"
-    return "met" if mean(values) - deviation <= paper else "**missed**"
+    return "met" if lag <= error else "near" if lag <= 2 * error else "**missed**"

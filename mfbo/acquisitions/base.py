@@ -85,9 +85,7 @@ class Criterion(AnalyticAcquisitionFunction):
         return total
 
     def _distance(self, X: Tensor, *, farthest: bool = False) -> Tensor:
-        """Return the `... x q` distances on the unit cube to a level's nearest site, pending or
-        earlier point.
-        """
+        """Return the `... x q` distances to a level's nearest site, pending or earlier point."""
         view = self.view
         sign = -1.0 if farthest else 1.0
         known = view.sites if self.X_pending is None else torch.cat([view.sites, self.X_pending])

@@ -1,8 +1,4 @@
-"""The criteria that the VFEEI paper compares against. Shared arguments are as in `VFEEI`.
-
-sigma(x, l) is the deviation of level l times |beta| of each level above it, and rho(x, l) the
-share of the top level's deviation that it makes up. Pending points repel by the influence function.
-"""
+"""The criteria that the VFEEI paper compares against. Pending points repel by their influence."""
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -15,7 +11,10 @@ from mfbo.acquisitions.tails import log_cdf
 
 @with_input_constructor
 class VFEI(Criterion):
-    """EI(mean_top - best_f, sigma(x, l)), with no regard to cost (Zhang, Han and Zhang 2018)."""
+    """EI(mean_top - best_f, sigma(x, l)), with no regard to cost (Zhang, Han and Zhang 2018).
+
+    The arguments are as in `VFEEI`, but `best_f` is the top level's alone.
+    """
 
     _scores_are_logs = True
 
@@ -75,6 +74,7 @@ class AugmentedEI(_TopLevelCriterion):
     """EI(mean_top - best_f, sigma_top) * rho(x, l) * CR(l) (Huang et al. 2006).
 
     By default `best_f` is the top mean at the site, of any level, with the best lower bound.
+    The other arguments are as in `VFEEI`.
     """
 
     def _incumbent(self, best_f: Tensor | float | None) -> Tensor:
@@ -91,7 +91,10 @@ class AugmentedEI(_TopLevelCriterion):
 
 @with_input_constructor
 class VFPI(_TopLevelCriterion):
-    """P(top beats best_f) * rho(x, l) * CR(l) * prod(1 - R) over l's sites (Ruan et al. 2020)."""
+    """P(top beats best_f) * rho(x, l) * CR(l) * prod(1 - R) over l's sites (Ruan et al. 2020).
+
+    The arguments are as in `VFEEI`, but `best_f` is the top level's alone.
+    """
 
     def scores(self, X: Tensor) -> Tensor:
         mean, sigma, log_factors = self._top_normal(X)

@@ -18,8 +18,7 @@ Constraints = Limits | Sequence[Callable[[Tensor], Tensor]]
 
 
 class ConstraintViews(torch.nn.Module):
-    """Views the m outputs that have `limits`, and maps `... x q x (d+1)` points to `... x q x m`
-    values.
+    """Maps `... x q x (d+1)` points to `... x q x m` values of the outputs that have `limits`.
 
     Each view is signed so that its output has an upper limit, and perhaps a lower one too.
     `outputs` evaluates them in one batch with any `objectives`, which come first.

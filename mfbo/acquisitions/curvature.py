@@ -42,8 +42,7 @@ class Curvature(Criterion):
 
 
 def absolute_trace(H: Tensor) -> Tensor:
-    """Return the sum of |eigenvalues| of `... x d x d` symmetric matrices, as the trace of H
-    sign(H).
+    """Return the sum of |eigenvalues| of symmetric `... x d x d` matrices: tr(H sign(H)).
 
     An eigensolver would wait for the host. The sign comes from scaled Newton-Schulz steps (Chen
     and Chow 2014), right for all eigenvalues above 1e-7 of the norm. It is the gradient too.

@@ -19,7 +19,7 @@ from mfbo.spec.context import TrialContext
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
 from mfbo.spec.values import nearest
-from mfbo.study.folders import seed_of
+from mfbo.study.folders import context_of
 
 
 def check(file: Path, *, fidelity: str | None) -> int:
@@ -38,9 +38,8 @@ def check(file: Path, *, fidelity: str | None) -> int:
     with tempfile.TemporaryDirectory(
         prefix=".mfbo-check-", dir=spec.folder, ignore_cleanup_errors=True
     ) as name:
-        seed = seed_of(settings.seed, 0)
         folder = Path(name)
-        context = TrialContext(id=0, seed=seed, slot=0, previous=None, _folder=folder)
+        context = context_of(settings.seed, 0, folder)
         for step in solver.prepare(x, key, context):
             print(f"$ {shlex.join(step)}", flush=True)
         outcome = _run(RunOptions(settings, solver, progress=False, **options), x, key, context)

@@ -18,6 +18,7 @@ from mfbo.cli.resuming import note_solver, recover_outputs
 from mfbo.cli.study_file import StudyFile
 from mfbo.cli.typable import typable
 from mfbo.errors import SimulatorError, StorageError
+from mfbo.execution.run_options import RunOptions
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.trial import RETRACTED, Trial
 from mfbo.study.merge import merge_runs
@@ -82,7 +83,6 @@ def run(
     results: Path | None,
     device: str | None,
 ) -> int:
-    from mfbo.execution.run_options import RunOptions
     from mfbo.study.runner import INTERRUPTED
 
     spec = StudyFile(file, seed=seed)

@@ -213,9 +213,7 @@ def _end_of(path: Path, size: int) -> str:
 
 
 def log_tail(folder: Path, lines: int = 10) -> str:
-    """Return the last lines of a trial's logs, without the characters that a terminal
-    would obey.
-    """
+    """Return the last lines of a trial's logs, without a terminal's control characters."""
     logs = [folder / name for name in (LOG, ERROR_LOG, JOB_LOG)]
     tail = [
         line for log in logs if log.is_file() for line in _end_of(log, 4000).splitlines()[-lines:]

@@ -27,8 +27,8 @@ class RunOptions:
         retries: int = 0,
         time_limit: float | None = None,
         pool: Pool | None = None,
-        progress: bool,
-        callback: Callable[..., Any] | None,
+        progress: bool = True,
+        callback: Callable[..., Any] | None = None,
     ) -> None:
         by_steps = settings.fidelities.by_steps
         self.workers, self.retries = whole("workers", workers, 1), whole("retries", retries, 0)
@@ -90,7 +90,7 @@ def _timeouts_by_level(settings: Settings, timeout: Any) -> dict[int, float]:
 
 
 def _check_call(role: str, function: Any, names: list[str], optional: str | None = "trial") -> bool:
-    """Refuse a function that cannot take these arguments. Returns whether it takes `optional`."""
+    """Refuse a function that cannot take these arguments. Return whether it takes `optional`."""
     if not callable(function):
         raise TypeError(f"{role} must be a function, not {function!r}.")
     try:

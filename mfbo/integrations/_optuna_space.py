@@ -19,9 +19,7 @@ from mfbo.spec.variables import Choice, Integer, Real, Variable
 
 
 def union_space(trials: Iterable[FrozenTrial]) -> dict[str, BaseDistribution]:
-    """Return every parameter that any trial has had, conditional ones too, over its
-    widest range.
-    """
+    """Return every parameter that any trial has had, over its widest range."""
     space: dict[str, Any] = {}
     for trial in trials:
         for name, distribution in trial.distributions.items():

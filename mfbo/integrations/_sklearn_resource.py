@@ -9,9 +9,7 @@ _MOST_LEVELS, _USUAL_LEVELS = 4, 3
 
 
 def resource_levels(least: int, most: int, factor: float, *, least_given: bool) -> list[int]:
-    """Return the levels' resources, counted down from the full one so that the top has
-    all of it.
-    """
+    """Return the levels' resources, counted down from the full one, which the top has."""
     steps = int(math.log(most / least) / math.log(factor) + 1e-9)
     steps = steps if least_given else min(steps, _USUAL_LEVELS - 1)
     powers = np.linspace(0, steps, min(steps + 1, _MOST_LEVELS)).round()

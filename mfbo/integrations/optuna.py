@@ -99,9 +99,7 @@ class MFBOSampler(optuna.samplers.BaseSampler):
         vars(self).update(state, _lock=threading.Lock(), _curves=CurveStudy(state["_device"]))
 
     def suggest_fidelity(self, trial: Any) -> Any:
-        """Return this trial's key of `fidelities`: the top one for an enqueued or a
-        finished trial.
-        """
+        """Return this trial's key of `fidelities`: the top one if it is enqueued or finished."""
         if not isinstance(trial, optuna.Trial):
             return self._base.fidelities.top
         if not isinstance(trial.study.sampler, MFBOSampler):

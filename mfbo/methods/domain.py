@@ -78,9 +78,7 @@ class Domain:
         return np.stack([x - reach, x + reach]).clip(0, 1)
 
     def everything(self, device: torch.device) -> Tensor | None:
-        """Return all `n x d` allowed designs of a small discrete space; None for any
-        other space.
-        """
+        """Return all `n x d` allowed designs of a small discrete space, and else None."""
         if self.grid is None:
             return None
         axes = [torch.tensor(axis, dtype=torch.float64, device=device) for axis in self.grid]
@@ -90,9 +88,7 @@ class Domain:
         return U[is_design & (self.violation(U) == 0)]
 
     def sample(self, generator: Generator, n: int) -> Tensor:
-        """Return random snapped designs that keep the rules: `n x d`, or fewer where those are
-        rare.
-        """
+        """Return `n x d` random snapped designs that keep the rules, or fewer if those are rare."""
         if self.slack is None:
             return self.snap(uniform(generator, n, self.dim))
         U = self.snap(uniform(generator, max(8 * n, 2048), self.dim))

@@ -11,11 +11,10 @@ from mfbo.models.kriging import HierarchicalKriging
 
 
 def gradient(model: HierarchicalKriging, X: Tensor, *, of: str = "mean") -> Tensor:
-    """Return the gradient of the posterior `"mean"` or `"variance"` at `... x (d+1)` points: `... x
-    d`.
+    """Return the gradient `of` the posterior `"mean"` or `"variance"` at `... x (d+1)` points.
 
-    Each point is taken at its own fidelity, which is not differentiated. For `Kriging` the
-    points are `... x d`. The result can itself be differentiated with respect to `X`.
+    It is `... x d`: a point is taken at its own fidelity, which is not differentiated. For
+    `Kriging` the points are `... x d`. The result can be differentiated with respect to `X`.
     """
     points = X.double().reshape(-1, X.shape[-1])
     slopes = grad(_summed(model, of))(points)
@@ -25,7 +24,7 @@ def gradient(model: HierarchicalKriging, X: Tensor, *, of: str = "mean") -> Tens
 def hessian(model: HierarchicalKriging, X: Tensor, *, of: str = "mean") -> Tensor:
     """Return the `... x d x d` Hessian, exact at the training points too.
 
-    Arguments as `gradient`.
+    The arguments are those of `gradient`.
     """
     points = X.double().reshape(-1, X.shape[-1])
     inputs = model._levels.inputs

@@ -111,8 +111,7 @@ class FidelityRangeGP(SingleTaskGP):
     ) -> MarginalLogLikelihood | None:
         """Find the most probable parameters, from the present ones. `fit_gpytorch_mll` calls this.
 
-        `optimizer_kwargs` may set `iterations`, `max_points`, `runs` and `cautious`, as for
-        `HierarchicalKriging`.
+        `optimizer_kwargs` may set `iterations` and `max_points`, as for `HierarchicalKriging`.
         """
         effort = {"iterations": 40, "max_points": 300, **(optimizer_kwargs or {})}
         kernel = self.covar_module

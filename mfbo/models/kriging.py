@@ -219,11 +219,11 @@ class HierarchicalKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         restarts once it has grown by a third.
 
         `optimizer_kwargs` may set `iterations` and `max_points` (a larger level is fitted on a
-        sample). `restarts` or `first_level` (those below are kept) ask for a whole fit. For a model
-        that sees a changing part of a growing set, `runs` lists how many each level has in all.
-        `cautious=False` keeps the likeliest length scales even where runs crowd: sharper near them,
-        but too sure across the ridge that they lie on.
+        sample). `restarts` or `first_level` (those below are kept) ask for a whole fit.
         """
+        # Two more serve mfbo's own methods. For a model that sees a changing part of a growing set,
+        # `runs` lists how many each level has in all. `cautious=False` keeps the likeliest length
+        # scales even where runs crowd: sharper near them, but too sure across their ridge.
         if self.batch_shape != self._members.batch:
             raise NotImplementedError("A batch of fantasies cannot be fitted. Fit its parent.")
         options = {k: v for k, v in (optimizer_kwargs or {}).items() if k in _FIT_OPTIONS}

@@ -40,9 +40,7 @@ class Multipoint:
         return (self._shares * regressors).sum((1, 2)), jacobian
 
     def _features(self, Z: Tensor) -> Tensor:
-        """Return z^p and ln z, shifted and scaled to order 1 in the region, and a 1: `5 x q x
-        (d+1)`.
-        """
+        """Return `5 x q x (d+1)` terms: z^p and ln z, scaled to order 1 in the region, and a 1."""
         ratio = Z / self._centre
         bent = torch.cat([(ratio**self._powers - 1) / self._powers, ratio.log().unsqueeze(0)])
         return pad(bent / self._unit, (0, 1), value=1.0)

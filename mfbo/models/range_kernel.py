@@ -25,7 +25,7 @@ OFFSET, BIAS = 10.0, 1.0  # prior variances of the truth's constant and of the e
 
 
 class Parameters(NamedTuple):
-    """Of outputs scaled to order 1. In a vector, all but the gain are logs."""
+    """The kernel's parameters for outputs of order 1. In a vector, all but the gain are logs."""
 
     lengths: Tensor  # ... x d, of f
     error_lengths: Tensor  # ... x (d+1), of g: in the inputs, then in t

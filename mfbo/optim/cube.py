@@ -81,9 +81,7 @@ def maximize_on_cube(
 
 
 def _best_apart(X: Tensor, values: Tensor, count: int) -> Tensor:
-    """Return the best `count` of `runs x n x d` points that are not neighbours, so not in one
-    basin.
-    """
+    """Return the best `count` of `runs x n x d` points that do not share a basin."""
     chosen = [pick(X, values.argmax(-1, keepdim=True))]
     for _ in range(count - 1):
         near = torch.linalg.vector_norm(X - chosen[-1], dim=-1) < 0.1 * X.shape[-1] ** 0.5

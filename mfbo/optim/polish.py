@@ -18,7 +18,7 @@ _ROUND = 4  # steps, between which the host does not wait for the device
 def polish(
     score: Objective, X: Tensor, *, iterations: int = 50, tolerance: float = 1e-9
 ) -> tuple[Tensor, Tensor]:
-    """Climb from `runs x k x d` points. Returns the ends and their `runs x k` scores.
+    """Climb from `runs x k x d` points. Return the ends and their `runs x k` scores.
 
     After every few steps it looks whether any point expects `tolerance` times its score, or stops.
     """
@@ -60,9 +60,7 @@ def with_gradient(score: Objective, X: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _bfgs(curvature: Tensor, moved: Tensor, change: Tensor) -> Tensor:
-    """Return the update with Powell's damping, which keeps the matrix positive where a score is
-    convex.
-    """
+    """Return the update with Powell's damping, which keeps the matrix positive definite."""
     moved, change = moved.unsqueeze(-1), change.unsqueeze(-1)
     expected = curvature @ moved
     modelled, seen = moved.mT @ expected, moved.mT @ change

@@ -17,7 +17,7 @@ Objective = Callable[[Tensor], Tensor]  # runs x n x d -> runs x n
 
 
 class SearchResult(NamedTuple):
-    """Each run's best point and value, and the best that each of its agents has seen."""
+    """Each run's best `x` and `value`, and each agent's best: the `population` and its `values`."""
 
     x: Tensor  # runs x d
     value: Tensor  # runs
@@ -48,7 +48,12 @@ class Swarm(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class PopulationSearch(ABC):
-    """Moves `population` agents for `generations` steps, with one call of the function a step."""
+    """The base of the searches, which call the function once a generation, on all agents.
+
+    Args:
+        population: The number of agents.
+        generations: How often they move.
+    """
 
     population: int = 30
     generations: int = 100

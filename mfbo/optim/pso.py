@@ -10,7 +10,12 @@ from mfbo.optim.sampling import uniform
 
 @dataclass(frozen=True, kw_only=True)
 class PSO(PopulationSearch):
-    """Each particle is pulled towards its own best point and the swarm's."""
+    """Particle swarm optimization: each is pulled towards its own best point and the swarm's.
+
+    Args:
+        inertia: The share of its velocity that a particle keeps.
+        pull: The largest weight of each pull.
+    """
 
     inertia: float = 0.7298
     pull: float = 1.49618

@@ -37,8 +37,8 @@ def _partners(X: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True, kw_only=True)
 class _Slime(PopulationSearch):
-    redraw: float  # the share of the agents that start afresh in each generation
-    diagonal: bool = False  # redraw on the box's diagonal, as the SMA authors' code does
+    redraw: float
+    diagonal: bool = False
 
     def _redrawn(self, X: Tensor, bounds: Tensor, draws: Tensor) -> Tensor:
         fresh = bounds[0].lerp(bounds[1], draws[0, ..., :1] if self.diagonal else draws[0])
@@ -47,7 +47,12 @@ class _Slime(PopulationSearch):
 
 @dataclass(frozen=True, kw_only=True)
 class SMA(_Slime):
-    """As published. One move shrinks an agent towards the origin, which favours optima there."""
+    """The slime mould algorithm as published, whose pull to the origin favours optima there.
+
+    Args:
+        redraw: The share of the agents that start afresh in each generation.
+        diagonal: Whether they start on the box's diagonal, as in the SMA authors' code.
+    """
 
     redraw: float = 0.03
 
@@ -70,10 +75,15 @@ class SMA(_Slime):
 
 @dataclass(frozen=True, kw_only=True)
 class ISMA(_Slime):
-    """Each agent keeps the best of its move, its opposite and a Cauchy step: 3N points a step.
+    """The improved slime mould algorithm: an agent keeps its move, its opposite or a Cauchy step.
 
-    With `as_printed`, the steps scale with the distance from the origin and p depends on the
-    function's units, as in the paper. The default form has neither bias.
+    So a generation scores three points for each agent.
+
+    Args:
+        redraw: The share of the agents that start afresh in each generation.
+        diagonal: Whether they start on the box's diagonal.
+        as_printed: Whether steps scale with the distance from the origin, and p depends on the
+            function's units, as in the paper. The default form has neither bias.
     """
 
     redraw: float = 0.3

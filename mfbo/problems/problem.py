@@ -26,22 +26,32 @@ Exact = Callable[[Tensor], Sequence[Tensor]]
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """A function to minimize. Run it with `mfbo.minimize(problem, **problem.arguments, ...)`."""
+    """A function to minimize. Run it with `mfbo.minimize(problem, **problem.arguments, ...)`.
+
+    Attributes:
+        name: As `get` takes it.
+        space: Each variable's bounds.
+        source: Where the problem was published.
+        optimum: The least feasible top-fidelity value, if known; its mean, if it is random.
+        fidelities: Each level's cost, or a range.
+        objective: The output to minimize.
+        limits: Each constrained output's upper limit.
+    """
 
     name: str
     space: Mapping[str, tuple[float, float]]
     formula: Formula = field(repr=False)
     source: str
-    optimum: float | None  # the least feasible top-fidelity value; its mean, if it is random
+    optimum: float | None
     fidelities: Mapping[str, float] | FidelityRange | None = None
     objective: str = "f"
-    limits: Mapping[str, float] = field(default_factory=dict)  # output -> its upper limit
+    limits: Mapping[str, float] = field(default_factory=dict)
     # Where given, runs report these load / capacity ratios, with limit 1, for the constraints.
     ratios: Exact | None = field(default=None, repr=False)
 
     @property
     def bounds(self) -> Tensor:
-        """`2 x d`."""
+        """The `2 x d` bounds of the space."""
         return torch.tensor(list(self.space.values()), dtype=torch.float64, device="cpu").T
 
     @property
@@ -58,9 +68,7 @@ class Problem:
     def evaluate(
         self, X: Tensor, fidelity: str | float | None = None, *, seed: int | None = None
     ) -> Tensor:
-        """Return the objective, then each g (feasible if <= 0), at `... x d` points: `... x (1 +
-        m)`.
-        """
+        """Map `... x d` points to `... x (1 + m)`: the objective, then each g, feasible if <= 0."""
         outputs = self.formula(X, self._level(fidelity), np.random.default_rng(seed))
         return torch.stack(list(outputs), dim=-1) - X.new_tensor([0.0, *self.limits.values()])
 

@@ -53,16 +53,12 @@ def plate_stress(waves: np.ndarray, grid: Grid) -> float:
 
 
 def bracket_outline(heights: np.ndarray) -> PchipInterpolator:
-    """Return the bracket's height as a function of the share of its length, from the wall to the
-    tip.
-    """
+    """Return the bracket's height as a function of the share of its length from the wall."""
     return PchipInterpolator(np.linspace(0, 1, len(heights)), heights)
 
 
 def bracket_response(heights: np.ndarray, grid: Grid) -> list[float]:
-    """Return a cantilever under a load at its tip: mass in kg, peak stress, and the tip's
-    deflection.
-    """
+    """Return the mass in kg, peak stress and deflection of a cantilever loaded at its tip."""
     outline = bracket_outline(heights)
     # Bending is antisymmetric, so the upper half will do: its centre line cannot stretch.
     body = Body(lambda u, v: (BRACKET_LENGTH * u, v * outline(u) / 2), grid)

@@ -1,4 +1,7 @@
-"""Plots of a study, and a page that says what it found. They need the `report` extra."""
+"""Plots of a study, and a page that says what it found. They need the `report` extra.
+
+Each takes a study or a result. `output` names the one to draw; by default, the first objective.
+"""
 
 from mfbo.extras import require
 

@@ -226,9 +226,7 @@ class Diagnostics:
         return float(surrogates.criterion().top_scores(inputs).max().exp())
 
     def margins(self, trials: list[Trial]) -> np.ndarray:
-        """Return the `trials x limits` room that is left, in percent of the limit
-        unless that is 0.
-        """
+        """Return the `trials x limits` room that is left, in percent of a limit other than 0."""
         scale = np.array([abs(limit.bound) / 100 or 1.0 for limit in self.objectives.limits])
         excesses = [self.objectives.excesses(trial.outputs) for trial in trials]
         return -np.array(excesses).reshape(len(trials), len(scale)) / scale

@@ -1,7 +1,4 @@
-"""Each takes a `Study` or a `Result`, and returns a figure, which a notebook shows.
-
-`output` names the output to draw, by default the (first) objective.
-"""
+"""The plots that users call. Each returns a figure, which a notebook shows."""
 
 import io
 import math

@@ -12,9 +12,10 @@ from mfbo.spec.values import finite
 
 @dataclass(kw_only=True)
 class TrialContext:
-    """
+    """What a simulator with a parameter named `trial` is told about its run.
+
     Attributes:
-        id: The trial's.
+        id: The trial's id.
         seed: Fixed by the study's seed and the id, and below 2**31.
         slot: From 0 to `workers - 1`, and distinct among the runs under way: to pick a GPU, say.
         previous: A run to continue from, with its `id`, `fidelity`, `value`, `outputs` and

@@ -43,9 +43,7 @@ class Costs:
         return _of_step(step, prices, continues=self._settings.fidelities.continues)
 
     def continues(self) -> bool:
-        """Return whether promoting a design costs only the difference: as declared, or
-        as charged.
-        """
+        """Return whether promoting a design costs only the difference, as declared or charged."""
         if self._settings.fidelities.continues or not self._settings.fidelities.prices:
             return self._settings.fidelities.continues
         fresh = {step: sums for step, sums in self._measured.items() if step.below is None}
@@ -76,9 +74,7 @@ class Costs:
         return means
 
     def _completed(self, means: dict[int, float]) -> list[float]:
-        """Return each level's mean, or else its price, or else a guess from the nearest that has
-        one.
-        """
+        """Return each level's mean, or else its price, or else a guess from its neighbour's."""
         settings = self._settings
         levels = range(len(self._settings.fidelities))
         if settings.fidelities.prices:

@@ -184,9 +184,7 @@ class TrialSet:
         )
 
     def previous(self, x: dict, fidelity: Fidelity) -> Trial | None:
-        """Return the study's own finished run of this design at the highest level below
-        `fidelity`.
-        """
+        """Return the study's own highest finished run of this design below `fidelity`."""
         level = self.settings.fidelities.level
         below = [
             trial
@@ -196,9 +194,7 @@ class TrialSet:
         return max(below, key=lambda trial: (level(trial.fidelity), trial.id), default=None)
 
     def lost_near(self, trial: Trial) -> bool:
-        """Return whether a worker has died at a design close to this one before, which is no
-        chance.
-        """
+        """Return whether a worker has died near this design before, which is no chance."""
         space = self.settings.space
         point = space.encode(space.numbers(trial.x))
         return any(

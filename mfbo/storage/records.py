@@ -81,9 +81,7 @@ class Records:
 
     @property
     def noisy(self) -> bool | None:
-        """Whether the study is noisy: as declared, or True once the method or repeats have shown
-        it.
-        """
+        """Whether the study is noisy: as declared, or True once the runs have shown it."""
         if (declared := self.trial_set.settings.noisy) is not None:
             return declared
         return True if self.noise_detected() or self.trial_set.disagreeing else None

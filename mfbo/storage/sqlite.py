@@ -219,9 +219,7 @@ def _row(trial: Trial) -> list[Any]:
 
 
 def _storable(value: Any) -> Any:
-    """Return a value that SQLite takes: an error's text may hold any bytes that a
-    solver printed.
-    """
+    """Return a value that SQLite takes: an error may hold any bytes that a solver printed."""
     return value.encode(errors="replace").decode() if isinstance(value, str) else value
 
 

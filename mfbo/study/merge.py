@@ -23,7 +23,7 @@ def merge_runs(records: Records, runs: list[PastRun], *, proposed: bool = False)
     """Add the new runs, and finish pending trials that now have a result. All or nothing.
 
     New runs cost nothing. With `proposed` they are the study's own: they are paid for, and its next
-    random choices differ from those that led to them. Returns the trials that changed.
+    random choices differ from those that led to them. Return the trials that changed.
     """
     with records.changing():
         matches = Matcher(records.trial_set, runs, noisy=bool(records.noisy)).matches()

@@ -17,7 +17,7 @@ from mfbo.tables.results_file import Point, read_points
 
 
 def predict(core: StudyCore, x: Any, fidelity: Fidelity, output: str | None) -> Prediction:
-    """Do as `Study.predict` says."""
+    """Return the surrogates' means and deviations at designs, as `Study.predict` describes."""
     settings = core.settings
     name = output or core.settings.objectives.name
     if isinstance(x, str | os.PathLike) or hasattr(x, "itertuples"):

@@ -40,7 +40,8 @@ class Prediction(_Moments):
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """
+    """What a study has found, and what that cost.
+
     Attributes:
         x: The best design that was run at the top fidelity; never a prediction or a cheap run.
             Under noise it has the best model mean. If no run was feasible it is the nearest miss,
@@ -56,6 +57,8 @@ class Result:
         cost: What the study has spent.
         stop_reason: Why the run ended.
         message: All this in a sentence, with the cause if there is no feasible design.
+        trials: All trials, by id.
+        study: The study itself, to `predict` with or to go on.
     """
 
     x: dict[str, Any] | None

@@ -19,7 +19,7 @@ from mfbo.spec.context import TrialContext
 from mfbo.spec.trial import BY_SCHEDULER, CUT_OFF, Trial, awaits_result, notes_of
 from mfbo.spec.values import copied
 from mfbo.study.core import StudyCore
-from mfbo.study.folders import folder_of, seed_of
+from mfbo.study.folders import context_of, folder_of
 from mfbo.study.outage import OutageDetector
 from mfbo.study.progress import Progress
 from mfbo.study.step_relay import StepRelay
@@ -135,9 +135,7 @@ class Runner:
             warnings.warn(f"The study stops, since {fault}.", category, stacklevel=2)
 
     def _collect_withdrawn(self) -> None:
-        """Store what workers finished before new settings withdrew it, since those runs were paid
-        for.
-        """
+        """Store what workers finished before new settings withdrew it: those runs were paid for."""
         for trial in [t for t in self.records.trial_set.trials if t.error and awaits_result(t)]:
             if left := self.pool.left_outcome(self._folder(trial)):
                 self._settle(trial, (left,), may_retry=False)
@@ -205,14 +203,13 @@ class Runner:
         )
 
     def _context(self, trial: Trial) -> TrialContext:
-        store, seed = self.records.store, self.core.settings.seed
         busy = {attempt.job.context.slot for attempt in self.flying.values()}
-        return TrialContext(
-            id=trial.id,
-            seed=seed_of(seed, trial.id),
+        return context_of(
+            self.core.settings.seed,
+            trial.id,
+            self.records.store.folder(trial.id),
             slot=min(set(range(self.options.workers)) - busy),
             previous=self.core.handed_out(trial).previous,
-            _folder=store.folder(trial.id),
         )
 
     def _folder(self, trial: Trial) -> TrialFolder:

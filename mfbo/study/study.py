@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from mfbo.execution.run_options import RunOptions
 from mfbo.extras import require
-from mfbo.spec.fidelities import Fidelity, Steps
-from mfbo.spec.fidelity_range import FidelityRange
+from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial, noted
 from mfbo.spec.values import finite, whole
@@ -19,12 +19,12 @@ from mfbo.study import steps
 from mfbo.study.core import StudyCore
 from mfbo.study.progress import standing
 from mfbo.study.result import Prediction, Result, summarize
+from mfbo.study.signatures import passes_on, refuse_unknown
 from mfbo.tables.export import trial_table
 
 if TYPE_CHECKING:
     import pandas
 
-    from mfbo.execution.run_options import RunOptions
     from mfbo.models import FidelityRangeGP, HierarchicalKriging, LearningCurveGP
 
 Path = str | os.PathLike[str]
@@ -35,7 +35,7 @@ class Study:
     """The search for the best design of one problem.
 
     Args:
-        space: Each variable's `(low, high)` pair, `Real`, `Integer` or `Choice`.
+        space: Each variable's `(low, high)` pair, `Real`, `Integer`, `Choice` or fixed value.
         fidelities: Each fidelity's cost of a run, the cheapest first and the truth last. With a
             list of keys alone, costs are measured run times and the budget is in seconds. Or a
             `FidelityRange`; or `Steps`, for a training that reports as it goes.
@@ -48,7 +48,7 @@ class Study:
         units: Of outputs, such as `{"stress": "MPa"}`. They are shown, and never converted.
         direction: `"minimize"` or `"maximize"`.
         budget: The study's total cost, the first design included.
-        method: A name, an object from `mfbo.methods`, or one of your own subclass.
+        method: A name, an object from `mfbo.methods`, or one of your own `Method`.
         start: Designs to run first, at the top fidelity.
         noisy: Whether a repeated run gives another value; None finds out.
         continues: Whether a run can go on from the same design's at a lower fidelity, and so
@@ -59,45 +59,17 @@ class Study:
         device: Where the fit and the search run, such as `"cuda"`.
     """
 
+    @passes_on(Settings)
     def __init__(
         self,
         space: Mapping[str, Any],
         *,
-        fidelities: Mapping[Any, float] | Sequence[Any] | Steps | FidelityRange | None = None,
-        objective: str | Sequence[str] | Mapping[str, str] | None = None,
-        constraints: Mapping[str, Any] | None = None,
-        rules: Sequence[str] | None = None,
-        derived: Mapping[str, str] | None = None,
-        units: Mapping[str, str] | None = None,
-        direction: str = "minimize",
-        budget: float | None = None,
-        method: Any = "auto",
-        start: Design | Sequence[Design] | None = None,
-        noisy: bool | None = None,
-        continues: bool = False,
-        target: float | None = None,
         storage: Path | None = None,
-        seed: int = 0,
         device: Any = None,
+        **options: Any,
     ) -> None:
-        settings = Settings(
-            space,
-            fidelities=fidelities,
-            objective=objective,
-            constraints=constraints,
-            rules=rules,
-            derived=derived,
-            units=units,
-            direction=direction,
-            budget=budget,
-            method=method,
-            start=start,
-            noisy=noisy,
-            continues=continues,
-            target=target,
-            seed=seed,
-        )
-        self._core = StudyCore(settings, storage, device)
+        refuse_unknown(Study, options)
+        self._core = StudyCore(Settings(space, **options), storage, device)
 
     @classmethod
     def load(cls, storage: Path, *, device: Any = None, method: Any = None) -> Study:
@@ -223,7 +195,7 @@ class Study:
         It has a column for each variable and output, and `fidelity`. A row with no outputs is a
         pending run. Rows that the study knows are skipped. One that belongs to a pending trial, by
         its `trial_id` or else by its design, completes it. A doubtful match is refused.
-        Returns the trials that are new or changed; if any row is refused, none is.
+        Return the trials that are new or changed; if any row is refused, none is.
         """
         from mfbo.study.merge import merge_runs
         from mfbo.tables.results_file import read_results
@@ -233,18 +205,9 @@ class Study:
         self._core.update_choice()
         return list(map(self._core.handed_out, changed))
 
+    @passes_on(RunOptions, but="pool")
     def run(
-        self,
-        simulate: Callable[..., Any],
-        *,
-        budget: float | None = None,
-        workers: int = 1,
-        executor: Any = None,
-        timeout: float | Mapping[Any, float] | None = None,
-        retries: int = 0,
-        time_limit: float | None = None,
-        progress: bool = True,
-        callback: Callable[[Study, Trial], Any] | None = None,
+        self, simulate: Callable[..., Any], *, budget: float | None = None, **options: Any
     ) -> Result:
         """Run `simulate(x, fidelity)`, or `simulate(x)` without fidelities, until the study ends.
 
@@ -262,25 +225,14 @@ class Study:
             progress: Whether to show a bar.
             callback: Called as `callback(study, trial)` after each run. Return True to stop.
         """
-        from mfbo.execution.run_options import RunOptions
-
+        refuse_unknown(Study.run, options)
         self._core.records.sync()
         settings = self._core.settings
         if budget is not None:
             settings = Settings.from_plain(settings.to_plain(), budget=budget)
-        options = RunOptions(
-            settings,
-            simulate,
-            workers=workers,
-            executor=executor,
-            timeout=timeout,
-            retries=retries,
-            time_limit=time_limit,
-            progress=progress,
-            callback=callback,
-        )
+        run_options = RunOptions(settings, simulate, **options)
         self._core.records.configure(settings, "The study")
-        return run_study(self, options)[0]
+        return run_study(self, run_options)[0]
 
     def predict(
         self, x: Any, *, fidelity: Fidelity = None, output: str | None = None

@@ -80,3 +80,30 @@ def test_it_runs_within_optuna_too():
     study = optuna.create_study(sampler=MFBOSampler(method=Sweep(level=0), seed=0))
     study.optimize(lambda trial: trial.suggest_float("x", 0, 8), n_trials=4)
     assert [trial.value for trial in study.trials[1:]] == [0, 1, 2]
+
+
+def test_a_method_of_public_names_alone_gets_what_the_history_promises_and_keeps_the_rules():
+    @dataclass(frozen=True, kw_only=True)
+    class NearTheBest(mfbo.methods.Method):
+        def propose(self, history, state, n):
+            batch, best = mfbo.methods.Batch(history, n), history.best_row(history.top)
+            assert history.tags == list(range(len(history.X))) and not history.pending
+            assert history.feasible().equal(history.excess[:, 0] <= 0)
+            X = batch.candidates(20)
+            if best is not None:
+                assert history.objective[best] == history.objective[history.feasible()].min()
+                X = X[(X - history.X[best]).norm(dim=-1).argsort()]
+            x = next(x for x in X if batch.is_new(x, history.top))
+            batch.add(x, history.top, tag=len(history.X))
+            return batch.proposals, state
+
+    result = mfbo.maximize(
+        lambda x: {"f": x["a"] + x["k"], "g": x["a"]},
+        {"a": (0, 1), "k": mfbo.Integer(1, 9)},
+        objective="f",
+        constraints={"g": "<= 0.7"},
+        rules=["a * k <= 3"],
+        method=NearTheBest(),
+        budget=20,
+    )
+    assert len(result.trials) == 20 and all(t.x["a"] * t.x["k"] <= 3 for t in result.trials)

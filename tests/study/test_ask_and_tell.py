@@ -202,3 +202,20 @@ def test_a_later_constraint_judges_an_array_of_one_number_that_was_kept(tmp_path
     options = {"objective": "f", "storage": tmp_path / "s.db"}
     mfbo.Study({"x": (0, 1)}, **options).add({"x": 0.5}, {"f": 1.0, "g": np.array([0.5])})
     assert mfbo.Study({"x": (0, 1)}, constraints={"g": "<= 1"}, **options).best.value == 1
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mfbo.Study({"a": (0, 1)}, budgte=3), r"Study\(\) .* Did you mean 'budget'"),
+        (
+            lambda: mfbo.maximize(abs, {"a": (0, 1)}, direction="minimize"),
+            "no argument 'direction'",
+        ),
+        (lambda: mfbo.minimize(abs, {"a": (0, 1)}, worker=2), "Did you mean 'workers'"),
+        (lambda: mfbo.Study({"a": (0, 1)}).run(abs, pool=1), r"Study.run\(\) has no argument"),
+    ],
+)
+def test_an_option_that_a_function_does_not_have_is_refused_by_its_name(call, message):
+    with pytest.raises(TypeError, match=message):
+        call()

@@ -130,10 +130,7 @@ def test_a_study_on_a_list_of_sizes_can_go_on_over_their_range(tmp_path):
 
 def test_a_timeout_for_each_end_grows_along_the_range():
     def options(timeout):
-        given = {"workers": 1, "executor": None, "retries": 0, "time_limit": None, "callback": None}
-        return RunOptions(
-            study_on(budget=99)._core.settings, meshed, timeout=timeout, progress=False, **given
-        )
+        return RunOptions(study_on(budget=99)._core.settings, meshed, timeout=timeout)
 
     assert [options({8: 10, 1: 640}).timeout_at(h) for h in (8, 2, 1)] == pytest.approx(
         [10, 160, 640]

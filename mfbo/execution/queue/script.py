@@ -65,9 +65,7 @@ def write_script(
     setup: Sequence[str],
     timeout: float | None,
 ) -> Path:
-    """Write the script of the job of this name. Only the lines of `setup` are code; all else is
-    quoted.
-    """
+    """Write a job's script. Only the lines of `setup` are code; all else is quoted."""
     left = f"left=$(({math.ceil(timeout or 0)} - SECONDS))"
     text = _TEMPLATE.format(
         folder=shlex.quote(str(folder)),

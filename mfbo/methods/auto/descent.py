@@ -47,7 +47,7 @@ class DescentPolicy:
         self.is_flat = _is_flat(self.history)
 
     def step(self) -> bool:
-        """Propose one run. Returns False if none was found that may be run."""
+        """Propose one run. Return False if none was found that may be run."""
         before = len(self.batch.proposals)
         misled = self.state.trust.misleading and set(self.levels) <= set(self.batch.levels())
         if misled and not self.is_flat and not self.restarts.is_ending():

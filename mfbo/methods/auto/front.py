@@ -30,7 +30,7 @@ class FrontPolicy:
         self.levels = trust.levels_to_run(self.history, trust.TrustState())
 
     def step(self) -> bool:
-        """Propose one run. Returns False if none was found that may be run."""
+        """Propose one run. Return False if none was found that may be run."""
         batch = self.batch
         if self._test_for_noise():
             return True

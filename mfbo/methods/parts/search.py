@@ -104,9 +104,7 @@ class Search:
         return X[guarded(X.unsqueeze(0))[0] > _BARRED]
 
     def farthest(self, level: int, X: Tensor) -> Found | None:
-        """Return which of `n x d` designs that may be run at a level is farthest from all tried
-        there.
-        """
+        """Return the one of `n x d` designs, if allowed, farthest from those tried at a level."""
         clearance = self.batch.clearance(X, level).clamp_max(1e3).unsqueeze(0)
         return self.among(lambda *_: clearance, level, X)
 
@@ -150,9 +148,7 @@ class Search:
     def _guarded(
         self, score: Score, levels: Sequence[int], *, bar_tried: bool
     ) -> Callable[[Tensor], Tensor]:
-        """Return a map from `levels x n x d` designs to their scores, with the barred ones below
-        all others.
-        """
+        """Return a map from `levels x n x d` designs to scores, the barred ones' the lowest."""
         domain, failures = self.domain, self.failures
         level_column = constant(tuple(levels), self.history.device, torch.long).unsqueeze(-1)
         shunned = near_blind_failures(self.history) if self.history.top in levels else None

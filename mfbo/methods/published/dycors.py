@@ -165,9 +165,7 @@ class DycorsRun:
         return rbf
 
     def _perturbed(self, centre: Tensor) -> Tensor:
-        """Return `candidates x d` copies, in which ever fewer coordinates move by a truncated
-        normal.
-        """
+        """Return `candidates x d` copies, in which ever fewer coordinates move at random."""
         state, dim, count = self.state, self.domain.dim, self.options.candidates
         generator = self.batch.generator
         chance = 1 / dim
@@ -186,9 +184,7 @@ class DycorsRun:
         return self.domain.snap(X.clamp_(0, 1))
 
     def _select(self, rbf: CubicRBF, X: Tensor) -> Tensor | None:
-        """Return the candidate with the best blend of a low prediction and distance from known
-        points.
-        """
+        """Return the candidate that best blends a low prediction and distance from the runs."""
         squared = squared_distances(X, rbf.sites)
         nearest = squared.amin(-1)
         barred = self.domain.violation(X) > 0

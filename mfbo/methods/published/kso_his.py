@@ -89,9 +89,7 @@ class KSOHIS(KrigingMethod):
         return min(max(round(change), 1), self.max_power)
 
     def _resize(self, history: History, state: State) -> float:
-        """Return the trust region's width, by how much of the last cycle's predicted gain came
-        true.
-        """
+        """Return the trust region's width, by how much of the last predicted gain came true."""
         width = state.get("width", 1.0)
         rows = range(state.get("first_row", len(history)), len(history))
         finished = history.has()

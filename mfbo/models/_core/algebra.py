@@ -72,9 +72,7 @@ class Solution:
         return self.predictor.mean(x, level) - (self._cross(x, level) @ self.gamma).squeeze(-1)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Return each row's `n` mean and variance, noise included, given all the others (Dubrule
-        1983).
-        """
+        """Return the `n` leave-one-out means and variances, noise included (Dubrule 1983)."""
         y, predictor = self.rows.y, self.predictor
         white = predictor.factor.whiten(torch.eye(len(y), dtype=y.dtype, device=y.device))
         trend = white @ predictor.white_columns @ predictor.trend_root

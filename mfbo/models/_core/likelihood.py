@@ -202,9 +202,7 @@ class LevelLikelihood:
         return by_column if self.groups is None else by_column @ self.groups
 
     def _prior(self, params: Tensor, noisy: Tensor, beta_information: Tensor) -> tuple[Tensor, ...]:
-        """Return the `r` cost of each vector's likeliest prior, and its `r x k` precisions and
-        offsets.
-        """
+        """Return each vector's likeliest prior: `r` costs, and `r x k` precisions and offsets."""
         precisions = self.prior.precision.expand(len(params), -1, -1).clone()
         precisions[..., NOISE] *= noisy.unsqueeze(-1)
         offsets = params.unsqueeze(-2) - self.prior.mean

@@ -56,9 +56,7 @@ class Approximation:
         )
 
     def error(self, row: int) -> float:
-        """Return the largest relative error at a row of a constraint's model, or else the
-        objective's.
-        """
+        """Return the largest relative error at a row, of the constraints or else the objective."""
         history = self.history
         actual = self.normalized(history.Y[row : row + 1])[0]
         miss = (self.model(history.X[row : row + 1] + self._offsets)[:, 0] - actual).abs()

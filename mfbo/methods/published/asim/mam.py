@@ -16,9 +16,7 @@ LEAST_SIDE = 1e-3
 
 
 def new_run(start: Tensor, side: float) -> State:
-    """Return a run's first state: `queue` has points to hand out, `waiting` the rows that it
-    awaits.
-    """
+    """Return a run's first state: a `queue` of points to hand out, and the rows `waiting`."""
     x = start.tolist()
     return {
         "x": x,

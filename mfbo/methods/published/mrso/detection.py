@@ -69,9 +69,7 @@ def by_meda(function: Objective, dim: int, generator: Generator) -> Tensor:
 
 
 def _niches(X: Tensor, values: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Return each individual's niche, and the leaders: in turn, the best free one takes its
-    nearest.
-    """
+    """Return each individual's niche, and the leaders, which in turn take their nearest."""
     gaps = distances(X, X)
     niche = torch.full_like(values, -1, dtype=torch.long)
     leaders = []
