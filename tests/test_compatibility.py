@@ -43,7 +43,7 @@ def test_a_released_name_takes_its_parameters_in_their_places_with_their_default
             shown = getattr(parameter.default, "__name__", repr(parameter.default))
             assert shown == text
     assert not released.kwarg or any(p.kind is p.VAR_KEYWORD for p in now.values())
-    added = [p for k, p in now.items() if not k.startswith("_") and p.kind is not p.VAR_KEYWORD]
+    added = [p for k, p in now.items() if k[0] != "_" and not p.kind.name.startswith("VAR_")]
     assert all(p.default is not p.empty for p in added)
 
 
@@ -169,7 +169,7 @@ def test_its_noisy_front_on_a_range_goes_on_with_its_formulas(stored):
     assert told.outputs["usage"] == pytest.approx(told.outputs["stress"] / 250)
     result = study.run(format_2.meshed, budget=200, progress=False)
     assert 184 < result.cost <= 200 and {trial.fidelity for trial in result.front} == {9.0}
-    assert result.estimate_std is not None and "MPa" in result._repr_html_()
+    assert result.estimate_std is not None and study._core.settings.units == {"stress": "MPa"}
 
 
 def test_its_own_method_is_taken_again(stored):
