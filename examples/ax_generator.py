@@ -40,7 +40,7 @@ runs = [{"x": x / 5, "mesh": 0.0} for x in range(6)] + [
 ]
 for design in runs:
     client.complete_trial(client.attach_trial(design), {"loss": (simulate(**design), 0.0)})
-for _ in range(16):
+for _ in range(10):
     for index, design in client.get_next_trials(max_trials=1).items():
         client.complete_trial(index, {"loss": (simulate(**design), 0.0)})
         runs.append(design)

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -13,8 +14,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of them compiles mfbo anew
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no collection has to walk through all that was imported
 
 
 @pytest.fixture(params=DEVICES)

@@ -79,7 +79,7 @@ def test_the_public_names_and_signatures_are_those_listed():
 
 @pytest.mark.parametrize("name", ["Study", *(entry.class_name for entry in CATALOG.values())])
 def test_the_api_page_explains_every_option(name):
-    page = (ROOT / "docs/api.md").read_text("utf-8")
+    page = (ROOT / "docs/api.md").read_text("utf-8").partition("## mfbo.models")[0]
     sections = dict(
         re.findall(r"^### `?(.*?)`?\n(.*?)(?=^###? |\Z)", page, re.DOTALL | re.MULTILINE)
     )

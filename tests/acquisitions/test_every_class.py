@@ -64,6 +64,7 @@ class Negated(PosteriorTransform):
 
 
 @pytest.mark.parametrize("name", CRITERIA)
+@pytest.mark.filterwarnings("ignore:Negative variance")  # GPyTorch's word for any below 1e-10
 def test_minimizing_and_negating_transforms_equal_a_model_of_negated_outputs(name):
     X, model = queries(6).unsqueeze(1), fixed_model()
     expected = CRITERIA[name](fixed_model(Y=-wavy(design())))(X)

@@ -82,6 +82,7 @@ def test_a_parameter_can_be_the_resource_and_the_refit_gets_all_of_it():
 
 
 @pytest.mark.parametrize("error_score", [np.nan, 5.0])
+@pytest.mark.filterwarnings("ignore:One or more of the")  # scores is NaN, as it should be
 def test_a_candidate_that_fails_keeps_its_row_and_is_not_the_best(error_score):
     search = MultiFidelitySearchCV(
         SVC(), {"C": [1, -1, 0.01]}, error_score=error_score, random_state=SHIFT

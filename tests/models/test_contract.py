@@ -139,6 +139,7 @@ def test_new_training_data_replaces_the_cache():
     close(model.moments(queries(6)), fixed_model(X=X).moments(queries(6)))
 
 
+@pytest.mark.filterwarnings("ignore:Negative variance")  # GPyTorch's word for any below 1e-10
 def test_a_model_list_predicts_conditions_and_fantasizes():
     models = fixed_model(), fixed_model(Y=-2 * wavy(design()))
     both, X = ModelListGP(*models), queries(3)

@@ -18,14 +18,16 @@ def noisy(x, trial):
 
 @pytest.fixture(scope="module")
 def detected(tmp_path_factory):
-    """The file of the first study that finds its noise, and whose luckiest run is far off."""
+    """The file of the first study that finds its noise, and a run there that was very lucky."""
     for seed in range(30):
         file = tmp_path_factory.mktemp("noise") / "s.db"
         result = minimize(
             noisy, {"x": (-3, 3)}, fidelities=None, budget=40, seed=seed, storage=file
         )
-        luckiest = min(result.trials, key=lambda trial: trial.value)
-        if abs(luckiest.x["x"] - result.x["x"]) > 0.4:
+        if result.estimate is not None:
+            for x in np.linspace(1.41, 1.49, 6).tolist():
+                result.study.add({"x": x}, x**2)
+            luckiest = result.study.add({"x": 1.45}, min(t.value for t in result.trials) - 0.01)
             return file, luckiest.id, seed + SHIFT
     pytest.fail("No study has found its noise.")
 
@@ -35,7 +37,7 @@ def test_detected_noise_outlasts_a_change(change, detected, tmp_path):
     source, luckiest, seed = detected
     file = shutil.copy(source, tmp_path)
     if change == "retract":
-        mfbo.Study.load(file).retract(int(luckiest == 0))
+        mfbo.Study.load(file).retract(0)
     else:
         mfbo.Study({"x": (-3, 3.1)}, budget=40, seed=seed, storage=file)
     assert mfbo.Study.load(file).best.id != luckiest

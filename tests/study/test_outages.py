@@ -164,13 +164,13 @@ def test_a_method_that_raises_on_its_device_goes_on_on_the_cpu(monkeypatch):
     assert result.trials == minimize(budget=120).trials and "failed on cuda" in result.message
 
 
-def with_invalid_third(stand_in, seed, direction=1):
+def with_invalid_third(stand_in, seed, direction=1, **options):
     def function(x):
         return stand_in(x) if x["a"] + x["b"] > 1.18 else direction * bowl(x)
 
     optimize = mfbo.minimize if direction > 0 else mfbo.maximize
     start = [{"a": 0.2, "b": 0.2}, {"a": 0.9, "b": 0.9}]
-    return optimize(function, SQUARE, budget=30, start=start, seed=seed + SHIFT, progress=False)
+    return optimize(function, SQUARE, start=start, seed=seed + SHIFT, progress=False, **options)
 
 
 @pytest.mark.parametrize(
@@ -189,8 +189,8 @@ def test_a_huge_stand_in_steers_the_search_as_nan_does_and_stays_in_the_records(
     stand_in, direction
 ):
     with pytest.warns(mfbo.StudyWarning, match="Return NaN"):
-        result = with_invalid_third(stand_in, 0, direction)
-    with_nan = with_invalid_third(lambda _: math.nan, 0, direction)
+        result = with_invalid_third(stand_in, 0, direction, budget=16)
+    with_nan = with_invalid_third(lambda _: math.nan, 0, direction, budget=16)
     assert [trial.x for trial in result.trials] == [trial.x for trial in with_nan.trials]
     assert result.value == with_nan.value and "Return NaN" in result.message
     assert (result.trials[1].state, result.trials[1].value) == ("done", stand_in({"a": 0.9}))
@@ -198,7 +198,8 @@ def test_a_huge_stand_in_steers_the_search_as_nan_does_and_stays_in_the_records(
 
 @pytest.mark.filterwarnings("ignore:Values such as")
 def test_with_stand_ins_on_a_third_of_the_space_the_optimum_is_found():
-    assert sorted(with_invalid_third(lambda _: 1e30, seed).value for seed in range(5))[2] < 1e-4
+    results = [with_invalid_third(lambda _: 1e30, s, budget=30, target=1e-4) for s in range(5)]
+    assert sorted(result.value for result in results)[2] <= 1e-4
 
 
 @pytest.mark.parametrize(

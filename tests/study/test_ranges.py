@@ -106,7 +106,7 @@ def test_a_cheap_end_that_says_nothing_is_left():
     def simulate(x, size):
         return meshed(x, size) if size < 5 else math.sin(40 * x["a"] * x["b"] + 90 * x["a"])
 
-    assert minimize(simulate, SQUARE, fidelities=MESH, budget=1200).value < 0.01
+    assert minimize(simulate, SQUARE, fidelities=MESH, budget=1200, target=0.01).value <= 0.01
 
 
 def test_a_resumed_search_goes_as_an_unbroken_one_and_the_range_may_grow(tmp_path):

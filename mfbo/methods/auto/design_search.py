@@ -48,8 +48,10 @@ class DesignSearch:
             self._alone[region, surrogates] = found
         if found is None:
             return None
+        if doubt > 1:  # it grows with each design, which a shared population cannot follow
+            return Design(gains, found)
         candidates = partial(self._candidates, region, found)
-        return Design(gains, self.queue.fill(key, gains, found, candidates, doubt))
+        return Design(gains, self.queue.fill(key, gains, found, candidates))
 
     def explore(self, gains: Gains) -> Design | None:
         """Return the design where most would be gained if the surrogates were far less sure."""

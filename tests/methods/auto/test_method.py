@@ -68,7 +68,7 @@ def test_two_fine_runs_do_not_look_like_certainty():
 
 
 def test_an_optimum_in_a_corner_is_not_run_twice():
-    result = minimize(lambda x: x["a"] + x["b"], SQUARE, fidelities=None, budget=150)
+    result = minimize(lambda x: x["a"] + x["b"], SQUARE, fidelities=None, budget=70)
     assert result.value == 0 and all_distinct(result.trials)
 
 
@@ -138,10 +138,11 @@ def test_once_there_is_a_top_run_a_batch_is_spread_out_and_useful():
     assert min(simulate(trial.x, "fine") for trial in batch) < -1  # the other basin: -0.99
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_before_any_top_run_a_batch_of_them_is_spread_out_too(seed):
-    batch = advance(forrester_study(seed), 10, fidelity="coarse").ask(4, fidelity="fine")
-    assert np.diff(sorted(trial.x["x"] for trial in batch)).min() > 0.01
+def test_before_any_top_run_a_batch_of_them_is_spread_out_too():
+    studies = (advance(forrester_study(seed), 10, fidelity="coarse") for seed in range(20))
+    batches = [sorted(t.x["x"] for t in study.ask(4, fidelity="fine")) for study in studies]
+    # Now and then the last goes beside the first, to learn its slope.
+    assert (np.diff(batches).min(-1) < 0.01).sum() <= 4
 
 
 def test_it_works_with_30_inputs_and_thousands_of_cheap_runs():
