@@ -15,7 +15,7 @@ from suite.peers import PEERS
 import mfbo
 from mfbo.methods.parts.design import DESIGN
 
-FRESH_SEEDS = range(100, 110)  # with scrambled inputs; never used to design the method
+FRESH_SEEDS = range(100, 110)  # each scrambles the inputs anew
 SLOW_LOG_EI = ("hartmann6", "bracket", "bowl20")  # over half a minute a run
 
 

@@ -1,4 +1,4 @@
-"""The default method beside stronger peers, on 51 problems. Writes into docs/wide-arena.md."""
+"""The default method beside stronger peers, on 53 problems. Writes into docs/wide-arena.md."""
 
 import argparse
 from functools import partial

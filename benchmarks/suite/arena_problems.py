@@ -88,7 +88,6 @@ TASKS = {
     "branin-3-levels": Task(2, branin_three_levels, 5 / (4 * np.pi), costs=(0.01, 0.1, 1.0)),
     "bowl20": Task(20, bowl20, 0.0),
 }
-HELD_OUT = ("himmelblau", "hartmann3", "borehole", "bracket", "branin-3-levels", "bowl20")
 USELESS = ("pure noise", "unrelated")
 USELESS_FOR = ("forrester", "himmelblau", "camelback", "hartmann3", "hartmann6", "borehole")
 

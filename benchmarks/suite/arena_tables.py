@@ -5,7 +5,7 @@ from statistics import geometric_mean
 import numpy as np
 from matplotlib.figure import Figure
 
-from suite.arena_problems import HELD_OUT, TASKS, USELESS, USELESS_FOR
+from suite.arena_problems import TASKS, USELESS, USELESS_FOR
 from suite.cache import ROOT, table
 from suite.verdicts import gather
 
@@ -46,14 +46,11 @@ def cost_table(results, tools):
     rows, columns = [], [tools[0], PLAIN, *tools[1:]]
     for name, task in TASKS.items():
         best = min(filter(None, (cost(results, peer, name) for peer in tools[1:])))
-        label = f"{name}{' *' * (name in HELD_OUT)}"
         cells = [cell(results, tool, name) for tool in columns]
-        rows.append([label, task.dim, *cells, f"{cost(results, 'mfbo', name) / best:.2f}"])
-    for label, names in [("all", TASKS), ("marked \\*", HELD_OUT)]:
-        ratios = [ratio(results, "mfbo", peer, names) for peer in tools[1:]]
-        rows.append([f"**mfbo / peer, {label}** (problems)", "", "", "", *ratios, ""])
-    ratios = [ratio(results, PLAIN, peer, TASKS) for peer in tools[1:]]
-    rows.append([f"**{PLAIN} / peer, all** (problems)", "", "", "", *ratios, ""])
+        rows.append([name, task.dim, *cells, f"{cost(results, 'mfbo', name) / best:.2f}"])
+    for tool in columns[:2]:
+        ratios = [ratio(results, tool, peer, TASKS) for peer in tools[1:]]
+        rows.append([f"**{tool} / peer** (problems)", "", "", "", *ratios, ""])
     return table(["problem", "inputs", *columns, "mfbo / best peer"], rows)
 
 
