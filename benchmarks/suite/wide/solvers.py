@@ -49,6 +49,8 @@ lloop out minus 1e9
 cloop minus 0 1
 {circuit}
 .control
+* Its own threads would spin against the other runs on busy cores.
+set num_threads=1
 op
 let supply = -i(vdd) * 1e6
 print supply
