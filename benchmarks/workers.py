@@ -51,9 +51,11 @@ def play(name, workers, seed):
         progress=False,
     ).trials
     begin = min(trial.outputs["start"] for trial in runs)
-    end = min(t.outputs["end"] for t in runs if t.fidelity == "high" and t.value <= target)
+    hits = [t.outputs["end"] for t in runs if t.fidelity == "high" and t.value <= target]
+    end = min(hits, default=max(trial.outputs["end"] for trial in runs))
     busy = sum(max(min(t.outputs["end"], end) - t.outputs["start"], 0) for t in runs)
-    return {"seconds": round(end - begin, 1), "busy": round(busy / workers / (end - begin), 3)}
+    row = {"seconds": round(end - begin, 1), "busy": round(busy / workers / (end - begin), 3)}
+    return row if hits else row | {"missed": True}
 
 
 def sleeping(only):
@@ -67,7 +69,10 @@ def sleeping(only):
         rows, gains = [], []
         for name in FUNCTIONS:
             one, eight = (gather(results, f"{name}/{workers}") for workers in (1, 8))
-            times = [geometric_mean(run["seconds"] for run in runs) for runs in (one, eight)]
+            times = [
+                geometric_mean(run["seconds"] * (2 if "missed" in run else 1) for run in runs)
+                for runs in (one, eight)
+            ]
             gains.append(times[0] / times[1])
             busy = mean(run["busy"] for run in eight)
             rows.append([name, *(f"{t:.0f} s" for t in times), f"{gains[-1]:.1f}", f"{busy:.0%}"])
