@@ -54,8 +54,17 @@ def play(name, workers, seed):
     hits = [t.outputs["end"] for t in runs if t.fidelity == "high" and t.value <= target]
     end = min(hits, default=max(trial.outputs["end"] for trial in runs))
     busy = sum(max(min(t.outputs["end"], end) - t.outputs["start"], 0) for t in runs)
-    row = {"seconds": round(end - begin, 1), "busy": round(busy / workers / (end - begin), 3)}
-    return row if hits else row | {"missed": True}
+    return {
+        "outcome": "reached" if hits else "missed",
+        "seconds": round(end - begin, 1),
+        "busy": round(busy / workers / (end - begin), 3),
+    }
+
+
+def mean_wait(runs, clock):
+    """The geometric mean of the runs' time on a clock. A miss counts double."""
+    waits = [run[clock] * (1 if run["outcome"] == "reached" else 2) for run in runs]
+    return geometric_mean(waits or [math.nan])
 
 
 def sleeping(only):
@@ -69,10 +78,7 @@ def sleeping(only):
         rows, gains = [], []
         for name in FUNCTIONS:
             one, eight = (gather(results, f"{name}/{workers}") for workers in (1, 8))
-            times = [
-                geometric_mean(run["seconds"] * (2 if "missed" in run else 1) for run in runs)
-                for runs in (one, eight)
-            ]
+            times = [mean_wait(runs, "seconds") for runs in (one, eight)]
             gains.append(times[0] / times[1])
             busy = mean(run["busy"] for run in eight)
             rows.append([name, *(f"{t:.0f} s" for t in times), f"{gains[-1]:.1f}", f"{busy:.0%}"])
@@ -92,10 +98,7 @@ def simulated(only):
         return gather(cache.read(), key)
 
     def wait(name, way):
-        waits = [
-            run["clock"] * (1 if run["outcome"] == "reached" else 2) for run in runs(name, way)
-        ]
-        return geometric_mean(waits or [math.nan])
+        return mean_wait(runs(name, way), "clock")
 
     def is_long(name):
         """One that one worker never solves would show nothing."""
