@@ -26,7 +26,8 @@ def searches(waves, measure):
     waves.tell(study, study.ask())
     while len(found) < STEPS:
         result, trials = measure(study.ask)
-        scattered = study._core.records.search["state"]["restarts"]["to_scatter"] is not None
+        restarts = study._core.records.search["state"].get("restarts", {})
+        scattered = restarts.get("to_scatter") is not None
         found += [result] * (not scattered)
         waves.tell(study, trials)
     return found
@@ -80,8 +81,16 @@ def batches():
         return clocked(lambda: study.ask(n))[0]
 
     rows = []
-    for sizes in [(30, 10), SIZES[6]]:
-        one, many = ([Waves(6, *sizes, outputs=m, seed=seed) for seed in SEEDS] for m in (1, 32))
+    small = 30, 10
+    for form, sizes in [
+        ("levels", small),
+        ("levels", SIZES[6]),
+        ("range", small),
+        ("steps", small),
+    ]:
+        one, many = (
+            [Waves(6, *sizes, outputs=m, seed=seed, form=form) for seed in SEEDS] for m in (1, 32)
+        )
         measures = {
             "32 outputs, a warm suggestion": lambda own: median(searches(own, clocked)),
             "32 outputs, the first suggestion": lambda own: clocked(own.study().ask)[0],
@@ -94,8 +103,8 @@ def batches():
         for name, seconds in pairs.items():
             times = (f"{1e3 * geometric_mean(side):,.0f} ms" for side in zip(*seconds, strict=True))
             ratio = geometric_mean(b / a for a, b in seconds)
-            rows.append([name, "{} + {}".format(*sizes), *times, f"{ratio:.1f}"])
-    return table(["", "cheap + top runs", "one", "32", "ratio"], rows)
+            rows.append([name, form, "{} + {}".format(*sizes), *times, f"{ratio:.1f}"])
+    return table(["", "fidelities", "cheap + top runs", "one", "32", "ratio"], rows)
 
 
 def studies():

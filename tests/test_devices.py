@@ -1,6 +1,7 @@
 """Whole studies and the exported parts on a simulated device, and the faults that it must catch."""
 
 import sys
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -11,9 +12,9 @@ from botorch.sampling import SobolQMCNormalSampler
 
 import mfbo
 from mfbo import report
-from mfbo.acquisitions import LogMultiFidelityEHVI, LogMultiFidelityEI
+from mfbo.acquisitions import LogLearningCurveEHVI, LogMultiFidelityEHVI, LogMultiFidelityEI
 from mfbo.methods.catalog import CATALOG
-from mfbo.models import FidelityRangeGP, HierarchicalKriging, hessian
+from mfbo.models import FidelityRangeGP, HierarchicalKriging, LearningCurveGP, hessian
 from mfbo.optim import ISMA, PSO, SMA, optimize_acqf_population
 from mfbo.optim.newton import newton
 from mfbo.optim.polish import polish
@@ -153,6 +154,21 @@ def test_and_of_every_kind_of_space_objective_and_fidelity(form, objective):
     whole_study(space, fidelities=FORMS[form], **options)
 
 
+@pytest.mark.parametrize(
+    ("method", "form"), [("auto", "steps"), ("vfeei", "levels"), ("mam", "levels")]
+)
+def test_and_of_an_objective_that_is_a_formula(method, form):
+    options = {
+        "derived": {"size": "2 - a + b"},
+        "objective": "size",
+        "constraints": {"g": ">= 0.1"},
+    }
+    budget = 50 if method == "mam" else 25
+    whole_study(
+        {"a": (0, 1), "b": (0, 1)}, fidelities=FORMS[form], method=method, budget=budget, **options
+    )
+
+
 @pytest.mark.parametrize("objective", ["f", ["f", "h"]], ids=str)
 def test_and_the_report(objective, tmp_path):
     with SimulatedDevice() as device:
@@ -191,8 +207,10 @@ def test_a_criterion_can_be_moved_and_a_generation_on_it_never_waits_for_the_hos
 def test_nor_with_a_warp_a_range_or_several_objectives():
     X, costs, limit = rand(24, 3), [1.0, 9.0], {2: (None, 1.0)}
 
+    Y = converging(X) * tensor([1, -1, 2])
+
     def on_a_range():
-        return ModelListGP(*(FidelityRangeGP(X, sign * converging(X)) for sign in (1, -1, 2)))
+        return ModelListGP(FidelityRangeGP(X, Y[:, :1]), FidelityRangeGP(X, Y[:, 1:]))
 
     levels = ModelListGP(fixed_model(), warped_model(), fixed_model(Y=-wavy(design())))
     for criterion in [
@@ -203,6 +221,16 @@ def test_nor_with_a_warp_a_range_or_several_objectives():
     ]:
         with SimulatedDevice() as device:
             assert not one_generation(PSO(), criterion.to(DEVICE), device)
+
+
+def test_nor_does_a_score_of_learning_curves():
+    X = rand(24, 3)
+    model = LearningCurveGP(X, converging(X) * tensor([1, -1, 2]), maximize=[True, False, None])
+    options = {"front": tensor([[0, 0]]), "ref_point": tensor([-1, 1]), "constraints": {2: (0, 1)}}
+    with SimulatedDevice():
+        criterion = LogLearningCurveEHVI(model, **options).to(DEVICE)
+        looks = rand(5, 1, 3, seed=1).to(DEVICE)
+    assert not waits_of(lambda: criterion(looks))
 
 
 def waits_of(function):
@@ -228,17 +256,17 @@ def test_newtons_steps_never_wait_and_an_ascent_only_between_its_rounds():
     assert climbing(polish, iterations=3) == 0 < climbing(polish, iterations=12, tolerance=-1) == 3
 
 
-def test_a_fit_waits_as_seldom_for_many_outputs_as_for_one_and_not_for_each_iteration():
+@pytest.mark.parametrize(
+    "kind", [partial(HierarchicalKriging, form="published"), FidelityRangeGP, LearningCurveGP]
+)
+def test_a_fit_waits_as_seldom_for_many_outputs_as_for_one_and_not_for_each_iteration(kind):
     def fitting(outputs, iterations):
         X, effort = design(), {"optimizer_kwargs": {"iterations": iterations}}
+        X[:, -1].clamp_(min=0.1)
         data = X, wavy(X).repeat(1, outputs)
-
-        def run():
-            HierarchicalKriging(*(t.to(DEVICE) for t in data), form="published").custom_fit(
-                None, **effort
-            )
-
-        return waits_of(run).total()
+        return waits_of(
+            lambda: kind(*(t.to(DEVICE) for t in data)).custom_fit(None, **effort)
+        ).total()
 
     assert fitting(6, 2) == fitting(1, 2) == fitting(1, 0)
 

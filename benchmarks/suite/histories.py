@@ -9,6 +9,12 @@ import torch
 import mfbo
 
 COSTS = [0.1, 1.0]
+# Each form's fidelities, and the cheapest and the top one of them.
+FORMS = {
+    "levels": (dict(enumerate(COSTS)), 0, 1),
+    "range": (mfbo.FidelityRange(0, 1, cost=tuple(COSTS)), 0, 1),
+    "steps": (mfbo.Steps(10), 1, 10),
+}
 
 
 def clocked(function, device="cpu"):
@@ -30,7 +36,8 @@ class Waves:
     cuts off some of the box.
     """
 
-    def __init__(self, dim, cheap, top, *, outputs=1, seed=0):
+    def __init__(self, dim, cheap, top, *, outputs=1, seed=0, form="levels"):
+        self.fidelities, *self.ends = FORMS[form]
         rng = np.random.default_rng(seed)
         self.seed, self.names = seed, [f"x{k}" for k in range(dim)]
         self.outputs = [f"y{k}" for k in range(outputs)]
@@ -53,7 +60,7 @@ class Waves:
         warnings.simplefilter("error", mfbo.FallbackWarning)
         study = mfbo.Study(
             dict.fromkeys(self.names, (0, 1)),
-            fidelities=dict(enumerate(COSTS)),
+            fidelities=self.fidelities,
             objective="y0",
             constraints=dict.fromkeys(self.outputs[1:], "<= 0"),
             seed=self.seed,
@@ -61,12 +68,13 @@ class Waves:
         )
         for x, level in zip(self.X, self.level.tolist(), strict=True):
             design = dict(zip(self.names, x.tolist(), strict=True))
-            study.add(design, self._named(x, level), fidelity=level)
+            study.add(design, self._named(x, level), fidelity=self.ends[level])
         return study
 
     def tell(self, study, trials):
         for trial in trials:
-            study.tell(trial, self._named(np.array(list(trial.x.values())), trial.fidelity))
+            level = np.interp(trial.fidelity, self.ends, [0, 1])
+            study.tell(trial, self._named(np.array(list(trial.x.values())), level))
 
     def _named(self, x, level):
         return dict(zip(self.outputs, self(x, level), strict=True))

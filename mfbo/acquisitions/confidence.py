@@ -55,7 +55,7 @@ class VFCLCB(VFLCB):
         "constraint"  CR(l) * sigma_g(x, l) - |g|, high where the feasible set's edge is in doubt
 
     Args:
-        model: A `ModelListGP` of the objective, then each constraint, feasible at or below 0.
+        model: A `ModelListGP` of the objective, then the constraints, feasible at or below 0.
         costs: `L`, the cheapest level first.
         criterion: `"objective"` or `"constraint"`.
         flag: 1, plus the number of iterations since the best value last improved.
@@ -83,10 +83,8 @@ class VFCLCB(VFLCB):
         if flag < 1:
             raise ValueError(f"flag={flag!r} counts from 1.")
         objective, *constraints = model.models if isinstance(model, ModelList) else [model]
-        if any(member.num_outputs > 1 for member in [objective, *constraints]) or (
-            criterion == "constraint" and not constraints
-        ):
-            raise ValueError("Pass a ModelListGP of single outputs: the objective, then each g.")
+        if objective.num_outputs > 1 or (criterion == "constraint" and not constraints):
+            raise ValueError("Pass a ModelListGP: a model of the objective alone, then those of g.")
         super().__init__(
             objective,
             costs=costs,

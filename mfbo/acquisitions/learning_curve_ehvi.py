@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 
-import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisitions.hypervolume import Boxes, log_volume
 from mfbo.acquisitions.learning_curve_ei import LogLearningCurveEI
 from mfbo.acquisitions.tails import log_improvement
+from mfbo.models.curve_forecast import Forecast
+from mfbo.models.tensors import constant
 
 
 class LogLearningCurveEHVI(LogLearningCurveEI):
@@ -17,14 +18,12 @@ class LogLearningCurveEHVI(LogLearningCurveEI):
     A look at a curve is taken to bring good or bad news for all objectives alike.
 
     Args:
-        model: A `ModelListGP` of `LearningCurveGP`s, with the k objectives' first. Each of those
-            says which way is better.
+        model: A `LearningCurveGP`, or a `ModelListGP` of them. The first k outputs are the
+            objectives, and `maximize` says of each which way is better.
         front: The `n x k` final values so far.
         ref_point: `k` values from which hypervolume is measured.
         continues: As in `LogLearningCurveEI`, like `constraints` and `X_pending`.
     """
-
-    signs: Tensor
 
     def __init__(
         self,
@@ -40,17 +39,17 @@ class LogLearningCurveEHVI(LogLearningCurveEI):
             model, best_f=0.0, continues=continues, constraints=constraints, X_pending=X_pending
         )
         count = len(ref_point)
-        if not 1 < count <= len(self.outputs) or front.shape[1:] != (count,):
+        if not 1 < count <= model.num_outputs or front.shape[1:] != (count,):
             raise ValueError(
-                f"front must be n x k and ref_point k, for 2 to {len(self.outputs)} objectives, "
+                f"front must be n x k and ref_point k, for 2 to {model.num_outputs} objectives, "
                 f"but they are {tuple(front.shape)} and {tuple(ref_point.shape)}."
             )
-        signs = [-1.0 if output.maximize is False else 1.0 for output in self.outputs[:count]]
-        self.register_buffer("signs", self.news.new_tensor(signs), persistent=False)
-        self.boxes = Boxes(self.signs * front, self.signs * ref_point)
+        self.signs = self.signs[:count]
+        signs = constant(self.signs, front.device)
+        self.boxes = Boxes(signs * front, signs * ref_point)
 
-    def _log_gains(self, X: Tensor) -> Tensor:
-        forecasts = zip(*(own(X) for own in self.forecasters[: len(self.signs)]), strict=True)
-        mean, settled, left = (torch.stack(part, -1)[..., None, :, None] for part in forecasts)
-        after = self.signs.unsqueeze(-1) * mean + settled * self.news[:, None, None]
+    def _log_gains(self, forecast: Forecast) -> Tensor:
+        mean, settled, left = (part[..., None, : len(self.signs), None] for part in forecast)
+        signs = constant(self.signs, mean.device).unsqueeze(-1)
+        after = signs * mean + settled * self.news[:, None, None]
         return log_volume(self.boxes.log_sides(log_improvement(after - self.boxes.edges, left)))

@@ -127,9 +127,9 @@ class OutputViews(torch.nn.Module):
 def _kind(view: OutputView) -> object:
     """Return what views must have in common to be batched."""
     is_plain = view.fast and abs(view.weight) == 1 and not view.offset
+    if is_plain and view.gp.num_outputs > 1:
+        return view.gp
     if not (view.own and is_plain and isinstance(view.gp, HierarchicalKriging)):
         return view
-    if view.gp.num_outputs > 1:
-        return view.gp
     transform = getattr(view.gp, "input_transform", None)
     return transform, view.levels.feature, view.levels.numbers, view.own.latent.layout

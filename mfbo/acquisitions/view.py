@@ -61,7 +61,7 @@ class OutputView(torch.nn.Module):
         is_own = isinstance(self.gp, Surrogate | FormulaModel)
         self.own = Output(self.gp, self.index) if is_own else None
         self.fast = self.own is not None and self.own.is_fast and not transform
-        self.sites = self.gp.train_inputs[0] if self.own else _training_inputs(self.gp)
+        self.sites = self.own.sites if self.own else _training_inputs(self.gp)
         if self.sites.dim() > 2:
             raise UnsupportedError("mfbo's acquisitions need a model without batch dimensions.")
         self.levels = self.own.levels if self.own else Levels.of(self.sites, fidelity_feature)

@@ -24,6 +24,8 @@ from mfbo.methods.parts.design import affordable_counts, propose_design
 from mfbo.methods.parts.kriging import fit_model, memories_of
 from mfbo.methods.parts.search import Found, Score, Search, as_score, near_best
 from mfbo.methods.protocol import Method, Proposal, State
+from mfbo.models.formula import FormulaModel
+from mfbo.models.levels import Levels
 from mfbo.models.tensors import on_host
 from mfbo.optim.acqf import optimize_acqf_population, takes_pending
 from mfbo.optim.cube import resolve_search
@@ -41,7 +43,8 @@ class Custom(Method):
 
     Args:
         model: Called as `model(X, Y)` for the objective, and for each constraint as a g that is
-            feasible at or below 0. The study fits it. By default `HierarchicalKriging`.
+            feasible at or below 0. The study fits it. By default `HierarchicalKriging`. A formula
+            of the variables needs none, unless it is the objective of your own acquisition.
         acquisition: Called as `acquisition(model, X, Y)` with the objective's model. Where there
             are constraints, a score that is a logarithm gets that of the chance to keep them; any
             other is confined to designs that probably do. By default `LogMultiFidelityEI`.
@@ -75,24 +78,20 @@ class Custom(Method):
 
     def _models(self, history: History, state: State) -> list[Model]:
         """Return the fitted model of the objective, then of each constraint."""
-        if self.model is not None:
-            return [_fitted(self.model(*_data(history, k))) for k in range(history.outputs)]
-        # An acquisition of BoTorch's may be analytic, and so misled by a warp.
-        tails = ["lower" if self.acquisition is None else False] + ["upper"] * len(history.limits)
-        memories = state.get("models") or [None] * history.outputs
-        models = [
-            fit_model(
-                history,
-                history.runs.has(k),
-                on_host(_signed(history, k)),
-                [memory],
-                noisy=history.noisy,
-                warp=tails[k],
-            )
-            for k, memory in enumerate(memories)
-        ]
-        state["models"] = [memories_of(history, model)[0] for model in models]
-        return list(models)
+        # The user's acquisition takes the objective's model for a GP.
+        exact = [k for k in history.formulas if k or self.acquisition is None]
+        memories = state["models"] = state.get("models") or [None] * history.outputs
+        models: dict[int, Model] = {k: _formula(history, k) for k in exact}
+        for k in (k for k in range(history.outputs) if k not in exact):
+            if self.model is not None:
+                models[k] = _fitted(self.model(*_data(history, k)))
+                continue
+            # An acquisition of BoTorch's may be analytic, and so misled by a warp.
+            tail = "upper" if k else self.acquisition is None and "lower"
+            data = history.runs.has(k), on_host(_signed(history, k)), [memories[k]]
+            models[k] = fit_model(history, *data, noisy=history.noisy, warp=tail)
+            memories[k] = memories_of(history, models[k])[0]
+        return [models[k] for k in range(history.outputs)]
 
     def _choose(self, batch: Batch, models: list[Model], search: Search) -> Found | None:
         history = batch.history
@@ -147,6 +146,15 @@ def _data(history: History, output: int) -> tuple[Tensor, Tensor]:
     rows = history.has(output)
     X = history.inputs(history.domain.features(history.X[rows]), history.level[rows])
     return X, _signed(history, output)[rows].unsqueeze(-1)
+
+
+def _formula(history: History, output: int) -> FormulaModel:
+    formula, sign = history.formulas[output], 1 if output else -1
+    X = _data(history, output)[0]
+    levels = Levels.of(X, -1 if history.top else None)
+    return FormulaModel(
+        lambda features: sign * formula(history.domain.designs(features)), X, levels
+    )
 
 
 def _fitted(model: Any) -> Model:

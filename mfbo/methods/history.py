@@ -97,6 +97,11 @@ class History:
         return self.runs.Y.shape[1]
 
     @property
+    def learned(self) -> list[int]:
+        """The outputs that only a run can give."""
+        return [output for output in range(self.outputs) if output not in self.formulas]
+
+    @property
     def objective(self) -> Tensor:
         """The `n` values to minimize, of the first objective."""
         return self.split(self.Y)[0]

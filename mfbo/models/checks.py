@@ -54,3 +54,11 @@ def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, *, least_colu
         check_values("train_Yvar", Yvar)
     if Yvar is not None and (Yvar < 0).any():
         raise ValueError(f"train_Yvar holds variances, but one is {Yvar.min():g}.")
+
+
+def check_unbatched(train_X: Tensor, name: str) -> None:
+    if train_X.dim() > 2:
+        raise ValueError(
+            f"{name} takes no batch of data sets, but train_X is {tuple(train_X.shape)}. "
+            "Build a model for each."
+        )

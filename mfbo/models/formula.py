@@ -8,7 +8,7 @@ import torch
 from botorch.models.deterministic import DeterministicModel
 from torch import Tensor
 
-from mfbo.models._core.algebra import Rows
+from mfbo.models._core.algebra import Rows, Solution
 from mfbo.models.levels import Levels
 from mfbo.models.scales import output_size
 
@@ -23,6 +23,7 @@ class FormulaLatent:
     rows: Rows
     variance: float
     learned_noise: Tensor
+    solution: Solution | None  # another output's, by whose kernel pending points repel
     warp: None = None
     is_noisy_at_top: bool = False
 
@@ -53,19 +54,28 @@ class FormulaModel(DeterministicModel):
     _num_outputs = 1
 
     def __init__(
-        self, function: Callable[[Tensor], Tensor], train_X: Tensor, levels: Levels
+        self,
+        function: Callable[[Tensor], Tensor],
+        train_X: Tensor,
+        levels: Levels,
+        solution: Solution | None = None,
     ) -> None:
         super().__init__()
         self.train_inputs = (train_X,)
         self._levels = levels
         x, level = self._query(train_X)
         y = function(x).nan_to_num(0.0, 0.0, 0.0)
+        self.train_targets = y
         rows = Rows(x, level, y, 0 * y)
         variance = (_DOUBT * output_size(y)) ** 2
-        self._latent = FormulaLatent(function, rows, variance, y.new_zeros(1))
+        self._latent = FormulaLatent(function, rows, variance, y.new_zeros(1), solution)
 
     def forward(self, X: Tensor) -> Tensor:
         return self._latent.function(self._inputs(X)).unsqueeze(-1)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `...` values at `... x (d+1)` points, and the variances of rounding."""
+        return self._latent.moments(self._inputs(X), None)
 
     def _inputs(self, X: Tensor) -> Tensor:
         return self._levels.inputs(X)

@@ -3,6 +3,7 @@
 GPyTorch's own kernels fail under `torch.func`, which the derivatives need.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -44,6 +45,14 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
 def distances(a: Tensor, b: Tensor) -> Tensor:
     """Return Euclidean `... x q x n` distances, exact near zero, where a matrix product cancels."""
     return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def pairwise(covariance: Callable[..., Tensor], a: Tensor, b: Tensor, batch_dims: int) -> Tensor:
+    """Return the `... x q` diagonal of a covariance of `... x q x d` points, without the rest."""
+    # The points go in front, since the last batch dimensions are those of its parameters.
+    shape = torch.broadcast_shapes(a.shape, b.shape, (1,) * (batch_dims + 2))
+    singles = (x.expand(shape).movedim(-2, 0).unsqueeze(-2) for x in (a, b))
+    return covariance(*singles)[..., 0, 0].movedim(0, -1)
 
 
 def kernel_of(index: Tensor) -> Kernel:

@@ -5,9 +5,11 @@ One of m outputs takes `... x 1 x q x d` points, and gives `... x m x q` values.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -20,8 +22,36 @@ from mfbo.models.tensors import at_level, download, indicators, map_tensors, tak
 from mfbo.models.warp import Warp
 
 
+class ByOutput(ABC):
+    """A process of m outputs, all of whose tensors have those first."""
+
+    noisy_at_top: tuple[bool, ...]
+
+    @property
+    def is_noisy_at_top(self) -> bool:
+        return any(self.noisy_at_top)
+
+    def output(self, index: int) -> Self:
+        """Return the process of one output, which has no dimension for outputs."""
+        if index not in self._outputs:
+            self._outputs[index] = self._among([index], map_tensors(self, lambda t: t[index]))
+        return self._outputs[index]
+
+    def outputs(self, chosen: Sequence[int]) -> Self:
+        everything = list(chosen) == list(range(len(self.noisy_at_top)))
+        return self if everything else self._among(chosen, take(self, chosen))
+
+    @cached_property
+    def _outputs(self) -> dict[int, Self]:
+        return {}
+
+    @abstractmethod
+    def _among(self, chosen: Sequence[int], taken: Self) -> Self:
+        """Return `taken`, which has the chosen outputs' tensors, with their traits too."""
+
+
 @dataclass(frozen=True)
-class Latent:
+class Latent(ByOutput):
     """A conditioned process. Without a `warp`, its values are the outputs themselves."""
 
     solution: Solution
@@ -69,16 +99,6 @@ class Latent:
         """What processes must have in common to be stacked."""
         return repr(map_tensors((self.solution, self.known_noise), lambda part: part.shape))
 
-    def output(self, index: int) -> Latent:
-        """Return the process of one output, which has no dimension for outputs."""
-        if index not in self._outputs:
-            self._outputs[index] = self._among([index], map_tensors(self, lambda t: t[index]))
-        return self._outputs[index]
-
-    def outputs(self, chosen: Sequence[int]) -> Latent:
-        everything = list(chosen) == list(range(len(self.has_warp)))
-        return self if everything else self._among(chosen, take(self, chosen))
-
     def mean(self, x: Tensor, level: Tensor | int) -> Tensor:
         """Return the `... x q` latent mean, which needs no triangular solve."""
         return self.solution.predictor.mean(x, level)
@@ -108,10 +128,6 @@ class Latent:
         return (
             (mean, variance) if self.warp is None else self.warp.at(level).moments(mean, variance)
         )
-
-    @property
-    def is_noisy_at_top(self) -> bool:
-        return any(self.noisy_at_top)
 
     def noise(self, mean: Tensor, level: Tensor | int) -> Tensor:
         """Return the latent variance that a run adds, at `...` points with this latent mean."""
@@ -144,10 +160,6 @@ class Latent:
         mean = self.mean(x, level)
         rows = Rows(x, level, mean, self.noise(mean, level))
         return replace(self, solution=self.solution.extend(rows))
-
-    @cached_property
-    def _outputs(self) -> dict[int, Latent]:
-        return {}
 
     def _among(self, chosen: Sequence[int], taken: Latent) -> Latent:
         has_warp = tuple(self.has_warp[index] for index in chosen)

@@ -11,6 +11,7 @@ from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.latent import Latent
 from mfbo.models.levels import Levels
 from mfbo.models.scales import input_range
+from mfbo.models.single_task import sites_of
 from mfbo.models.tensors import map_tensors
 from mfbo.models.warp import Warp
 
@@ -42,6 +43,12 @@ class Output:
         )
 
     @property
+    def sites(self) -> Tensor:
+        """The `n x (d+1)` training inputs."""
+        model = self.model
+        return sites_of(model) if isinstance(model, FidelityRangeGP) else model.train_inputs[0]
+
+    @property
     def levels(self) -> Levels:
         return self.model._levels
 
@@ -70,6 +77,6 @@ class Output:
 
     def input_range(self) -> tuple[Tensor, Tensor]:
         """Return the `d` centre and span of the model's box, in the units of its raw inputs."""
-        if hasattr(self.model, "input_transform"):
-            return input_range(self.levels.inputs(self.model.train_inputs[0]), None)
+        if hasattr(self.model, "input_transform") or isinstance(self.model, FormulaModel):
+            return input_range(self.levels.inputs(self.sites), None)
         return self.model._centre, self.model._span

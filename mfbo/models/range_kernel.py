@@ -16,7 +16,7 @@ from gpytorch.likelihoods.noise_models import Noise
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from mfbo.models.kernels import KERNEL_NAMES, correlation, kernel_of, squared_distances
+from mfbo.models.kernels import KERNEL_NAMES, correlation, kernel_of, pairwise, squared_distances
 from mfbo.models.kernels import Kernel as Coefficients
 from mfbo.models.levels import Range
 
@@ -50,7 +50,7 @@ def error_size(order: Tensor, t: Tensor) -> Tensor:
 
 
 class RangeKernel(Kernel):
-    """Holds the `2d + 7` parameters as `raw`, in the inputs' own units. `centre` is `d`."""
+    """Holds the `[m x] (2d + 7)` parameters as `raw`, in the inputs' units. `centre` is `d`."""
 
     raw: Tensor
     centre: Tensor
@@ -58,18 +58,20 @@ class RangeKernel(Kernel):
     has_noise: Tensor
 
     def __init__(self, levels: Range, centre: Tensor, start: Tensor, *, noisy: bool) -> None:
-        super().__init__()
+        batch = start.shape[:-1]
+        super().__init__(batch_shape=batch)
         self.levels = levels
         self.register_parameter("raw", torch.nn.Parameter(start))
-        self.register_buffer("centre", centre, persistent=False)
-        index = torch.tensor(KERNEL_NAMES.index("matern52"), device=start.device)
+        self.register_buffer("centre", centre.expand(*batch, -1), persistent=False)
+        index = torch.full(batch, KERNEL_NAMES.index("matern52"), device=start.device)
         self.register_buffer("kernel_index", index)
-        self.register_buffer("has_noise", torch.tensor(noisy, device=start.device))
+        self.register_buffer("has_noise", torch.full(batch, noisy, device=start.device))
 
     def frozen(self, *, detach: bool = True) -> "Covariance":
-        parameters = Parameters.of(self.raw.detach().clone() if detach else self.raw)
-        parameters = parameters._replace(noise=parameters.noise * self.has_noise)
-        return Covariance(parameters, kernel_of(self.kernel_index[None]), self.centre)
+        own = Parameters.of((self.raw.detach().clone() if detach else self.raw).unsqueeze(-2))
+        own = own._replace(noise=own.noise * self.has_noise.unsqueeze(-1))
+        kernel = kernel_of(self.kernel_index[..., None, None])
+        return Covariance(own, kernel, self.centre.unsqueeze(-2))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         """Return the `... x q x n` covariances of `... x q x (d+1)` and `... x n x (d+1)` points.
@@ -77,12 +79,15 @@ class RangeKernel(Kernel):
         With `diag`, return the `... x q` of each point with its partner alone.
         """
         if diag:
-            return self.forward(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
+            return pairwise(self.forward, x1, x2, len(self.batch_shape))
         return self.frozen(detach=False)(*self.levels.split(x1), *self.levels.split(x2))
 
 
 class Covariance(NamedTuple):
-    """The prior for given parameters. Designs are `... x q x d`, and their places `... x q`."""
+    """The prior for given parameters. Designs are `... x q x d`, and their places `... x q`.
+
+    The parameters have `[m x] 1` in front. With m outputs, `...` ends in m or in 1.
+    """
 
     parameters: Parameters
     kernel: Coefficients
@@ -93,11 +98,13 @@ class Covariance(NamedTuple):
         own = self.parameters
         e1 = self._error(place1)
         e2 = self._error(place2)
+        origin = torch.nn.functional.pad(self.centre, (0, 1))
         a, b = (
-            torch.cat([x - self.centre, place.unsqueeze(-1)], dim=-1) / own.error_lengths
+            (torch.cat([x, place.unsqueeze(-1)], dim=-1) - origin) / own.error_lengths
             for x, place in ((x1, place1), (x2, place2))
         )
-        errors = BIAS + own.variance * own.error * correlation(squared_distances(a, b), self.kernel)
+        size = (own.variance * own.error).unsqueeze(-1)
+        errors = BIAS + size * correlation(squared_distances(a, b), self.kernel)
         shared = (1 + own.gain * e1).unsqueeze(-1) * self._of_truth(x1, x2, e2)
         return OFFSET + shared + e1.unsqueeze(-1) * e2.unsqueeze(-2) * errors
 

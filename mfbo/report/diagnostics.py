@@ -12,7 +12,8 @@ from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.kriging import fit_model
 from mfbo.methods.parts.search import around
 from mfbo.methods.parts.surrogates import Surrogates
-from mfbo.models.learning_curve import LearningCurveGP, leave_one_out
+from mfbo.models.curve_forecast import leave_one_out
+from mfbo.models.learning_curve import LearningCurveGP
 from mfbo.models.output import Output, Surrogate
 from mfbo.optim.sampling import uniform
 from mfbo.spec.objectives import Limit

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from mfbo.errors import FallbackWarning, MethodError
+from mfbo.methods.auto import Auto
 from mfbo.methods.curves import CurvePolicy
 from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
@@ -153,9 +154,12 @@ class Planner:
 
     def _propose(self, method: Method, state: State, n: int, fidelity: Fidelity) -> Plan:
         history = self.history(fidelity)
+        is_own = self.trial_set.settings.method.is_own
+        if not (history.learned or is_own):  # a paper's method has nothing to model
+            method = Auto()
         with torch.no_grad():
             proposals, state = method.propose(history, _usable(state), n)
-        if self.trial_set.settings.method.is_own:
+        if is_own:
             json.dumps([state, [p.tag for p in proposals]])  # refuses what could not be stored
             proposals = _within_limits(history, proposals[:n])
         designs = [self._run(proposal, fidelity) for proposal in proposals]

@@ -83,7 +83,7 @@ class OutputModels:
         objectives = self.trial_set.settings.objectives
         if history.by_steps:
             maximize = objectives.signs[name] < 0 if name in objectives.signs else None
-            return Curves(history).model(history.tensor(y), maximize=maximize)
+            return Curves(history).model(history.tensor(y).unsqueeze(-1), [maximize])
         levels = range(history.top + 1)
         return fit_model(history, rows, y, noisy=history.noisy, more_levels=levels, cautious=True)
 

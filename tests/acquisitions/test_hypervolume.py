@@ -152,12 +152,11 @@ def test_a_whole_training_scores_the_hypervolume_that_its_final_values_add():
     signs, front, reference = tensor([1, -1]), values[:3], tensor([-1.0, 2.0])
     criterion = LogLearningCurveEHVI(ModelListGP(*models), front=front, ref_point=reference)
     early = tensor([[0.5, 1e-9]])  # so early that a look shows nothing, and costs nothing
-    forecasts = [own(early) for own in criterion.forecasters]
-    mean, settled, left = (torch.cat(part).detach() for part in zip(*forecasts, strict=True))
+    mean, settled, left = (part[0].detach() for part in criterion.forecast(early))
     noise = draw_sobol_normal_samples(3, 4096, dtype=torch.float64, seed=0)
     draws = mean + settled * noise[:, :1] + left * noise[:, 1:]
     chances = (-0.5 * criterion.news**2).softmax(-1)
-    gain = (criterion._log_gains(early).exp() * chances).sum().item()
+    gain = (criterion._log_gains(criterion.forecast(early)).exp() * chances).sum().item()
     assert gain == pytest.approx(
         mean_gain(signs * draws, signs * front, signs * reference), rel=0.02
     )

@@ -63,7 +63,7 @@ def test_the_fits_likelihood_and_gradient_are_those_of_gpytorch_and_autograd(ker
     loss = offsets.square().sum() / 2 - normal.log_prob(model.train_targets)
 
     likelihood = RangeLikelihood(
-        X[:, :2], 1 - X[:, 2], model.train_targets, torch.eye(2).double(), prior
+        X[:, :2], 1 - X[:, 2], model.train_targets[None], torch.eye(2).double(), prior
     )
     found = likelihood(raw.detach()[None], torch.tensor([kernel]), torch.tensor([noisy]))
 
@@ -136,7 +136,7 @@ def test_the_criterion_weighs_a_fidelity_by_botorchs_cost_model_or_by_the_ends_c
     [
         (lambda X: FidelityRangeGP(3 * X, X[:, :1]), "beyond fidelities"),
         (lambda X: FidelityRangeGP(X, X[:, :1], fidelities=(0, 0.5, 1)), "cheapest end, then"),
-        (lambda X: FidelityRangeGP(X, X[:, :2]), "ModelListGP"),
+        (lambda X: FidelityRangeGP(X[None], X[None]), "no batch of data sets"),
         (lambda X: FidelityRangeGP(X.float(), X[:, :1].float()), "float64"),
         (lambda X: LogVFEEI(FidelityRangeGP(X, X[:, :1]), costs=[1, 2]), "list of levels"),
         (lambda X: LogMultiFidelityEI(FidelityRangeGP(X, X[:, :1]), costs=torch.neg), "positive"),

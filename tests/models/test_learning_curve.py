@@ -14,7 +14,8 @@ from scipy.stats import norm
 
 from mfbo.acquisitions import LogLearningCurveEI
 from mfbo.models import LearningCurveGP
-from mfbo.models.learning_curve import CurveForecaster, leave_one_out
+from mfbo.models._core.curve_fit import CurveLikelihood
+from mfbo.models.curve_forecast import CurveForecaster, leave_one_out
 from tests.support.data import rand, tensor
 from tests.support.device_checks import DEVICE, SimulatedDevice
 
@@ -51,7 +52,9 @@ def test_the_fit_ends_where_gpytorchs_likelihood_and_the_priors_peak(model):
     def density(model):
         noise = (model.likelihood.raw_noise.sum() - math.log(0.01)) / 1.5
         fit = model.train().mll()(model(X), model.train_targets) * len(X)
-        return float((fit + model.covar_module.log_prior() - noise**2 / 2).detach())
+        mean, deviation = model.covar_module.prior
+        offsets = (model.covar_module.raw - mean) / deviation
+        return float((fit - offsets.square().sum() / 2 - noise**2 / 2).detach())
 
     peak = density(copy.deepcopy(model))
     for index in range(len(model.covar_module.raw)):
@@ -61,16 +64,32 @@ def test_the_fit_ends_where_gpytorchs_likelihood_and_the_priors_peak(model):
             assert density(other) < peak
 
 
+def test_the_fits_value_and_gradient_are_those_of_gpytorch_and_autograd():
+    model = LearningCurveGP(X, accuracy(X)).train()
+    kernel, raw_noise = model.covar_module, model.likelihood.raw_noise
+    kernel.raw.data += rand(7, seed=4) - 0.5
+    loss = -model.mll()(model(X), model.train_targets) * len(X)
+    order = [5, 6, 1, 2, 3, 0, 4, 7]
+    params = torch.cat([kernel.raw, raw_noise]).detach()[order]
+    centred = torch.stack([params, torch.ones_like(params)])  # a prior that adds nothing here
+
+    likelihood = CurveLikelihood(*kernel.split(X), model.train_targets[None], centred)
+    found = likelihood(params[None], torch.tensor([0]), torch.tensor([True]))
+
+    close(found.value[0] + len(X) / 2 * math.log(2 * math.pi), loss.detach())
+    close(found.gradient[0], torch.cat(torch.autograd.grad(loss, [kernel.raw, raw_noise]))[order])
+
+
 def test_a_forecast_is_what_conditioning_gpytorchs_posterior_gives(model):
     look = at(DESIGNS[10:11], 0.3)
     end, forecast = at(DESIGNS[10:11], 1.0), CurveForecaster(model)(look)
     seen, before = model.posterior(look, observation_noise=True), model.posterior(end)
     after = model.condition_on_observations(look, seen.mean + seen.variance.sqrt()).posterior(end)
-    close(forecast.mean, before.mean[0])
-    close(forecast.settled, (after.mean - before.mean)[0].abs(), rtol=1e-4, atol=1e-7)
-    close(forecast.left, after.variance[0].sqrt(), rtol=1e-4, atol=1e-7)
+    close(forecast.mean, before.mean)
+    close(forecast.settled, (after.mean - before.mean).abs(), rtol=1e-4, atol=1e-7)
+    close(forecast.left, after.variance.sqrt(), rtol=1e-4, atol=1e-7)
     believed = CurveForecaster(model, look).moments(end)
-    close(believed, (before.mean[0], after.variance[0]), rtol=1e-4, atol=1e-7)
+    close(believed, (before.mean, after.variance), rtol=1e-4, atol=1e-7)
 
 
 def test_leave_one_out_is_a_model_without_that_row(model):

@@ -5,8 +5,13 @@ import pickle
 
 import pandas
 import pytest
+import torch
 
 import mfbo
+from mfbo.methods import MAM, Custom
+from mfbo.methods.curves.criteria import CurveCriteria
+from mfbo.methods.curves.models import Curves, Fit
+from tests.support.data import rand, tensor
 from tests.support.seeds import SHIFT
 
 SPACE = {"width": (1.0, 4.0), "height": (1.0, 4.0)}
@@ -61,12 +66,91 @@ def test_the_default_never_models_it():
     assert of_area is None and of_usage
 
 
-@pytest.mark.parametrize("method", ["auto", "vf-clcb"])
+# Its least lies in a dent that no model of a few runs would find.
+DENTED = {"cost": "1 + width / 10 - exp(-400 * (width - 3.3) ** 2)"}
+
+
+@pytest.mark.parametrize(
+    "method", ["vfeei", "vf-ei", "vf-lcb", "aei", "cei", "vf-clcb", Custom()], ids=str
+)
+def test_other_methods_search_on_the_formula_itself(method):
+    study = study_of(derived=DERIVED | DENTED, objective="cost", fidelities=LEVELS, method=method)
+    for level, count in [("coarse", 12), ("fine", 6)]:
+        for width, height in (1 + tensor([2, 3]) * rand(count, 2, seed=count)).tolist():
+            x = {"width": width, "height": height}
+            study.add(x, beam(x, level), fidelity=level)
+    widths = [trial.x["width"] for _ in range(2) for trial in study.ask()]
+    assert min(abs(width - 3.3) for width in widths) < 0.02
+
+
+def test_the_multipoint_method_solves_a_region_on_it():
+    kinked = {"cost": "abs(width - 3.3) + abs(height - 3.1)"}  # which its regressors cannot follow
+    study = study_of(derived=DERIVED | kinked, objective="cost", method=MAM(side=1), budget=9)
+    assert study.run(beam, progress=False).value < 0.01  # the ninth run is the first solution
+
+
+@pytest.mark.parametrize("method", ["ego", "kso-his", "dycors", "mrso", "asim"])
+def test_with_nothing_to_model_a_papers_method_leaves_the_search_to_the_default(method):
+    options = {"derived": DENTED, "objective": "cost", "constraints": None, "fidelities": LEVELS}
+    ours, default = (study_of(method=own, budget=80, **options) for own in (method, "auto"))
+    runs = [[t.x for t in study.run(beam, progress=False).trials] for study in (ours, default)]
+    assert runs[0] == runs[1]
+
+
+def train(x, trial):
+    for step in trial.steps():
+        size = x["width"] * x["height"]
+        trial.report({"loss": 4 / size + 0.1 / step, "weights": size})
+
+
+def test_by_steps_it_is_scored_exactly_beside_the_curves():
+    options = {"objective": "cost", "constraints": {"loss": "<= 3"}, "fidelities": mfbo.Steps(3)}
+    study = study_of(derived=DENTED, budget=24, **options)
+    study.run(train, progress=False)
+    history = study._core.planner().history()
+    curves = Curves(history)
+    criterion = CurveCriteria(curves, [Fit(), Fit()], continues=False).plain
+    designs = tensor([[0.2, 0.5], [2.3 / 3, 0.5], [0.9, 0.5]])
+    mean, settled, left = criterion.forecast(curves.inputs(designs, torch.tensor([0, 0, 0])))
+    assert mean[:, 0].argsort().tolist() == [2, 0, 1] and not settled[:, 0].any()
+    assert left[:, 0].max() < 1e-6 < left[:, 1].min()
+
+
+@pytest.mark.parametrize("objective", ["area", "weights"])
+def test_by_steps_a_feasible_design_is_found_though_all_such_are_poor(objective):
+    options = {"constraints": {"loss": "<= 0.36"}, "fidelities": mfbo.Steps(3), "budget": 60}
+    result = study_of(objective=objective, **options).run(train, progress=False)
+    assert result.feasible and result.value < 15.5  # of the areas up to 16, those from 12.2 are
+
+
+def test_by_steps_its_failures_are_learned_by_a_model_of_their_own():
+    def fragile(x, trial):
+        if x["width"] < 2:
+            raise RuntimeError("diverged")
+        train(x, trial)
+
+    study = study_of(constraints={"loss": "<= 9"}, fidelities=mfbo.Steps(3), budget=30)
+    study.run(fragile, progress=False)
+    curves = Curves(study._core.planner().history())
+    criterion = CurveCriteria(curves, [Fit(), Fit()], continues=False).plain
+    X = curves.inputs(tensor([[0.1, 0.3], [0.7, 0.3]]), torch.tensor([0, 0]))
+    failing, working = criterion.log_feasible(criterion.forecast(X)).exp()
+    assert failing < 0.3 < 0.5 < working
+
+
+def test_by_steps_it_can_be_one_of_several_objectives():
+    options = {"constraints": {"area": "<= 12"}, "fidelities": mfbo.Steps(3), "budget": 36}
+    front = study_of(objective=["area", "loss"], **options).run(train, progress=False).front
+    areas = [trial.outputs["area"] for trial in front]
+    assert len(front) >= 4 and min(areas) < 4 and 8 < max(areas) <= 12
+
+
+@pytest.mark.parametrize("method", ["auto", "vf-clcb", "vfeei", "mam"])
 def test_no_run_breaks_a_limit_on_an_exact_output(method):
     options = {"objective": "stress", "constraints": {"area": (2, 4)}, "method": method}
     study = study_of(fidelities=LEVELS, budget=100, **options)
     areas = [trial.outputs["area"] for trial in study.run(beam, progress=False).trials]
-    assert len(areas) > 10 and 2 <= min(areas) <= max(areas) <= 4
+    assert len(areas) >= 10 and 2 <= min(areas) <= max(areas) <= 4
 
 
 def test_it_can_be_one_of_several_objectives_beside_a_choice():

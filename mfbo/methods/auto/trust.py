@@ -25,7 +25,7 @@ class TrustState:
 def levels_to_run(history: History, state: TrustState) -> list[int]:
     """Return the levels that are cheap enough, work and do not mislead, and then the top."""
     *cheap, top = history.costs
-    if len(history.formulas) == history.outputs:  # a cheap run would teach nothing
+    if not history.learned:  # a cheap run would teach nothing
         return [history.top]
     return [
         level

@@ -1,32 +1,41 @@
 """The criterion on a history's curves, for one objective or several."""
 
+from itertools import groupby
+
 import torch
-from botorch.models import ModelListGP
+from botorch.models.model import Model, ModelList
 from torch import Tensor
 
 from mfbo.acquisitions.hypervolume import infer_reference
 from mfbo.acquisitions.learning_curve_ehvi import LogLearningCurveEHVI
 from mfbo.acquisitions.learning_curve_ei import LogLearningCurveEI
 from mfbo.methods.curves.models import Curves, Fit
+from mfbo.models.tensors import indices
 
 
 class CurveCriteria:
-    """Holds the models: of each objective's scores, then of each constraint's slack."""
+    """Holds the models: of each objective's scores, then of each constraint's slack.
+
+    Neighbours that have the same rows share a model. A limit on a formula is a rule, and has none.
+    """
 
     def __init__(self, curves: Curves, fits: list[Fit], *, continues: bool) -> None:
         history, count = curves.history, curves.history.objectives
-        scores = torch.stack([curves.scores(-history.Y[:, k], k) for k in range(count)], dim=-1)
-        models = [curves.model(scores[:, k], fits[k]) for k in range(count)]
-        models += [
-            curves.model(-history.Y[:, k], fits[k], maximize=None)
-            for k in range(count, history.outputs)
-            if history.has(k).any()
-        ]
-        self.model = ModelListGP(*models) if len(models) > 1 else models[0]
-        limits = dict.fromkeys(range(count, len(models)), (0.0, None))
+        scores = torch.stack([curves.scoring(k)(history.Y[:, k]) for k in range(count)], dim=-1)
+        limited = [k for k in history.learned if k >= count and history.runs.has(k).any()]
+        models = _models(curves, torch.cat([scores, -history.excess], dim=-1), limited, fits)
+        if history.failed and all(k >= count for k in history.learned):
+            models.append(curves.success(fits[0]))  # no objective's model counts the failures
+        self.model = ModelList(*models) if len(models) > 1 else models[0]
+        limits = dict.fromkeys(range(count, self.model.num_outputs), (0.0, None))
         self.options = {"continues": continues, "constraints": limits}
         self.finished = scores[history.feasible() & (history.level == history.top)]
-        self.usual = torch.stack([scores[history.has(k), k].median() for k in range(count)])
+        known = [scores[history.has(k), k] for k in range(count)]
+        self.usual = torch.stack([own.median() for own in known])
+        if not len(self.finished):
+            # All that is feasible may be poor, and what is surely below the mark is never tried.
+            worst = torch.stack([own.min() for own in known]) - 1
+            self.finished = (worst if limits else self.usual).unsqueeze(0)
         self.plain = self._criterion(self.finished, None)
 
     def given(self, pending: Tensor, at_top: Tensor) -> LogLearningCurveEI:
@@ -36,18 +45,38 @@ class CurveCriteria:
         """
         if not len(pending):
             return self.plain
-        likely = at_top & (self.plain.log_feasible(pending).exp() > 0.5)
-        forecasters = self.plain.forecasters[: len(self.usual)]
-        means = torch.stack([own.moments(pending)[0] for own in forecasters], dim=-1)
-        start = self.finished if len(self.finished) else self.usual.unsqueeze(0)
-        return self._criterion(torch.cat([start, means[likely]]), pending)
+        forecast = self.plain.forecast(pending)
+        likely = at_top & (self.plain.log_feasible(forecast).exp() > 0.5)
+        results = forecast.mean[likely, : len(self.usual)]
+        return self._criterion(torch.cat([self.finished, results]), pending)
 
     def _criterion(self, results: Tensor, pending: Tensor | None) -> LogLearningCurveEI:
-        """Return the criterion for beating `n x k` results; before any, the usual values."""
-        results = results if len(results) else self.usual.unsqueeze(0)
+        """Return the criterion for beating `n x k` results."""
         options: dict = {**self.options, "X_pending": pending}
         if len(self.usual) == 1:
             return LogLearningCurveEI(self.model, best_f=results.max(), **options)
         # Scores vary by about 1, so this is a poor design in every objective.
         reference = infer_reference(results, self.usual.unsqueeze(0) - 1)
         return LogLearningCurveEHVI(self.model, front=results, ref_point=reference, **options)
+
+
+def _models(curves: Curves, Y: Tensor, limited: list[int], fits: list[Fit]) -> list[Model]:
+    """Return the models of the objectives and the `limited` columns of `n x outputs` values."""
+    history = curves.history
+    ways: dict[int, bool | None] = dict.fromkeys(range(history.objectives), True)
+    ways |= dict.fromkeys(limited)
+
+    def kind(output: int) -> int | bytes:
+        return (
+            output if output in history.formulas else curves.given(output, ways[output]).tobytes()
+        )
+
+    models: list[Model] = []
+    for key, alike in groupby(ways, kind):
+        own = list(alike)
+        if isinstance(key, int):
+            models.append(curves.formula(key))
+        else:
+            values = Y[:, indices(own, Y)]
+            models.append(curves.model(values, [ways[k] for k in own], [fits[k] for k in own]))
+    return models

@@ -1,22 +1,28 @@
 """Build `LearningCurveGP` on a history's curves, and carry its fit in a method's state."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import torch
+from numpy import ndarray
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from mfbo.methods.curves.progress import Progress, rungs_of, shares_of
 from mfbo.methods.history import History, Status
+from mfbo.methods.parts.failures import SAFE
+from mfbo.models.formula import FormulaModel
 from mfbo.models.learning_curve import LearningCurveGP
+from mfbo.models.levels import Levels
 
 _MOST_ROWS = 96  # so that a decision takes milliseconds; the designs that got furthest are kept
 _GROWTH, _ITERATIONS = 1.25, 10  # in the rows, after which a fit gets a few more steps
 
+_FAR = 1e3  # a score beyond any other, for a formula that is not finite
+
 
 @dataclass
 class Fit:
-    """A model's parameters, and how many rows there were when they were found."""
+    """An output's log noise and kernel parameters, and how many rows they were fitted on."""
 
     parameters: list[float] = field(default_factory=list)
     rows: int = 0
@@ -34,47 +40,71 @@ class Curves:
         """Return `n x d` designs at `n` levels, as the model takes them."""
         return torch.cat([self.history.domain.features(X), self.shares[level].unsqueeze(-1)], -1)
 
-    def scores(self, y: Tensor, output: int = 0) -> Tensor:
-        """Return `n` values as the mean of their normal scores and their standardized selves.
+    def scoring(self, output: int) -> Callable[[Tensor], Tensor]:
+        """Return a map from an objective's values to scores, of which the higher is better.
 
-        Ranks part the good values from a plateau, whatever the worst are. Sizes keep a clear lead.
+        A score is the mean of a normal score and a standardized value. Ranks part the good values
+        from a plateau, whatever the worst are. Sizes keep a clear lead.
         """
-        known = y[self._furthest(self._at_rungs(self.history.has(output)))].sort().values
-        below = torch.searchsorted(known, y.contiguous())
-        up_to = torch.searchsorted(known, y.contiguous(), right=True)
-        ranks = (below + up_to + 1).to(y) / (2 * len(known) + 2)
-        spread = known.std(correction=0).clamp_min(torch.finfo(y.dtype).tiny)
-        return (torch.special.ndtri(ranks) + (y - known.mean()) / spread) / 2
+        rows = self._furthest(self._at_rungs(self.history.has(output)))
+        known = (-self.history.Y[rows, output]).sort().values
+        spread = known.std(correction=0).clamp_min(torch.finfo(known.dtype).tiny)
+
+        def scores(values: Tensor) -> Tensor:
+            y = (-values).contiguous()
+            below, up_to = (torch.searchsorted(known, y, right=right) for right in (False, True))
+            ranks = (below + up_to + 1).to(y) / (2 * len(known) + 2)
+            return (torch.special.ndtri(ranks) + (y - known.mean()) / spread) / 2
+
+        return scores
+
+    def formula(self, output: int) -> FormulaModel:
+        """Return the scores of an objective that the variables fix, in the place of a model."""
+        history = self.history
+        formula, scores = history.formulas[output], self.scoring(output)
+        X = self.inputs(history.X, history.level)
+        top = Levels.of(torch.ones_like(X[:1]), -1)
+
+        def exactly(features: Tensor) -> Tensor:
+            return scores(formula(history.domain.designs(features))).nan_to_num(-_FAR, _FAR, -_FAR)
+
+        return FormulaModel(exactly, X, top)
+
+    def given(self, output: int, maximize: bool | None) -> ndarray:
+        """Return the `n` mask of an output's rows. If one way is better, failures count too."""
+        runs = self.history.runs
+        return runs.has(output) | (runs.among(Status.FAILED) & (maximize is not None))
 
     def model(
-        self, y: Tensor, fit: Fit | None = None, *, maximize: bool | None = True
+        self, Y: Tensor, maximize: Sequence[bool | None], fits: Sequence[Fit] = ()
     ) -> LearningCurveGP:
-        """Return the model of `n` values. If one way is better, a failure ends as the worst.
+        """Return the model of `n x m` values that the same rows give.
 
-        An earlier `fit` is taken over, and brought up to date if that is due.
+        Earlier `fits` are taken over, and brought up to date if that is due.
         """
         history = self.history
-        failed = (history.status == Status.FAILED) & (maximize is not None)
-        y = y.where(history.status == Status.DONE, torch.nan)
-        rows = self._at_rungs(~y.isnan() | failed)
+        failed = (history.status == Status.FAILED) & (maximize[0] is not None)
+        Y = Y.where((history.status == Status.DONE).unsqueeze(-1), torch.nan)
+        rows = self._at_rungs(~Y[:, 0].isnan() | failed)
         kept = self._furthest(rows)
-        spans = history.tensor(history.domain.feature_spans())
-        model = LearningCurveGP(
-            self.inputs(history.X[kept], history.level.masked_fill(failed, history.top)[kept]),
-            y[kept].unsqueeze(-1),
-            bounds=torch.stack([0 * spans, spans]),
-            maximize=maximize,
-        )
-        if fit is None:
-            model.custom_fit(None)
-            return model
-        if fit.parameters:
-            vector_to_parameters(y.new_tensor(fit.parameters), model.parameters())
-        if len(rows) >= _GROWTH * fit.rows:
-            model.custom_fit(None, optimizer_kwargs={"iterations": _ITERATIONS})
-            fit.parameters = parameters_to_vector(model.parameters()).tolist()
-            fit.rows = len(rows)
-        return model
+        X = self.inputs(history.X[kept], history.level.masked_fill(failed, history.top)[kept])
+        model = LearningCurveGP(X, Y[kept], bounds=self._bounds(), maximize=maximize)
+        return _fitted(model, fits, len(rows))
+
+    def success(self, fit: Fit) -> LearningCurveGP:
+        """Return a model of the latest designs' ends, which is above 0 where training works."""
+        history, progress = self.history, self.progress
+        failed = progress.highest(history.level, history.status == Status.FAILED) >= 0
+        known = (failed | (progress.reached >= 0)).nonzero().squeeze(-1)
+        kept = known[-_MOST_ROWS:]
+        X = self.inputs(progress.X[kept], torch.full_like(kept, history.top))
+        labels = 1 - 2 * failed[kept].to(X).unsqueeze(-1)
+        model = LearningCurveGP(X, labels - SAFE, bounds=self._bounds(), maximize=None)
+        return _fitted(model, [fit], len(known))
+
+    def _bounds(self) -> Tensor:
+        spans = self.history.tensor(self.history.domain.feature_spans())
+        return torch.stack([0 * spans, spans])
 
     def _at_rungs(self, given: Tensor) -> Tensor:
         """Return the rows to model among those of an `n` mask, by design and then by level."""
@@ -92,3 +122,20 @@ class Curves:
             return rows
         place = self.progress.ranking.argsort()[self.progress.of_row[rows]]
         return rows[place.argsort(stable=True)[:_MOST_ROWS]]
+
+
+def _fitted(model: LearningCurveGP, fits: Sequence[Fit], rows: int) -> LearningCurveGP:
+    if not fits:
+        model.custom_fit(None)
+        return model
+    parts = model.likelihood.raw_noise.data, model.covar_module.raw.data
+    if all(fit.parameters for fit in fits):
+        saved = parts[0].new_tensor([fit.parameters for fit in fits]).tensor_split([1], dim=-1)
+        for part, values in zip(parts, saved, strict=True):
+            part.copy_(values.view_as(part))
+    if rows >= _GROWTH * min(fit.rows for fit in fits):
+        model.custom_fit(None, optimizer_kwargs={"iterations": _ITERATIONS})
+        found = torch.cat(parts, dim=-1).view(len(fits), -1).tolist()
+        for fit, parameters in zip(fits, found, strict=True):
+            fit.parameters, fit.rows = parameters, rows
+    return model

@@ -16,7 +16,7 @@ from mfbo.models.output import Output
 
 # On a scale from -1 (fails) to 1 (works). Above zero, since an unexplored region always looks
 # promising: at even odds, the search would probe its edge and lose every other run.
-_SAFE = 0.4
+SAFE = 0.4
 _NEARBY, _RECENT = 0.3, 10  # times the cube's diagonal; in runs
 
 
@@ -31,7 +31,7 @@ class FailureModel:
     def risk(self, features: Tensor, level: Tensor) -> Tensor:
         """Return 0 for `... x features` points that should work at `...` levels, and else more."""
         query = self.output.query(self.history.inputs(features.detach(), level))
-        return (_SAFE - self.output.latent.mean(*query)).clamp_min(0) * self.fails[level]
+        return (SAFE - self.output.latent.mean(*query)).clamp_min(0) * self.fails[level]
 
 
 def learn_failures(history: History, memory: dict[str, Any] | None) -> FailureModel | None:

@@ -56,7 +56,7 @@ def build_model(
 def _build_on_range(
     history: History,
     rows: ndarray,
-    y: ndarray,
+    Y: ndarray,
     memories: Memories,
     window: Window | None,
     noisy: bool | None,
@@ -66,9 +66,9 @@ def _build_on_range(
     most = _ON_A_GPU if history.on_gpu else _MOST_ON_A_RANGE
     rows = rows.copy()
     rows[chosen[place[chosen].argsort(kind="stable")[:-most]]] = False
-    X, Y, bounds = _data(history, rows, place, y, window)
+    train_X, train_Y, bounds = _data(history, rows, place, Y, window)
     one_hot = history.domain.one_hot_columns()
-    model = FidelityRangeGP(X, Y, bounds=bounds, one_hot=one_hot, noisy=noisy)
+    model = FidelityRangeGP(train_X, train_Y, bounds=bounds, one_hot=one_hot, noisy=noisy)
     return _remembering(model, memories, levels_of(history, model))
 
 
@@ -139,14 +139,12 @@ def fit_outputs(
 ) -> list[Surrogate | FormulaModel]:
     """Return models of the outputs in these columns, each on its `n` mask, and update the state.
 
-    Neighbours that have the same rows share a model, except on a range, whose model takes one.
+    Neighbours that have the same rows share a model.
     """
     formulas = history.formulas
     memories = dict(zip(rows, state.get("models") or [None] * len(rows), strict=True))
-    alone = rows if history.inner_costs else formulas
-    groups = [
-        list(own) for _, own in groupby(rows, lambda k: k if k in alone else rows[k].tobytes())
-    ]
+    alike = groupby(rows, lambda k: k if k in formulas else rows[k].tobytes())
+    groups = [list(own) for _, own in alike]
     fitted = {}
     for first, *others in (group for group in groups if group[0] not in formulas):
         columns = [first, *others]
@@ -155,10 +153,10 @@ def fit_outputs(
         memories |= zip(columns, memories_of(history, fitted[first]), strict=True)
     state["models"] = list(memories.values())
     like = next(iter(fitted.values()), None)
-    return [fitted.get(k) or _formula_model(history, k, rows[k], like) for k, *_ in groups]
+    return [fitted.get(k) or formula_model(history, k, rows[k], like) for k, *_ in groups]
 
 
-def _formula_model(
+def formula_model(
     history: History, column: int, rows: ndarray, like: Surrogate | None
 ) -> FormulaModel:
     """Return an output's formula, at the levels of a model `like` it, or else at the top alone."""
@@ -167,7 +165,8 @@ def _formula_model(
     formula = history.formulas[column]
     domain = history.domain
     levels = top if like is None else Output(like).levels
-    return FormulaModel(lambda features: formula(domain.designs(features)), X, levels)
+    solution = Output(like).latent.solution if isinstance(like, HierarchicalKriging) else None
+    return FormulaModel(lambda features: formula(domain.designs(features)), X, levels, solution)
 
 
 def levels_of(history: History, model: Surrogate | FormulaModel) -> list[int]:

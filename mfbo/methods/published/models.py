@@ -1,18 +1,19 @@
 """The published Kriging model of each output, as the papers' methods use them."""
 
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import torch
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import ModelListGP
+from botorch.models.model import ModelList
 from torch import Tensor
 
 from mfbo.acquisitions.constraints import ConstraintViews, at_most_zero
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.kriging import build_model, levels_of, memories_of
+from mfbo.methods.parts.kriging import build_model, formula_model, levels_of, memories_of
 from mfbo.methods.parts.search import Found, Search, as_score
 from mfbo.methods.protocol import State
 from mfbo.models.kriging import HierarchicalKriging
@@ -20,19 +21,28 @@ from mfbo.models.output import Output
 
 
 class Models:
-    """The objective's model, then each constraint's. They take the history's `inputs`.
+    """The objective's model, and those of the constraints. They take the history's `inputs`.
 
-    They see the rows of the `n` mask `rows`, and `options` go to `HierarchicalKriging`.
+    They see the rows of the `n` mask `rows`, and `options` go to `HierarchicalKriging`. Constraints
+    in a row that have the same runs share a model. A formula stands for the objective's model,
+    and a limit on a formula is a rule, which needs none.
     """
 
     def __init__(
         self, history: History, rows: np.ndarray, state: State, *, refit: bool, **options: Any
     ) -> None:
         self.history, self._refit, self._options = history, refit, options
-        saved = state.get("models") or [None] * history.outputs
-        self.members = [self._fit(rows, output, warm) for output, warm in enumerate(saved)]
-        state["models"] = [memories_of(history, model)[0] for model in self.members]
-        self.objective, *self.constraints = self.members
+        self._rows = rows
+        self._memories = state["models"] = state.get("models") or [None] * history.outputs
+        limited = [k for k in history.learned if k]
+        alike = groupby(limited, lambda k: (rows & history.runs.has(k)).tobytes())
+        self.constraints = [self._fit(list(outputs)) for _, outputs in alike]
+        self.is_exact = 0 in history.formulas
+        self.objective = (
+            formula_model(history, 0, rows & history.runs.has(0), self.constraints[0])
+            if self.is_exact
+            else self._fit([0])
+        )
         self.levels = levels_of(history, self.objective)
         self.costs = [history.costs[level] for level in self.levels]
 
@@ -41,8 +51,8 @@ class Models:
         """The `n x features` designs that the objective's model has seen."""
         return Output(self.objective).inputs(self.objective.train_inputs[0])
 
-    def as_list(self) -> ModelListGP:
-        return ModelListGP(*self.members)
+    def as_list(self) -> ModelList:
+        return ModelList(self.objective, *self.constraints)
 
     def inputs(self, X: Tensor, level: Tensor | int) -> Tensor:
         """Return `... x d` designs at their levels, as the models take them."""
@@ -58,15 +68,23 @@ class Models:
     def views(self) -> ConstraintViews:
         return ConstraintViews(model := self.as_list(), at_most_zero(model, 0))
 
-    def _fit(self, rows: np.ndarray, output: int, warm: Any) -> HierarchicalKriging:
+    def excesses(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the constraints' `... x q x m` means and deviations at `... x q` inputs."""
+        parts = (Output(model).all_moments(X) for model in self.constraints)  # there is no warp
+        mean, variance = (torch.cat(same, dim=-1) for same in zip(*parts, strict=True))
+        return mean, variance.sqrt()
+
+    def _fit(self, outputs: list[int]) -> HierarchicalKriging:
         history = self.history
-        rows = rows & history.runs.has(output)
+        rows = self._rows & history.runs.has(outputs[0])
         options: Any = {"form": "published", "noisy": bool(history.noisy), "max_rows": None}
-        y = history.runs.Y[:, output]
-        model = build_model(history, rows, y, [warm], **options, **self._options)
+        Y, memories = history.runs.Y[:, outputs], [self._memories[k] for k in outputs]
+        model = build_model(history, rows, Y, memories, **options, **self._options)
         if self._refit:  # with few points the likelihood has many peaks, and a restart costs little
-            restarts = 4 if len(model.train_targets) < 60 else 2
+            restarts = 4 if rows.sum() < 60 else 2
             fit_gpytorch_mll(model.mll(), optimizer_kwargs={"restarts": restarts})
+        for output, memory in zip(outputs, memories_of(history, model), strict=True):
+            self._memories[output] = memory
         return model
 
 
@@ -74,14 +92,13 @@ def predicted_optimum(models: Models, search: Search) -> Found | None:
     """Return the least top-level mean, among designs whose constraints hold by a deviation."""
     history = models.history
     spread = models.objective.train_targets.std(correction=0)
+    sizes = [model.train_targets.abs().amax(-1).view(-1) for model in models.constraints]
 
     def merit(X: Tensor) -> Tensor:
         value = -models.objective.moments(X)[0]
-        for model in models.constraints:
-            mean, variance = model.moments(X)
-            excess = (mean + variance.sqrt()).clamp_min(0)
-            size = model.train_targets.abs().max().clamp_min(1e-300)
-            value = value - 1e3 * spread * excess / size
+        if sizes:
+            excess = torch.add(*models.excesses(X)).clamp_min(0)
+            value = value - 1e3 * spread * (excess / torch.cat(sizes).clamp_min(1e-300)).sum(-1)
         return value.squeeze(-1)
 
     sites = history.X[history.has() & history.allowed]

@@ -4,7 +4,6 @@ import math
 from copy import copy
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from mfbo import acquisitions
@@ -83,7 +82,7 @@ class VFCLCB(KrigingMethod):
             return
         improved = best is not None and (state["best"] is None or best < state["best"])
         wrong = [
-            _mispredicted(history.excess[row].tolist(), tag)
+            _mispredicted([history.runs.Y[row, k] for k in history.learned if k], tag)
             for row in range(state["first_row"], len(history))
             if isinstance(tag := history.tags[row], list) and history.status[row] == Status.DONE
         ]
@@ -165,8 +164,8 @@ class _Round:
 
     def _in_doubt(self, edge: Found, doubt: float) -> bool:
         worst = int(self._scaled_constraints(edge.x).argmax())
-        mean, variance = self.models.constraints[worst].moments(self._at_top(edge.x))
-        return bool(mean.abs() < doubt * variance.sqrt())
+        mean, sigma = self.models.excesses(self._at_top(edge.x))
+        return bool((mean.abs() < doubt * sigma)[0, worst])
 
     def _scaled_constraints(self, x: Tensor) -> Tensor:
         return self.criteria["objective"].top_excesses(self._at_top(x))
@@ -176,6 +175,5 @@ class _Round:
 
     def _add(self, found: Found) -> None:
         X = self.models.inputs(found.x.unsqueeze(0), found.level)
-        with torch.no_grad():
-            breaks = [bool(model.moments(X)[0] > 0) for model in self.models.constraints]
+        breaks = (self.models.excesses(X)[0][0] > 0).tolist() if self.models.constraints else []
         self.plan.add(found.x, found.level, breaks)

@@ -27,6 +27,8 @@ class _Infill(KrigingMethod):
         history = batch.history
         if not levels:
             return
+        if models.is_exact:  # these criteria choose a level by the objective's doubt
+            levels = levels[-1:]
         criterion = self.criterion(models, maximize=False, X_pending=models.unsettled(batch))
         terms: list[Any] = [criterion]
         if models.constraints and criterion._log:
@@ -41,13 +43,14 @@ class _Infill(KrigingMethod):
 def incumbent(models: Models, level: int) -> float:
     """Return a level's best feasible value.
 
-    Until it has one, any feasible design would beat its worst.
+    Until it has one, any feasible design would beat its worst. A formula leaves no doubt, so what
+    it puts beyond that mark would never be tried: the mark then lies further out.
     """
     history = models.history
-    best = history.runs.best_value(level)
-    if best is None:
-        return float(history.objective[history.has() & (history.level == level)].max())
-    return best
+    if (best := history.runs.best_value(level)) is not None:
+        return best
+    values = history.runs.Y[history.runs.has(0) & (history.runs.level == level), 0]
+    return float(values.max() + models.is_exact * (values.max() - values.min()))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,18 +1,14 @@
 """Fit the parameters of `range_kernel.py`, for inputs and outputs scaled to order 1."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from mfbo.models._core.crowding import allowing_for_crowds
-from mfbo.models._core.likelihood import (
-    NOISE,
-    Evaluation,
-    length_directions,
-    length_traces,
-)
+from mfbo.models._core.likelihood import Evaluation
+from mfbo.models._core.marginal import Marginal
 from mfbo.models._core.scoring import Ends
 from mfbo.models.kernels import kernel_of, squared_distances, with_slope
 from mfbo.models.range_kernel import BIAS, NUGGET, OFFSET, Parameters, error_size
@@ -45,12 +41,12 @@ class RangeLikelihood:
 
     x: Tensor  # n x d
     t: Tensor  # n, the distance from the truth
-    y: Tensor
+    y: Tensor  # r x n
     groups: Tensor
     prior: Tensor
 
-    def select(self, _: Tensor) -> "RangeLikelihood":
-        return self
+    def select(self, index: Tensor) -> "RangeLikelihood":
+        return replace(self, y=self.y[index])
 
     def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation:
         """Evaluate `r x k` vectors, given each one's kernel index and noise switch."""
@@ -71,43 +67,21 @@ class RangeLikelihood:
         scaled = of_truth * R + errors + torch.diag_embed(rough * e + NUGGET * variance)
         K = scaled + OFFSET + BIAS * _outer(e, e) + torch.diag_embed(noise.expand_as(e))
 
-        lower, failed = torch.linalg.cholesky_ex(K)
-        identity = torch.eye(len(t), dtype=K.dtype, device=K.device)
-        root = torch.linalg.solve_triangular(lower, identity, upper=False)
-        white = root @ self.y.unsqueeze(-1)
-        alpha = root.mT @ white
-        W = root.mT @ root - alpha @ alpha.mT
-
-        # Each of these gives half the trace of W dK, and dK alpha.
-        def whole(dK: Tensor) -> tuple[Tensor, Tensor]:
-            return 0.5 * (W * dK).sum((-2, -1)).unsqueeze(-1), dK @ alpha
-
-        def lengths(z: Tensor, slope: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
-            return length_traces(z, slope, W) @ groups, length_directions(z, slope, alpha) @ groups
-
         by_order = _outer(variance * gain * de, g) * R + torch.diag_embed(rough * de)
         by_order = by_order + _outer(de, e) * (BIAS + (variance * error).unsqueeze(-1) * S)
         by_gain = _outer(variance * e, g) * R
-        parts = [
-            lengths(z, of_truth * slope, self.groups),
-            lengths(u, of_error * error_slope, both),
-            whole(by_order + by_order.mT),
-            whole(errors),
-            whole(torch.diag_embed(rough * e)),
-            whole(scaled),
-            whole(by_gain + by_gain.mT),
-            whole(torch.diag_embed(noise.expand_as(e))),
+        fit = Marginal(K, self.y)
+        slopes = [
+            fit.along_lengths(z, of_truth * slope, self.groups),
+            fit.along_lengths(u, of_error * error_slope, both),
+            fit.along(by_order + by_order.mT),
+            fit.along(errors),
+            fit.along(torch.diag_embed(rough * e)),
+            fit.along(scaled),
+            fit.along(by_gain + by_gain.mT),
+            fit.along(torch.diag_embed(noise.expand_as(e))),
         ]
-        gradient, directions = (torch.cat(same, dim=-1) for same in zip(*parts, strict=True))
-
-        precision = self.prior[1].pow(-2).repeat(len(params), 1)
-        offset = params - self.prior[0]
-        precision[:, NOISE] *= noisy
-        value = 0.5 * white.square().sum((-2, -1)) + lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        value = value + 0.5 * (precision * offset.square()).sum(-1)
-        # Average information, as for a level of hierarchical Kriging.
-        information = 0.5 * (root @ directions).mT @ (root @ directions) + precision.diag_embed()
-        return Evaluation.of(params, value, gradient + precision * offset, information, failed)
+        return fit.evaluation(params, slopes, self.prior, noisy)
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:
@@ -115,7 +89,7 @@ def _outer(a: Tensor, b: Tensor) -> Tensor:
 
 
 def cautious(likelihood: RangeLikelihood, found: Ends) -> Tensor:
-    """Return the `1 x k` parameters with error bars that allow for runs that crowd."""
+    """Return the `m x k` parameters with error bars that allow for runs that crowd."""
     dim = likelihood.groups.shape[1]
     on_lengths = found.information[:, : 2 * dim]
     return allowing_for_crowds(found.params, likelihood.x, dim, on_lengths)

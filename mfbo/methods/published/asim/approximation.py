@@ -16,14 +16,18 @@ _MARGIN = 1e-7  # aim this far inside each limit
 
 
 class Approximation:
-    """Models the objective, and each constraint as a ratio G <= 1, from the given finished rows."""
+    """Models the objective, and each constraint as a ratio G <= 1, from the given finished rows.
+
+    An objective that is a formula is taken as it is, and a limit on a formula is a rule.
+    """
 
     def __init__(self, history: History, rows: list[int]) -> None:
         self.history = history
         X = history.X[rows]
-        Y = history.Y[rows]
+        self._limited = [k for k in history.learned if k]
+        Y = self._outputs(rows)
         self._offsets = X.new_tensor(history.domain.offsets)
-        limits = X.new_tensor(history.limits).view(-1, 2)
+        limits = X.new_tensor([history.limits[k - 1] for k in self._limited]).view(-1, 2)
         self._bound = limits[:, 0]
         upper = limits[:, 1].bool()
         objective, g = history.split(Y)
@@ -43,8 +47,11 @@ class Approximation:
         weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num(1.0).clamp_min(1e-8)
         self.model = Multipoint(X + self._offsets, values, weights)
 
+    def _outputs(self, rows: list[int]) -> Tensor:
+        return self.history.tensor(self.history.runs.Y[rows][:, [0, *self._limited]].copy())
+
     def normalized(self, Y: Tensor) -> Tensor:
-        """Return the positive objective and the ratios of `n x (1 + m)` history outputs."""
+        """Return the positive objective and the ratios of `n x (1 + m)` outputs."""
         objective, g = self.history.split(Y)
         inverted = self._bound / (self._bound - g).maximum(1e-6 * self._bound)
         return torch.cat(
@@ -58,9 +65,9 @@ class Approximation:
     def error(self, row: int) -> float:
         """Return the largest relative error at a row, of the constraints or else the objective."""
         history = self.history
-        actual = self.normalized(history.Y[row : row + 1])[0]
+        actual = self.normalized(self._outputs([row]))[0]
         miss = (self.model(history.X[row : row + 1] + self._offsets)[:, 0] - actual).abs()
-        if not history.limits:
+        if not self._limited:
             return float(miss[0] / actual[0].abs().clamp_min(self._spread))
         return float((miss / actual.abs().clamp_min(1))[1:].max())
 
@@ -74,7 +81,10 @@ class Approximation:
 
         @lru_cache(maxsize=1)
         def at(*r: float) -> tuple[np.ndarray, np.ndarray]:
-            values, jacobian = self.model.with_jacobian(point(r) + self._offsets)
+            x = point(r)
+            values, jacobian = self.model.with_jacobian(x + self._offsets)
+            if formula := self.history.formulas.get(0):
+                jacobian[0], values[0] = torch.func.grad_and_value(formula)(x)
             return values.cpu().numpy(), (jacobian * (high - low)).cpu().numpy()
 
         def excess(r: np.ndarray) -> np.ndarray:
@@ -90,7 +100,7 @@ class Approximation:
             moved = torch.cat([start + (end - start).diag() for end in (low, high)])
             spare = 1e-6 * (slack(moved) - slack(start)).abs().amax(0).clamp_max(1e6)
             rules = [{"type": "ineq", "fun": lambda r: -(slack(point(r)) + spare).cpu().numpy()}]
-        if self.history.limits:
+        if self._limited:
             room = {
                 "fun": lambda r: (1 - _MARGIN - at(*r)[0][1:]) / side,
                 "jac": lambda r: -at(*r)[1][1:] / side,
