@@ -11,7 +11,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mfbo.acquisitions.tails import log_between, log_improvement
-from mfbo.models.curve_forecast import CurveForecaster, Forecast, FormulaForecaster
+from mfbo.models.curve_forecast import CurveForecaster, Forecast, FormulaLooks, Looks, joined
 from mfbo.models.formula import FormulaModel
 from mfbo.models.kernels import distances
 from mfbo.models.learning_curve import LearningCurveGP
@@ -81,16 +81,21 @@ class LogLearningCurveEI(AcquisitionFunction):
         """Name the `m x (d+1)` points whose results are still to come."""
         self.X_pending = None if X_pending is None else X_pending.detach()
         self.forecasters: Any = torch.nn.ModuleList(
-            FormulaForecaster(member)
-            if isinstance(member, FormulaModel)
-            else CurveForecaster(member, self.X_pending)
-            for member in self.members
+            own if isinstance(own, FormulaModel) else CurveForecaster(own, self.X_pending)
+            for own in self.members
         )
+
+    def looks(self, X: Tensor) -> list[Looks | FormulaLooks]:
+        """Return what each model knows of designs that are seen at `q x (d+1)` points."""
+        return [
+            FormulaLooks(own, X) if isinstance(own, FormulaModel) else Looks(own, X)
+            for own in self.forecasters
+        ]
 
     def forecast(self, X: Tensor) -> Forecast:
         """Return the `... x outputs` forecasts of designs that are seen at `... x (d+1)` points."""
-        by_member = zip(*(own(X) for own in self.forecasters), strict=True)
-        return Forecast(*(torch.cat(same, dim=-1) for same in by_member))
+        flat = joined(self.looks(X.reshape(-1, X.shape[-1])))
+        return Forecast(*(part.reshape(*X.shape[:-1], -1) for part in flat))
 
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
@@ -105,13 +110,15 @@ class LogLearningCurveEI(AcquisitionFunction):
 
         One that would train no further scores minus infinity.
         """
+        return self.scores_of(self.forecast(X), X[..., -1], trained)
+
+    def scores_of(self, forecast: Forecast, share: Tensor, trained: Tensor) -> Tensor:
+        """Score runs with these `... x outputs` forecasts, from `...` shares to others."""
         log_chance = (-0.5 * self.news.square()).log_softmax(-1)
-        forecast = self.forecast(X)
         gain = log_chance + self._log_gains(forecast)
-        share = X[..., -1]
         further = share > trained
         now = (share - trained).where(further, 1.0)
-        rest = 1 - share if self.continues else (share < 1).to(X)
+        rest = 1 - share if self.continues else (share < 1).to(share)
         cost = now.unsqueeze(-1) + rest.unsqueeze(-1) * log_chance.exp().cumsum(-1)
         rate = (gain.logcumsumexp(-1) - cost.log()).amax(-1)
         return (rate + self.log_feasible(forecast)).where(further, -torch.inf)

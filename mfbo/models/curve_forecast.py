@@ -1,5 +1,6 @@
 """What a `LearningCurveGP` foresees of a training, with a last dimension for its m outputs."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -46,41 +47,69 @@ class CurveForecaster(torch.nn.Module):
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `... x m` means and variances at `... x (d+1)` points."""
-        mean, covariance = self._joint(X.unsqueeze(-2))
-        return mean[..., 0], covariance[..., 0, 0].clamp_min(0)
-
-    def forward(self, X: Tensor) -> Forecast:
-        """Return the `... x m` forecasts of designs that are seen at `... x (d+1)` points."""
-        mean, covariance = self._joint(torch.stack([at_the_end(X), X], dim=-2))
-        noise = self.model.likelihood.noise * units_of(self.model)[1] ** 2
-        final, seen = covariance.diagonal(dim1=-2, dim2=-1).maximum(LEAST_NOISE * noise).unbind(-1)
-        noise = noise.flatten()
-        settled = covariance[..., 0, 1].abs() / (seen + noise).sqrt()
-        left = (final - settled.square()).maximum(LEAST_NOISE * noise).sqrt()
-        return Forecast(mean[..., 0], settled, left)
-
-    def _joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the `... x m x q` means, and covariances, at `... x q x (d+1)` points."""
-        kernel = self.model.covar_module.forward
+        points = X.reshape(-1, X.shape[-1])
         centre, scale = units_of(self.model)
-        cross = kernel(self.sites, X.reshape(-1, X.shape[-1]))
-        V = solve_triangular(self.root, cross, upper=False).mT
-        mean = (V @ self.white).squeeze(-1).unflatten(1, X.shape[:-1]).movedim(0, -2)
-        V = V.unflatten(1, X.shape[:-1]).movedim(0, -3)
-        covariance = kernel(X.unsqueeze(-3), X.unsqueeze(-3)) - V @ V.mT
-        return centre + scale * mean, scale.unsqueeze(-1) ** 2 * covariance
+        V = self.explained(points)
+        variance = self.model.covar_module.forward(points, points, diag=True) - V.square().sum(-1)
+        parts = centre + scale * (V @ self.white).squeeze(-1), scale**2 * variance.clamp_min(0)
+        mean, variance = (part.T.reshape(*X.shape[:-1], -1) for part in parts)
+        return mean, variance
+
+    def explained(self, X: Tensor) -> Tensor:
+        """Return the `m x q x n` root of what the sites tell of `q x (d+1)` points."""
+        cross = self.model.covar_module.forward(self.sites, X)
+        return solve_triangular(self.root, cross, upper=False).mT
 
 
-class FormulaForecaster(torch.nn.Module):
+class Looks:
+    """What is known of q designs' ends, and of their curves at these `q x (d+1)` points."""
+
+    def __init__(self, forecaster: CurveForecaster, X: Tensor) -> None:
+        model = forecaster.model
+        centre, self._scale = units_of(model)
+        self._kernel = model.covar_module.forward
+        self._noise = model.likelihood.noise.view(-1, 1)
+        pairs = torch.stack([at_the_end(X), X], dim=-2)
+        self._points = pairs.flatten(0, 1)
+        self._V = forecaster.explained(self._points)
+        self._mean = centre + self._scale * (self._V[:, ::2] @ forecaster.white).squeeze(-1)
+        prior = self._kernel(pairs.unsqueeze(1), pairs.unsqueeze(1)).transpose(0, 1)
+        self._covariance = prior - _by_pair(self._V)  # m x q x 2 x 2, standardized
+
+    def forecast(self) -> Forecast:
+        """Return the `q x m` forecasts."""
+        least = LEAST_NOISE * self._noise
+        final, seen = (self._covariance[..., k, k].maximum(least) for k in range(2))
+        settled = self._covariance[..., 0, 1].abs() / (seen + self._noise).sqrt()
+        left = (final - settled.square()).maximum(least).sqrt()
+        return Forecast(self._mean.T, (self._scale * settled).T, (self._scale * left).T)
+
+    def believe(self, row: int) -> None:
+        """Take one of the points to give its prediction: one more column of a Cholesky factor."""
+        look = slice(2 * row + 1, 2 * row + 2)
+        column = self._kernel(self._points, self._points[look]) - self._V @ self._V[:, look].mT
+        column = column * (column[:, look].clamp_min(0) + self._noise.unsqueeze(-1)).rsqrt()
+        self._V = torch.cat([self._V, column], dim=-1)
+        self._covariance = self._covariance - _by_pair(column)
+
+
+class FormulaLooks:
     """The same of a formula, of which a look has nothing to settle."""
 
-    def __init__(self, model: FormulaModel) -> None:
-        super().__init__()
-        self.model = model
+    def __init__(self, model: FormulaModel, X: Tensor) -> None:
+        self._mean, self._variance = (part.unsqueeze(-1) for part in model.moments(X))
 
-    def forward(self, X: Tensor) -> Forecast:
-        mean, variance = (part.unsqueeze(-1) for part in self.model.moments(X))
-        return Forecast(mean, torch.zeros_like(mean), variance.sqrt())
+    def forecast(self) -> Forecast:
+        return Forecast(self._mean, torch.zeros_like(self._mean), self._variance.sqrt())
+
+    def believe(self, row: int) -> None:
+        """Leave all as it is."""
+
+
+def joined(looks: Sequence[Looks | FormulaLooks]) -> Forecast:
+    """Return the `q x outputs` forecasts of several models."""
+    by_part = zip(*(own.forecast() for own in looks), strict=True)
+    return Forecast(*(torch.cat(same, dim=-1) for same in by_part))
 
 
 def leave_one_out(model: SingleTaskGP) -> tuple[Tensor, Tensor, Tensor]:
@@ -103,3 +132,9 @@ def _root(model: SingleTaskGP, X: Tensor) -> Tensor:
     """Return the Cholesky factors of the covariances of what `n x (d+1)` points would show."""
     noise = model.likelihood.noise * torch.ones_like(X[:, 0])
     return cholesky_ex(model.covar_module.forward(X, X) + noise.diag_embed()).L
+
+
+def _by_pair(V: Tensor) -> Tensor:
+    """Return the `m x q x 2 x 2` blocks on the diagonal of V V', for an `m x 2q x n` V."""
+    pairs = V.unflatten(1, (-1, 2))
+    return pairs @ pairs.mT

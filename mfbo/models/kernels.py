@@ -72,7 +72,7 @@ def correlation(s: Tensor, kernel: Kernel | None) -> Tensor:
     s = s + (_NEAREST - s.detach()).clamp_min(0) if s.requires_grad else s.clamp_min(_NEAREST)
     linear = s.sqrt() * kernel.linear
     decay = _decay(torch.addcmul(linear, s, kernel.square))
-    return torch.addcmul(decay, decay, s * kernel.factor - linear)
+    return torch.addcmul(decay, decay, (s * kernel.factor).sub_(linear))
 
 
 def with_slope(s: Tensor, kernel: Kernel | None) -> tuple[Tensor, Tensor]:
@@ -87,4 +87,7 @@ def with_slope(s: Tensor, kernel: Kernel | None) -> tuple[Tensor, Tensor]:
 
 
 def _decay(exponent: Tensor) -> Tensor:
-    return torch.threshold(exponent, _LEAST_EXPONENT, _LEAST_EXPONENT).exp()
+    """Return the exponential, which overwrites `exponent` where no gradient needs that."""
+    if torch.is_grad_enabled():
+        return torch.threshold(exponent, _LEAST_EXPONENT, _LEAST_EXPONENT).exp()
+    return torch.threshold_(exponent, _LEAST_EXPONENT, _LEAST_EXPONENT).exp_()

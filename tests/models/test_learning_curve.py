@@ -15,7 +15,7 @@ from scipy.stats import norm
 from mfbo.acquisitions import LogLearningCurveEI
 from mfbo.models import LearningCurveGP
 from mfbo.models._core.curve_fit import CurveLikelihood
-from mfbo.models.curve_forecast import CurveForecaster, leave_one_out
+from mfbo.models.curve_forecast import CurveForecaster, Looks, leave_one_out
 from tests.support.data import rand, tensor
 from tests.support.device_checks import DEVICE, SimulatedDevice
 
@@ -82,7 +82,7 @@ def test_the_fits_value_and_gradient_are_those_of_gpytorch_and_autograd():
 
 def test_a_forecast_is_what_conditioning_gpytorchs_posterior_gives(model):
     look = at(DESIGNS[10:11], 0.3)
-    end, forecast = at(DESIGNS[10:11], 1.0), CurveForecaster(model)(look)
+    end, forecast = at(DESIGNS[10:11], 1.0), Looks(CurveForecaster(model), look).forecast()
     seen, before = model.posterior(look, observation_noise=True), model.posterior(end)
     after = model.condition_on_observations(look, seen.mean + seen.variance.sqrt()).posterior(end)
     close(forecast.mean, before.mean)
@@ -90,6 +90,17 @@ def test_a_forecast_is_what_conditioning_gpytorchs_posterior_gives(model):
     close(forecast.left, after.variance.sqrt(), rtol=1e-4, atol=1e-7)
     believed = CurveForecaster(model, look).moments(end)
     close(believed, (before.mean, after.variance), rtol=1e-4, atol=1e-7)
+
+
+def test_forecasts_that_are_updated_are_those_made_anew_with_the_same_points_pending(model):
+    points = torch.cat([at(DESIGNS[6:12], 0.5), at(DESIGNS[6:12] + 0.01, 1.0)])
+    looks = Looks(CurveForecaster(model), points)
+    before = looks.forecast()
+    for row in (3, 7):
+        looks.believe(row)
+    expected = Looks(CurveForecaster(model, points[[3, 7]]), points).forecast()
+    close(looks.forecast(), expected, rtol=1e-4, atol=1e-7)
+    assert expected.settled[3] < 0.9 * before.settled[3]
 
 
 def test_leave_one_out_is_a_model_without_that_row(model):
@@ -121,7 +132,9 @@ def test_the_score_is_the_best_thresholds_gain_for_its_cost_by_sampling(
     model, continues, now, rest
 ):
     look = at(DESIGNS[10:11], 0.3)
-    mean, settled, left = (float(part.detach()) for part in CurveForecaster(model)(look))
+    mean, settled, left = (
+        float(part.detach()) for part in Looks(CurveForecaster(model), look).forecast()
+    )
     best_f = mean + math.hypot(settled, left)
     news = norm.isf((np.arange(2000) + 0.5) / 2000)
     finals = mean + settled * news[:, None] + left * news

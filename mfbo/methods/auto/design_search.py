@@ -26,19 +26,21 @@ class Design(NamedTuple):
 
 
 class DesignSearch:
-    """Finds the designs of one call. Those of a large batch mostly come from the `queue`."""
+    """Finds the designs of one call. Those of a large batch mostly come from a queue."""
 
     def __init__(self, search: Search) -> None:
         self.search, self.batch, self.history = search, search.batch, search.history
-        self.queue, self._exploring = Queue(search), Queue(search)
+        # One for each purpose, since purposes take turns.
+        self._plain, self._with_options, self._exploring = (Queue(search) for _ in range(3))
         self._alone: dict[tuple[TrustRegion, Surrogates], Found | None] = {}
 
     def next(
         self, region: TrustRegion, surrogates: Surrogates, doubt: float = 1.0, **options: Any
     ) -> Design | None:
         """Return the best design beside all pending runs. `options` go to the criterion."""
-        key = region, surrogates, bool(options)
-        if queued := self.queue.pop(key):
+        key = region, surrogates
+        queue = self._with_options if options else self._plain
+        if queued := queue.pop(key):
             return Design(*queued, was_queued=True)
         pending = self.batch.pending_inputs()
         is_plain = pending is None and not options
@@ -51,7 +53,7 @@ class DesignSearch:
         if doubt > 1:  # it grows with each design, which a shared population cannot follow
             return Design(gains, found)
         candidates = partial(self._candidates, region, found)
-        return Design(gains, self.queue.fill(key, gains, found, candidates))
+        return Design(gains, queue.fill(key, gains, found, candidates))
 
     def explore(self, gains: Gains) -> Design | None:
         """Return the design where most would be gained if the surrogates were far less sure."""
@@ -65,8 +67,8 @@ class DesignSearch:
 
     def clear(self) -> None:
         """Forget the designs that wait."""
-        self.queue.clear()
-        self._exploring.clear()
+        for queue in (self._plain, self._with_options, self._exploring):
+            queue.clear()
 
     def alone(self, region: TrustRegion, surrogates: Surrogates) -> Found | None:
         """Return the best design, were no run pending."""

@@ -1,12 +1,11 @@
 """The one rule: among new designs and paused ones, the most improvement for the cost."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from mfbo.methods.curves.criteria import CurveCriteria
 from mfbo.methods.curves.models import Curves, Fit
+from mfbo.methods.curves.population import Population, Runs
 from mfbo.methods.curves.progress import Ladder
 from mfbo.methods.domain import MIN_SEPARATION
 from mfbo.methods.history import Status
@@ -24,18 +23,7 @@ _LEADERS = 5  # the designs that those lie near
 # whereas a close neighbour would mostly train the same curve again.
 _SEPARATION = 1.5
 _FARTHEST = 2.5  # a move from a leader, in separations
-
-
-class Runs(NamedTuple):
-    """Runs that could be made. `saved` is the level that each would go on from, or -1."""
-
-    X: Tensor  # n x d
-    level: Tensor
-    saved: Tensor
-
-
-def _joined(first: Runs, second: Runs) -> Runs:
-    return Runs(*map(torch.cat, zip(first, second, strict=True)))
+_MOST_TAKEN = 16  # from one population, whose best candidates are then gone
 
 
 class Choice:
@@ -57,30 +45,60 @@ class Choice:
             progress.is_open[design], progress.saved[design] = True, progress.reached[design]
             self.waiting[running] = False
         self.criteria = CurveCriteria(self.curves, fits, continues=self.climbs)
+        self._last: tuple[Population, int] | None = None  # the last choice, as a row there
 
     def best(self) -> tuple[Tensor, int, float] | None:
-        """Return the `d` design to run, its level and its cost; or None if nothing may be run."""
-        self._believe_pending()
-        runs = self._affordable(self._paused())
-        may_look = self._may_look()
-        if may_look or not (len(runs.X) and self.climbs):
-            runs = _joined(runs, self._new(lowest=may_look or self.climbs))
-        if not len(runs.X):
+        """Return the `d` design to run, its level and its cost; or None if nothing may be run.
+
+        The batch must have been given the one before.
+        """
+        history, proposals = self.history, self.batch.proposals
+        level = history.level[self.waiting]
+        level = torch.cat([level, level.new_tensor([proposal.level for proposal in proposals])])
+        # What the furthest pending run needs to end is kept for it.
+        self.reserve = float(self._rest(level.max())) if len(level) else 0.0
+        self.may_look = self._may_look()
+        if (found := self._from_last() or self._drawn(level)) is None:
             return None
-        trained = self.curves.shares[runs.saved] * (runs.saved >= 0)
-        best = self.criterion.scores(self.curves.inputs(runs.X, runs.level), trained).argmax()
-        x, level, saved = (part[best] for part in runs)
+        population, is_open = found
+        row = population.best(is_open)
+        self._last = population, row
+        x, level, saved, _ = (part[row] for part in population.runs)
         self.curves.progress.is_open &= (x != self.curves.progress.X).any(-1)
         return x, int(level), float(self.costs[level] - self.costs[saved])
 
-    def _believe_pending(self) -> None:
-        """Take pending runs to give their predictions, and keep what the furthest needs to end."""
-        history, proposals = self.history, self.batch.proposals
-        X = torch.cat([history.X[self.waiting], self.batch.points()[0]])
-        level = history.level[self.waiting]
-        level = torch.cat([level, level.new_tensor([p.level for p in proposals])])
-        self.criterion = self.criteria.given(self.curves.inputs(X, level), level == history.top)
-        self.reserve = float(self._rest(level.max())) if len(X) else 0.0
+    def _from_last(self) -> tuple[Population, Tensor] | None:
+        """Return the last population and its `n` mask of open runs, unless it lacks those due."""
+        if self._last is None or self._last[0].taken + 1 == _MOST_TAKEN:
+            return None
+        population, row = self._last
+        population.take(row)
+        runs = population.runs
+        is_open, wants_new = self._open(runs, population.is_left)
+        return None if wants_new and not runs.spacing[is_open].any() else (population, is_open)
+
+    def _drawn(self, level: Tensor) -> tuple[Population, Tensor] | None:
+        """Return a new one, beside the `p` pending runs at these levels, if anything is open."""
+        runs = self._paused()
+        is_open, wants_new = self._open(runs)
+        if wants_new:
+            runs = Runs(*map(torch.cat, zip(runs, self._new(), strict=True)))
+            is_open, _ = self._open(runs)
+        if not is_open.any():
+            return None
+        X = torch.cat([self.history.X[self.waiting], self.batch.points()[0]])
+        return Population(runs, self.curves, self.criteria, self.curves.inputs(X, level)), is_open
+
+    def _open(self, runs: Runs, is_left: Tensor | bool = True) -> tuple[Tensor, bool]:
+        """Return the `n` mask of runs that may be made now, and whether new designs compete."""
+        is_open = self._affordable(runs) & is_left
+        if self.may_look:
+            return is_open, True
+        is_paused = runs.spacing == 0
+        if not self.climbs:
+            return is_open & (is_paused | (runs.level > self.rungs[0])), True
+        paused = is_open & is_paused
+        return (paused, False) if paused.any() else (is_open, True)
 
     def _paused(self) -> Runs:
         """Return the open designs, each at the rungs that it may go to."""
@@ -88,17 +106,17 @@ class Choice:
         X, reached, saved = (
             part[progress.is_open] for part in (progress.X, progress.reached, progress.saved)
         )
-        return self._at_rungs(X, reached, saved)
+        return self._at_rungs(X, reached, saved, X.new_zeros(()))
 
-    def _at_rungs(self, X: Tensor, reached: Tensor, saved: Tensor) -> Runs:
+    def _at_rungs(self, X: Tensor, reached: Tensor, saved: Tensor, spacing: Tensor) -> Runs:
         """Return designs at their next rung, or where the way up is not free, at each higher."""
         above = self.rungs > reached.unsqueeze(-1)
         if self.climbs:
             above &= above.cumsum(-1) == 1
         design, rung = above.nonzero().T
-        return Runs(X[design], self.rungs[rung], saved[design])
+        return Runs(X[design], self.rungs[rung], saved[design], spacing.expand(len(design)))
 
-    def _new(self, *, lowest: bool) -> Runs:
+    def _new(self) -> Runs:
         """Return untried designs, from anywhere and from near those that lead."""
         progress = self.curves.progress
         generator = self.batch.generator
@@ -110,24 +128,25 @@ class Choice:
         nearby = leaders[integers(generator, len(leaders), _NEARBY)]
         nearby = nearby + scales * normal(generator, _NEARBY, domain.dim)
         X = torch.cat([domain.sample(generator, _ANYWHERE), domain.snap(nearby.clamp(0, 1))])
-        X = self._apart(X, tried, separation)
+        X, spacing = self._apart(X, tried, separation)
+        # A small space has few designs left.
         if not len(X) and (everything := domain.everything(X.device)) is not None:
-            X = self._apart(everything, tried, separation)  # a small space has few designs left
+            X, spacing = self._apart(everything, tried, separation)
         none = self.rungs.new_full((len(X),), -1)
-        skipped = none if lowest or len(self.rungs) == 1 else self.rungs[:1].expand(len(X))
-        return self._affordable(self._at_rungs(X, skipped, none))
+        return self._at_rungs(X, none, none, spacing)
 
-    def _apart(self, X: Tensor, tried: Tensor, separation: float) -> Tensor:
-        """Return the allowed designs that keep the separation, or as much as there is room for."""
+    def _apart(self, X: Tensor, tried: Tensor, separation: float) -> tuple[Tensor, Tensor]:
+        """Return the allowed designs that keep the separation, or as much as fits; and that."""
         gaps = distances(X, tried).amin(-1) * (self.history.domain.violation(X) == 0)
-        return X[gaps > (gaps.max() / 2).clamp_max(separation).clamp_min(MIN_SEPARATION)]
+        spacing = (gaps.max() / 2).clamp_max(separation).clamp_min(MIN_SEPARATION)
+        return X[gaps > spacing], spacing
 
-    def _affordable(self, runs: Runs) -> Runs:
-        """Return the runs that the budget could see to their end: no other can give a result."""
+    def _affordable(self, runs: Runs) -> Tensor:
+        """Return the `n` mask of runs that the budget could see to their end, and to a result."""
         cost = self.costs[runs.level] - self.costs[runs.saved]
         if self.history.fixed_level is None:
             cost = cost + self._rest(runs.level) + self.reserve
-        return Runs(*(part[cost <= self.batch.left] for part in runs))
+        return cost <= self.batch.left
 
     def _rest(self, level: Tensor) -> Tensor:
         """Return what it costs to finish designs that have reached these levels."""

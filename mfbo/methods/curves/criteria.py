@@ -10,6 +10,7 @@ from mfbo.acquisitions.hypervolume import infer_reference
 from mfbo.acquisitions.learning_curve_ehvi import LogLearningCurveEHVI
 from mfbo.acquisitions.learning_curve_ei import LogLearningCurveEI
 from mfbo.methods.curves.models import Curves, Fit
+from mfbo.models.curve_forecast import Forecast
 from mfbo.models.tensors import indices
 
 
@@ -36,22 +37,15 @@ class CurveCriteria:
             # All that is feasible may be poor, and what is surely below the mark is never tried.
             worst = torch.stack([own.min() for own in known]) - 1
             self.finished = (worst if limits else self.usual).unsqueeze(0)
-        self.plain = self._criterion(self.finished, None)
+        self.plain = self.beating(self.finished)
 
-    def given(self, pending: Tensor, at_top: Tensor) -> LogLearningCurveEI:
-        """Return the criterion if `m x (d+1)` pending points give their predictions.
-
-        The `m` mask marks those that would then be results.
-        """
-        if not len(pending):
-            return self.plain
-        forecast = self.plain.forecast(pending)
+    def results(self, forecast: Forecast, at_top: Tensor) -> Tensor:
+        """Return the `n x k` scores of those runs that should end feasible, among a mask's."""
         likely = at_top & (self.plain.log_feasible(forecast).exp() > 0.5)
-        results = forecast.mean[likely, : len(self.usual)]
-        return self._criterion(torch.cat([self.finished, results]), pending)
+        return forecast.mean[likely, : len(self.usual)]
 
-    def _criterion(self, results: Tensor, pending: Tensor | None) -> LogLearningCurveEI:
-        """Return the criterion for beating `n x k` results."""
+    def beating(self, results: Tensor, pending: Tensor | None = None) -> LogLearningCurveEI:
+        """Return the criterion for `n x k` results, with any `p x (d+1)` points believed."""
         options: dict = {**self.options, "X_pending": pending}
         if len(self.usual) == 1:
             return LogLearningCurveEI(self.model, best_f=results.max(), **options)
