@@ -74,7 +74,8 @@ DENTED = {"cost": "1 + width / 10 - exp(-400 * (width - 3.3) ** 2)"}
     "method", ["vfeei", "vf-ei", "vf-lcb", "aei", "cei", "vf-clcb", Custom()], ids=str
 )
 def test_other_methods_search_on_the_formula_itself(method):
-    study = study_of(derived=DERIVED | DENTED, objective="cost", fidelities=LEVELS, method=method)
+    loose = {"objective": "cost", "constraints": {"usage": "<= 1e4"}}  # no model doubts that
+    study = study_of(derived=DERIVED | DENTED, fidelities=LEVELS, method=method, **loose)
     for level, count in [("coarse", 12), ("fine", 6)]:
         for width, height in (1 + tensor([2, 3]) * rand(count, 2, seed=count)).tolist():
             x = {"width": width, "height": height}

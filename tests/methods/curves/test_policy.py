@@ -1,11 +1,14 @@
 """What the policy does with curves of each awkward kind."""
 
 import math
+from unittest.mock import patch
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
 import mfbo
+from mfbo.methods.curves import choice
 from tests.support.device_checks import DEVICE, SimulatedDevice
 from tests.support.seeds import SHIFT
 from tests.support.training import SPACE, STEPS, final, loss, options, trainer, tune
@@ -53,6 +56,15 @@ def test_runs_that_are_asked_for_together_differ_and_fit_the_budget():
     trials = study.ask(100)
     assert 4 < len({tuple(trial.x.values()) for trial in trials}) == len(trials) < 100
     assert study.cost + sum(trial.cost for trial in trials) <= 5 * STEPS
+
+
+def test_a_large_batch_shares_a_few_populations_and_its_new_designs_keep_apart():
+    study = tune(budget=3 * STEPS).study
+    study.run(trainer(), budget=100 * STEPS, progress=False, callback=lambda *_: True)
+    with patch.object(choice, "Population", side_effect=choice.Population) as drawn:
+        trials = study.ask(32)
+    X = [list(trial.x.values()) for trial in trials if trial.previous is None]
+    assert len(trials) == 32 and drawn.call_count <= 8 and pdist(X).min() > 0.01
 
 
 def test_a_small_space_is_trained_to_its_end_and_the_study_says_so():
