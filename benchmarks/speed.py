@@ -105,8 +105,9 @@ def search(device):
     for row, found in zip(rows, values.values(), strict=True):
         ratios = [ours / theirs for ours, theirs in zip(found, values[peer], strict=True)]
         row += [f"{statistics.geometric_mean(ratios):.4f}", f"{min(ratios):.4f}"]
+        row.append(sum(ratio >= 1 - 1e-6 for ratio in ratios))
     header = ["search on 20 fitted models", "median", "times faster"]
-    return table([*header, "VFEEI found, over BoTorch's", "at worst"], rows)
+    return table([*header, "VFEEI found, over BoTorch's", "at worst", "as high, to 1e-6"], rows)
 
 
 PARTS = {"prediction": prediction, "suggestion": suggestion, "search": search}

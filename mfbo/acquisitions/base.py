@@ -84,23 +84,23 @@ class Criterion(AnalyticAcquisitionFunction):
             total = total + log_repulsion(view.correlation(X, X).tril(-1))
         return total
 
-    def _distance(self, X: Tensor, *, farthest: bool = False) -> Tensor:
+    def _distance(self, X: Tensor, level: Tensor, *, farthest: bool = False) -> Tensor:
         """Return the `... x q` distances to a level's nearest site, pending or earlier point."""
         view = self.view
-        sign = -1.0 if farthest else 1.0
+        signed = torch.neg if farthest else torch.positive
         known = view.sites if self.X_pending is None else torch.cat([view.sites, self.X_pending])
         x = view.unit(X)
         sites = view.unit(known)
-        level = view.levels.index(X).unsqueeze(-1)
+        level = level.unsqueeze(-1)
         # The fast product only finds the site: near zero it has too few digits for the distance.
-        rough = sign * squared_distances(x.detach(), sites)
+        rough = signed(squared_distances(x.detach(), sites))
         least, index = rough.masked_fill_(level != view.levels.index(known), torch.inf).min(-1)
         # At a level without any, a point is as far from the others as the cube allows.
-        signed = sign * (x - sites[index]).square().sum(-1).where(least < torch.inf, x.shape[-1])
+        gap = signed((x - sites[index]).square().sum(-1).where(least < torch.inf, x.shape[-1]))
         if X.shape[-2] > 1:
-            among = sign * (x.unsqueeze(-2) - x.unsqueeze(-3)).square().sum(-1)
-            signed = signed.minimum(among.where((level == level.mT).tril(-1), torch.inf).amin(-1))
-        return (sign * signed).clamp_min(1e-300).sqrt()
+            among = signed((x.unsqueeze(-2) - x.unsqueeze(-3)).square().sum(-1))
+            gap = gap.minimum(among.where((level == level.mT).tril(-1), torch.inf).amin(-1))
+        return signed(gap).clamp_min(1e-300).sqrt()
 
     def _cost_ratios(self, costs: Numbers, view: OutputView | None = None) -> Tensor:
         """Return the top level's cost over each level's: `L`."""

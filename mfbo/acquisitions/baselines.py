@@ -34,7 +34,7 @@ class VFEI(Criterion):
     def scores(self, X: Tensor) -> Tensor:
         view = self.view
         mean = view.normal_mean(view.levels.at(X))
-        sigma = view.carried_up(view.normal(X)[1], X)
+        sigma = view.carried_up(view.normal(X)[1], view.levels.index(X))
         return view.log_improvement(mean, sigma, self.best) + self._log_influence(X)
 
 
@@ -63,7 +63,7 @@ class _TopLevelCriterion(Criterion):
         view = self.view
         level = self.view.levels.index(X)
         mean, sigma = view.top_normal(X)
-        own = view.carried_up(view.normal(X)[1], X)
+        own = view.carried_up(view.normal(X)[1], level)
         log_rho = (own / torch.hypot(own, sigma)).log() * (level < len(view.fidelities) - 1)
         log_factors = log_rho + self.log_cost_ratio[level] + self._log_influence(X)
         return mean, sigma, log_factors

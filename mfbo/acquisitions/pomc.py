@@ -35,6 +35,7 @@ class POMC(Criterion):
 
     def scores(self, X: Tensor) -> Tensor:
         gain = self.view.mean(X) - self.reference
-        spread = self._distance(X, farthest=True) - self._distance(X)
+        level = self.view.levels.index(X)
+        spread = self._distance(X, level, farthest=True) - self._distance(X, level)
         delta = spread / math.sqrt(self.view.levels.inputs(X).shape[-1])
         return gain * delta.where(gain <= 0, 1 - delta)

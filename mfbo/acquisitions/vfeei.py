@@ -55,8 +55,9 @@ class VFEEI(Criterion):
     def scores(self, X: Tensor) -> Tensor:
         level = self.view.levels.index(X)
         mean, sigma = self.view.normal(X)
-        log_ei = self.view.log_improvement(mean, self.view.carried_up(sigma, X), self.best[level])
-        spacing = self._distance(X).log() if self.distance else self._log_influence(X)
+        sigma = self.view.carried_up(sigma, level)
+        log_ei = self.view.log_improvement(mean, sigma, self.best[level])
+        spacing = self._distance(X, level).log() if self.distance else self._log_influence(X)
         return log_ei + self.log_cost_ratio[level] + spacing
 
 

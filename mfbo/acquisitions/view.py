@@ -110,11 +110,11 @@ class OutputView(torch.nn.Module):
 
     def carried_sigma(self, X: Tensor) -> Tensor:
         """Return the deviation of each point's own level, as it shows at the top: `... x q`."""
-        return self.carried_up(self.mean_and_sigma(X)[1], X)
+        return self.carried_up(self.mean_and_sigma(X)[1], self.levels.index(X))
 
-    def carried_up(self, sigma: Tensor, X: Tensor) -> Tensor:
-        """Return `... x q` deviations of the points' own levels as they show at the top."""
-        return sigma * self.reach[self.levels.index(X)]
+    def carried_up(self, sigma: Tensor, level: Tensor) -> Tensor:
+        """Return `... x q` deviations at as many levels as they show at the top."""
+        return sigma * self.reach[level]
 
     def mean(self, X: Tensor) -> Tensor:
         """Return the `... x q` posterior mean."""
@@ -145,7 +145,8 @@ class OutputView(torch.nn.Module):
         else:
             posterior = self.model.posterior(X.unsqueeze(-2), posterior_transform=self.transform)
             mean, variance = (t[..., 0, self._column] for t in (posterior.mean, posterior.variance))
-        return self.signed(mean), self._stretch * variance.clamp_min(1e-300).sqrt()
+        sigma = variance.clamp_min(1e-300).sqrt()
+        return self.signed(mean), sigma if self._stretch == 1 else self._stretch * sigma
 
     def top_normal(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return what `normal` does for the same designs at the top level, but sooner."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 Key = TypeVar("Key", bound=Hashable)
+IN_CACHE = 2**18  # entries. On a CPU, a larger tensor is several times slower for each of them
 
 
 def is_gpu(device: torch.device) -> bool:

@@ -40,8 +40,8 @@ def optimize_acqf_population(
     inequality_constraints: Sequence[LinearConstraint] | None = None,
     equality_constraints: Sequence[LinearConstraint] | None = None,
     optimizer: str | PopulationSearch = "isma",
-    raw_samples: int = 2048,
-    num_polished: int = 24,
+    raw_samples: int = 1024,
+    num_polished: int = 12,
     num_restarts: int | None = None,
     options: Mapping[str, Any] | None = None,
     sequential: bool = True,
@@ -150,15 +150,17 @@ def _choose(
     one_shot = isinstance(acquisition, OneShotAcquisitionFunction)
     rows = acquisition.get_augmented_q_batch_size(q) if one_shot else q
 
-    limit = 128 if one_shot else 2**16 if is_gpu(bounds.device) else 4096
+    limit = effort.batch_limit or (128 if one_shot else 2**16 if is_gpu(bounds.device) else 4096)
 
     def points(U: Tensor) -> Tensor:
         return region.points(U.unflatten(-1, (rows, len(region.free))))
 
     def score(U: Tensor) -> Tensor:
         # A knowledge gradient holds a model for each candidate and fantasy, so go in slices.
-        slices = points(U).flatten(0, 1).split(effort.batch_limit or limit)
-        return torch.cat([acquisition(X).reshape(-1) for X in slices]).view(U.shape[:2])
+        X = points(U).flatten(0, 1)
+        if len(X) <= limit:
+            return acquisition(X).reshape(U.shape[:2])
+        return torch.cat([acquisition(own).reshape(-1) for own in X.split(limit)]).view(U.shape[:2])
 
     initial, raw_samples = None, effort.raw_samples
     if one_shot and search.population == GPU_POPULATION:  # each of its points fills a GPU already

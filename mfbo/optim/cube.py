@@ -19,7 +19,7 @@ SEARCHES: dict[str, PopulationSearch] = {
     "sma": SMA(population=48, generations=24),
     "pso": PSO(population=48, generations=20),
 }
-_FINALISTS, _HEAT, POLISH_ITERATIONS = 6, 6, 40
+_FINALISTS, _HEAT, POLISH_ITERATIONS = 3, 3, 40
 GPU_POPULATION = 2048  # a call costs a GPU about the same for thousands of points as for ten
 
 

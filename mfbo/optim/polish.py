@@ -11,7 +11,7 @@ from mfbo.models.tensors import constant
 from mfbo.optim.population import Objective
 from mfbo.optim.sampling import pick
 
-_STEPS = (3.0, 1.0, 0.35, 0.1, 0.01)
+_STEPS = (0.0, 0.01, 0.04, 0.1, 0.2, 0.35, 0.6, 1.0, 2.0, 4.0)
 _ROUND = 4  # steps, between which the host does not wait for the device
 
 
@@ -37,15 +37,21 @@ def polish(
             iteration % _ROUND or ((direction * slope).sum(-1) > tolerance * value.abs()).any()
         ):
             break
-        tried = (X.unsqueeze(-2) + steps * direction.unsqueeze(-2)).clamp(0, 1)
-        values, slopes = with_gradient(score, tried.flatten(-3, -2))
-        new_value, index = values.view(tried.shape[:-1]).max(-1, keepdim=True)
-        new_X, new_slope = (pick(t, index).squeeze(-2) for t in (tried, slopes.view_as(tried)))
-        better = new_value > value.unsqueeze(-1)
-        curvature = _bfgs(curvature, new_X - X, slope - new_slope)
-        curvature = curvature.where(better.unsqueeze(-1), 30 * curvature)
-        X, slope = new_X.where(better, X), new_slope.where(better, slope)
-        value = value.maximum(new_value.squeeze(-1))
+        # The line begins at X itself, which so stays where no step is better.
+        line = (X.unsqueeze(-2) + steps * direction.unsqueeze(-2)).clamp(0, 1)
+        values, slopes = with_gradient(score, line[..., 1:, :].flatten(-3, -2))
+        values = torch.cat([value.unsqueeze(-1), values.unflatten(-1, (X.shape[-2], -1))], dim=-1)
+        slopes = torch.cat([slope.unsqueeze(-2), slopes.unflatten(-2, (X.shape[-2], -1))], dim=-2)
+        best = values.argmax(-1, keepdim=True)
+        new_X, new_slope = (pick(own, best).squeeze(-2) for own in (line, slopes))
+        # The curvature is taken up to a point beyond the line's peak. Short of it, the slope
+        # would show nothing of a kink, such as the distance to the nearest run has.
+        rising = (new_slope * direction * ((new_X > 0) & (new_X < 1))).sum(-1, keepdim=True) > 0
+        beyond = (best + (rising | (best == 0))).clamp_max(len(_STEPS) - 1)
+        far_X, far_slope = (pick(own, beyond).squeeze(-2) for own in (line, slopes))
+        curvature = _bfgs(curvature, far_X - X, slope - far_slope)
+        curvature = curvature.where(best.unsqueeze(-1) > 0, 30 * curvature)
+        X, slope, value = new_X, new_slope, values.amax(-1)
     return X, value
 
 

@@ -91,3 +91,15 @@ def test_designs_chosen_in_turn_are_the_best_with_those_before_them_pending(mode
         criterion.set_X_pending(torch.cat([pending, X[rows[:count]]]))
         expected = criterion.top_scores(X).index_fill(0, rows[:count], -torch.inf)
         assert row == expected.argmax() and score == pytest.approx(float(expected.max()), rel=1e-3)
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+@pytest.mark.parametrize("shape", [(9000,), (9000, 1), (2, 4500)], ids=str)
+def test_more_points_than_the_cache_holds_get_the_moments_that_they_get_alone(outputs, shape):
+    X, points = design((40, 20)), queries(9000)
+    model = fit(HierarchicalKriging(X, unlike(X)[:, :outputs]))
+    together = torch.stack(model.moments(points.view(*shape, -1))).view(2, len(points), -1)
+    alone = [model.posterior(own.unsqueeze(1)) for own in points[::901, None]]
+    assert_close(together[0, ::901], torch.cat([own.mean[0] for own in alone]), rtol=0, atol=1e-6)
+    variances = torch.cat([own.variance[0] for own in alone])
+    assert_close(together[1, ::901], variances, rtol=1e-3, atol=1e-8)

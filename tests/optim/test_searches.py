@@ -91,6 +91,15 @@ def test_the_polish_solves_a_curved_valley_and_stops_at_a_bound():
     torch.testing.assert_close(ends, tensor([0.75, 0.75, 1]).expand(1, 5, 3), rtol=0, atol=1e-5)
 
 
+def test_the_polish_follows_a_ridge_to_its_peak():
+    def ridge(U):  # with kinks, as the distance to the nearest run has
+        apart = U - 0.4
+        return -apart.square().sum(-1) - apart[..., :3].diff().abs().sum(-1)
+
+    _, values = polish(ridge, rand(1, 40, 6), iterations=20)
+    assert values.median() > -1e-5
+
+
 @pytest.mark.parametrize("optimizer", ["isma", "sma", "pso"])
 @pytest.mark.parametrize("q", [1, 3])
 @pytest.mark.filterwarnings("ignore:Optimization failed")

@@ -120,7 +120,7 @@ class LevelLikelihood:
         alpha = projected.mT @ residual
         scale = scale[:, None, None]
         inverse_root = projected if self.restricted else root
-        W = torch.baddbmm(inverse_root.mT @ inverse_root, alpha, alpha.mT / scale, alpha=-1)
+        W = (inverse_root.mT @ inverse_root).baddbmm_(alpha, alpha.mT / scale, alpha=-1)
         if self.carried is not None:
             pull = projected.mT @ white_mean
             W -= pull @ pull.mT / (precision[:, BETA] + beta_information)[:, None, None]

@@ -16,7 +16,9 @@ from torch.nn.functional import pad
 from mfbo.models._core.factor import Factor, join
 from mfbo.models._core.process import Process
 from mfbo.models.kernels import Kernel, correlation, kernel_of
-from mfbo.models.tensors import affine, indicators, product
+from mfbo.models.tensors import IN_CACHE, affine, indicators, is_gpu, product
+
+_FEWEST = 32  # points in a slice, each of which reads the whole factor
 
 
 def _beside(parts: list[Tensor]) -> Tensor:
@@ -110,7 +112,19 @@ class Predictor:
 
     def moments(self, x: Tensor, level: Tensor | int) -> tuple[Tensor, Tensor]:
         """Return the mean and the variance, each `... x q`."""
-        return self.decomposed(x, level)[:2]
+        if x.dim() > 2 == self.means.matrix.dim():  # plain matrices take fewer operations
+            shape = x.shape[:-1]
+            level = level if isinstance(level, int) else level.expand(shape).flatten()
+            mean, variance = self.moments(x.flatten(end_dim=-2), level)
+            return mean.view(shape), variance.view(shape)
+        most = max(IN_CACHE // self.sites.norms.numel(), _FEWEST)
+        if x.shape[-2] <= most or is_gpu(x.device):
+            return self.decomposed(x, level)[:2]
+        points = x.split(most, dim=-2)
+        levels = [level] * len(points) if isinstance(level, int) else level.split(most, dim=-1)
+        parts = [self.decomposed(*own)[:2] for own in zip(points, levels, strict=True)]
+        means, variances = zip(*parts, strict=True)
+        return torch.cat(means, dim=-1), torch.cat(variances, dim=-1)
 
     def decomposed(self, x: Tensor, level: Tensor | int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the moments, then roots of what the data removes and the trend adds to them.

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from mfbo.models._core.likelihood import NOISE, VARIANCE, Evaluation
 from mfbo.models.kernels import KERNEL_NAMES
-from mfbo.models.tensors import choose, constant, indices, is_gpu
+from mfbo.models.tensors import IN_CACHE, choose, constant, indices, is_gpu
 
 NOISE_EVIDENCE = 3.0  # nats by which noise must explain the data better before it is believed
 _LONGEST_STEP = 1.5  # in log units
-_IN_CACHE, _ON_A_GPU = 2**18, 2**26  # entries of all covariances in one batch
+_ON_A_GPU = 2**26  # entries of all covariances in one batch
 
 
 class Likelihood(Protocol):
@@ -54,7 +54,7 @@ def best_of(
     shape = len(starts), kernel.shape[-1], starts.shape[1]
     starts = starts.unsqueeze(1).expand(*shape, -1).flatten(1, 2)
     kernel, noisy = (part.unsqueeze(-1).expand(shape).flatten(1) for part in (kernel, noisy))
-    room = _ON_A_GPU if is_gpu(starts.device) else _IN_CACHE
+    room = _ON_A_GPU if is_gpu(starts.device) else IN_CACHE
     room //= starts.shape[1] * len(likelihood.x) ** 2
     outputs = indices(range(len(starts)), starts)
     slices = zip(*(t.split(max(room, 1)) for t in (outputs, starts, kernel, noisy)), strict=True)
