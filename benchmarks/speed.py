@@ -68,13 +68,14 @@ def prediction(device):
 
 
 def suggestion(device):
-    def ours(X, Y):
-        acquisition = LogVFEEI(kriging(X, Y), costs=COSTS)
-        optimize_acqf_population(acquisition, unit_box(DIM + 1, device), fixed_features_list=LEVELS)
+    def ours(X, Y, **effort):
+        acquisition, bounds = LogVFEEI(kriging(X, Y), costs=COSTS), unit_box(DIM + 1, device)
+        optimize_acqf_population(acquisition, bounds, fixed_features_list=LEVELS, **effort)
 
     calls = {
         "`SingleTaskMultiFidelityGP`, GIBBON": lambda X, Y: gibbon_suggestion(X, Y, COSTS),
         "`HierarchicalKriging`, `LogVFEEI`, ISMA": ours,
+        "the same, with BoTorch's effort": lambda X, Y: ours(X, Y, **SEARCH),
     }
     seconds = {label: [] for label in calls}
     for seed in range(7):
@@ -91,6 +92,9 @@ def search(device):
     calls = {
         peer: lambda acq: optimize_acqf_mixed(acq, bounds, **options, **SEARCH),
         "ISMA, the default": lambda acq: optimize_acqf_population(acq, bounds, **options),
+        "ISMA, with BoTorch's effort": lambda acq: optimize_acqf_population(
+            acq, bounds, **options, **SEARCH
+        ),
         "PSO": lambda acq: optimize_acqf_population(acq, bounds, optimizer="pso", **options),
     }
     seconds, values = {label: [] for label in calls}, {label: [] for label in calls}
