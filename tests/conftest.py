@@ -4,6 +4,7 @@ import signal
 
 import pytest
 import torch
+from botorch.acquisition.multi_objective import logei
 from hypothesis import settings
 
 from tests.support.seeds import SHIFT
@@ -15,6 +16,7 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of them compiles mfbo anew
+logei._load_attempted = True  # or BoTorch compiles a C++ kernel for a minute, to save a second
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
