@@ -57,10 +57,10 @@ def driver():
 
 
 def test_a_killed_driver_finds_its_jobs_again_and_the_schedulers_doings_blame_no_design(command):
-    script = "case $1 in 0) until [ -e ../../gate ]; do sleep 0.1; done;; 1|2) sleep 600;; esac"
-    write_study(script, ', time = "00:01:00"', budget=9)
+    cases = "0) until [ -e ../../gate ]; do sleep 0.1; done;; 1|2) exec sleep 600;;"
+    write_study(f"touch began; case $1 in {cases} esac", ', time = "00:01:00"', budget=9)
     with driver() as first:
-        wait_for(lambda: states() == ["R"] * 3)
+        wait_for(lambda: len(list(Path().glob("s.db.trials/*/began"))) == 3)
         first.kill()
     Path("gate").touch()
     ask("scancel", jobs()[2][1])
@@ -123,7 +123,7 @@ def test_a_time_out_and_a_crash_are_the_designs_and_a_job_that_never_ran_is_free
     command, monkeypatch
 ):
     monkeypatch.setattr(pool, "_GRACE", 1.0)
-    script = "case $1 in 0) sleep 600;; 1) exit 3;; esac"
+    script = "case $1 in 0) exec sleep 600;; 1) exit 3;; esac"
     write_study(script, ", cores = 16", "timeout = 4", budget=4)
     submit = Scheduler.submit
 
@@ -142,12 +142,11 @@ def test_a_time_out_and_a_crash_are_the_designs_and_a_job_that_never_ran_is_free
 
 
 def test_a_preempted_job_that_is_started_again_gives_its_result(command):
-    script = (
-        "[ -e ../../again ] || { touch ../../again; scontrol requeue $SLURM_JOB_ID; sleep 600; }"
-    )
-    write_study(script, budget=1)
+    preempt = "touch ../../again; scontrol requeue $SLURM_JOB_ID && exec sleep 600; exit"
+    write_study(f"[ -e ../../again ] || {{ {preempt}; }}", budget=1)
     with driver() as process:
         wait_for(lambda: Path("again").exists() and states() == ["PD"])
+        time.sleep(1)  # a node refuses a job in the very second in which it has ended it
         ask("scontrol", "update", f"JobId={jobs()[0][1]}", "StartTime=now")
         process.communicate()
     assert len(jobs()) == 1 and [t.state for t in mfbo.Study.load("s.db").trials] == ["done"]

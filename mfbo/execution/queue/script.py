@@ -14,16 +14,16 @@ _KILLED = "137|143"  # the exit codes of SIGKILL and SIGTERM
 # A job that is preempted may be started again, so this begins from nothing.
 _TEMPLATE = """\
 cd {folder} || exit 1
-step=0 code=0 start=$(date +%s.%N)
+step=0 code=0 end= start=$(date +%s.%N)
 note() {{
-  echo "$1 $step $code $start $(date +%s.%N)" > {note}.part && mv {note}.part {note}
+  echo "$1 $step $code $start ${{end:-$(date +%s.%N)}}" > {note}.part && mv {note}.part {note}
 }}
 trap 'note {ended}; exit 143' TERM INT HUP XCPU USR2
 note {running}
 rm -f -- {stale}
 : > {log}; : > {errors}
 {setup}
-start=$(date +%s.%N) SECONDS=0
+end= start=$(date +%s.%N) SECONDS=0
 run() {{
   [ "$code" = 0 ] || return
   step=$((step + 1))
@@ -31,8 +31,10 @@ run() {{
   code=$?
 }}
 {steps}
-# The scheduler may have ended the solver a moment before it signals this script.
-[ "$code" = 0 ] || sleep 1
+end=$(date +%s.%N)
+# A scheduler signals this script last. By then a solver that has lost its child may have gone on,
+# and even exited with 0.
+sleep 1
 case $code in {killed}) note {ended};; *) note {exited};; esac
 """
 
