@@ -150,13 +150,14 @@ def _choose(
     one_shot = isinstance(acquisition, OneShotAcquisitionFunction)
     rows = acquisition.get_augmented_q_batch_size(q) if one_shot else q
 
-    limit = effort.batch_limit or (128 if one_shot else 2**16 if is_gpu(bounds.device) else 4096)
+    # A knowledge gradient holds a model for each candidate and fantasy, and a CPU is fastest on
+    # what fits its cache. So many points go in slices.
+    limit = effort.batch_limit or (128 if one_shot else 2**16 if is_gpu(bounds.device) else 512)
 
     def points(U: Tensor) -> Tensor:
         return region.points(U.unflatten(-1, (rows, len(region.free))))
 
     def score(U: Tensor) -> Tensor:
-        # A knowledge gradient holds a model for each candidate and fantasy, so go in slices.
         X = points(U).flatten(0, 1)
         if len(X) <= limit:
             return acquisition(X).reshape(U.shape[:2])

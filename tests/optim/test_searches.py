@@ -119,9 +119,8 @@ def test_the_result_has_botorchs_shapes_and_is_no_worse(optimizer, q):
 def test_one_call_scores_the_population_at_all_levels():
     criterion, seen = LogVFEEI(fixed_model(), costs=[1, 3]), []
     criterion.register_forward_pre_hook(lambda _, args: seen.append(args[0]))
-    optimize_acqf_population(
-        criterion, BOUNDS, fixed_features_list=LEVELS, optimizer=ISMA(generations=7), num_polished=0
-    )
+    effort = {"optimizer": ISMA(generations=7), "raw_samples": 64, "num_polished": 0}
+    optimize_acqf_population(criterion, BOUNDS, fixed_features_list=LEVELS, **effort)
     assert [tuple(X.shape) for X in seen[2:]] == [(2 * 3 * 30, 1, 3)] * 7
     assert all(X[..., 2].mean() == 0.5 for X in seen)
 
@@ -240,7 +239,8 @@ def test_botorchs_arguments_are_taken():
 
     assert search(seed=1) == search(seed=1) != search(seed=2)
     assert max(search(init_batch_limit=32)[1]) == 32
-    assert len(search()[1]) <= 2 + 12  # the raw samples and the generations, with no ascent
+    # The raw samples, the first population and the generations, with no ascent.
+    assert search(init_batch_limit=2048)[1] == [2048, 24, *[3 * 24] * 12]
 
 
 @pytest.mark.parametrize(("highest", "levels"), [(2, [0, 1, 2]), (1.7, [0, 1])])
