@@ -12,6 +12,9 @@ from torch.nn.functional import pad
 from mfbo.models._core.curve_fit import LEAST_NOISE
 from mfbo.models.formula import FormulaModel
 from mfbo.models.single_task import sites_of, units_of
+from mfbo.models.tensors import IN_CACHE, is_gpu
+
+_AT_ONCE = IN_CACHE // 4  # covariances on a CPU: the kernel holds several tensors of their size
 
 
 class Forecast(NamedTuple):
@@ -57,7 +60,9 @@ class CurveForecaster(torch.nn.Module):
 
     def explained(self, X: Tensor) -> Tensor:
         """Return the `m x q x n` root of what the sites tell of `q x (d+1)` points."""
-        cross = self.model.covar_module.forward(self.sites, X)
+        kernel = self.model.covar_module.forward
+        slices = [X] if is_gpu(X.device) else X.split(max(_AT_ONCE // self.white.numel(), 32))
+        cross = torch.cat([kernel(self.sites, own) for own in slices], dim=-1)
         return solve_triangular(self.root, cross, upper=False).mT
 
 

@@ -92,6 +92,14 @@ def test_a_forecast_is_what_conditioning_gpytorchs_posterior_gives(model):
     close(believed, (before.mean, after.variance), rtol=1e-4, atol=1e-7)
 
 
+def test_points_that_go_in_slices_keep_their_order(model, monkeypatch):
+    monkeypatch.setattr("mfbo.models.curve_forecast._AT_ONCE", 0)
+    points = at(torch.cat([DESIGNS + 0.003 * k for k in range(100)])[:100], 0.5)
+    posterior = model.posterior(points)
+    expected = posterior.mean, posterior.variance
+    close(CurveForecaster(model).moments(points), expected, rtol=1e-4, atol=1e-7)
+
+
 def test_forecasts_that_are_updated_are_those_made_anew_with_the_same_points_pending(model):
     points = torch.cat([at(DESIGNS[6:12], 0.5), at(DESIGNS[6:12] + 0.01, 1.0)])
     looks = Looks(CurveForecaster(model), points)
