@@ -241,6 +241,7 @@ def test_botorchs_arguments_are_taken():
     assert max(search(init_batch_limit=32)[1]) == 32
     # The raw samples, the first population and the generations, with no ascent.
     assert search(init_batch_limit=2048)[1] == [2048, 24, *[3 * 24] * 12]
+    assert search()[1] == [*[512] * 4, 24, *[3 * 24] * 12]  # batch_limit has no effect
 
 
 @pytest.mark.parametrize(("highest", "levels"), [(2, [0, 1, 2]), (1.7, [0, 1])])
