@@ -129,13 +129,13 @@ def test_a_stored_choice_under_noise_stands_only_while_the_runs_do(tmp_path):
 
 
 @pytest.mark.parametrize("name", CONTENTS)
-def test_it_is_left_as_it_is_by_reading_and_becomes_format_2_by_a_write(name, tmp_path):
+def test_it_is_left_as_it_is_by_reading_and_becomes_format_3_by_a_write(name, tmp_path):
     study, path = opened(name, tmp_path), tmp_path / f"{name}.db"
     before = study.trials
     assert path.read_bytes() == (DATA / f"format-1/{name}.db").read_bytes()
     study.retract(before[-1])  # which no other run continues
     with closing(sqlite3.connect(path)) as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (2,)
+        assert db.execute("PRAGMA user_version").fetchone() == (3,)
         assert db.execute("SELECT count(*) FROM steps").fetchone() == (0,)
     assert mfbo.Study.load(path).trials[:-1] == before[:-1]
 

@@ -32,7 +32,8 @@ class History:
         X: `n x d`, on the unit cube unless a past run lies outside the bounds. An integer or a
             choice divides its axis into equal cells.
         level: `n`, 0 for the cheapest.
-        objective: The `n` values to minimize, NaN where a run is pending or has failed.
+        objective: The `n` values to minimize, NaN where a run is pending or has failed. A huge
+            bad value, such as a penalty, is lowered to a little above the others.
         excess: `n x m`, how far each constraint is exceeded: feasible at or below 0, or NaN.
         tags: What each run was proposed with.
         pending: The set of rows that still wait for their result.
@@ -121,7 +122,7 @@ class History:
         return Y[..., 0], Y[..., self.objectives :]
 
     def record(self, rows: dict[int, Observation]) -> None:
-        """Write new and changed rows, in time that does not grow with the history."""
+        """Write new and changed rows."""
         if not rows:
             return
         if any(index < len(self) and index not in self.pending for index in rows):
@@ -132,6 +133,8 @@ class History:
             for status, members in [(Status.PENDING, self.pending), (Status.FAILED, self.failed)]:
                 (members.add if row.status == status else members.discard)(index)
         self.runs.record(rows, len(self))
+        if self.runs.is_capped().any():  # the cap moves with the other values
+            self.scratch.clear()
         for name in vars(self.runs).keys() & vars(History).keys():
             vars(self).pop(name, None)
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from mfbo.methods.outliers import capped
+
 
 class Status(IntEnum):
     PENDING = 0
@@ -67,6 +69,11 @@ class Runs:
                 buffer = self._buffers[name] = np.concatenate([buffer, room])
             buffer[list(rows)] = column
             setattr(self, name, buffer[:size])
+        self.Y = np.column_stack([capped(column, self.X) for column in self.Y.T])
+
+    def is_capped(self) -> ndarray:
+        """Return the `n` mask of the rows that gave a huge bad value, which `Y` does not show."""
+        return np.asarray((self._buffers["Y"][: len(self.Y)] > self.Y).any(-1))
 
     @property
     def objective(self) -> ndarray:

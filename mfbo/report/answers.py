@@ -47,7 +47,7 @@ def feasibility(data: Diagnostics) -> Answer:
     if result.outputs is None:
         raise TooFewRuns("There is no run at the top fidelity to judge.")
     if not limits:
-        return Answer("Yes: the study has no constraints on its outputs.")
+        return Answer("Yes: the study has no constraints on its outputs.", _holding_back(data, []))
     pairs = zip(limits, data.objectives.excesses(result.outputs), strict=True)
     active = [str(limit) for limit in limits if data.is_active(limit)]
     rows = [
@@ -62,12 +62,21 @@ def feasibility(data: Diagnostics) -> Answer:
         for limit, g in pairs
     ]
     verdict = "Yes, at the top fidelity." if result.feasible else "No: this is the nearest miss."
-    where = "the front" if data.objectives.several else "this design"
-    details = f"No constraint is active: {where} has room to every limit."
-    if active:
-        details = f"Active, and so what holds {where} back: {', '.join(active)}."
+    if result.estimate is not None:
+        verdict = "Yes, with 95% confidence." if result.feasible else "Not known: runs are noisy."
+    details = _holding_back(data, active)
     header = ["constraint", "value", "margin", "met", "active"]
     return Answer(verdict, details, [header, *rows], [panels.margins])
+
+
+def _holding_back(data: Diagnostics, active_limits: list[str]) -> str:
+    """Return which limits, rules and bounds the best design, or any on the front, lies at."""
+    where = "the front" if data.objectives.several else "this design"
+    bounds = data.active_bounds()
+    if not (active := [*active_limits, *data.active_rules(), *bounds]):
+        return f"No constraint is active: {where} has room to every limit, rule and bound."
+    advice = " Wider bounds may give a better design." * bool(bounds)
+    return f"Active, and so what holds {where} back: {', '.join(active)}.{advice}"
 
 
 def more_budget(data: Diagnostics) -> Answer:

@@ -1,5 +1,6 @@
 """The numbers behind the plots and the page, as arrays in the user's units."""
 
+import math
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple
@@ -19,12 +20,14 @@ from mfbo.optim.sampling import uniform
 from mfbo.spec.objectives import Limit
 from mfbo.spec.trial import Trial
 from mfbo.spec.values import is_finite, number, suggestion
+from mfbo.spec.variables import Axis, Choice
 from mfbo.study.result import Result
 from mfbo.study.study import Study, core_of, result_so_far
 from mfbo.study.summary import label
 
 _SAMPLES = 1024
 _ACTIVE = 0.02
+_AT_A_BOUND = 0.005  # of a variable's range
 
 
 class TooFewRuns(ValueError):
@@ -70,7 +73,6 @@ class Diagnostics:
     def _turn_to(self, name: str) -> None:
         self.name, self.label = name, label(self.settings, name)
         self.is_exact, self._others[name] = name in self.settings.derived.exact, self
-        # Those that gave this output, and no stand-in for any.
         worked = filter(self.core.trial_set.worked, self.trials)
         self.runs = [trial for trial in worked if is_finite(number(trial.outputs, name))]
 
@@ -101,6 +103,34 @@ class Diagnostics:
         top = own.values(own.runs_at(-1))
         size = abs(limit.bound) or (np.ptp(top) if len(top) else 0.0)
         return any(limit.excess(value) >= -_ACTIVE * size for value in best)
+
+    def active_bounds(self) -> list[str]:
+        """Return in words the bounds that the best design, or any on the front, lies next to."""
+        found = []
+        for name, variable in self.settings.space.free.items():
+            if isinstance(variable, Choice):
+                continue
+            axis = Axis(variable)
+            places = [axis.to_unit(x[name], math) for x in self._best_designs() if name in x]
+            for side, end in (("lower", 0.0), ("upper", 1.0)):
+                bound = axis.value(axis.from_unit(end, np))
+                if any(abs(at - axis.to_unit(bound, math)) <= _AT_A_BOUND for at in places):
+                    found.append(f"{name} at its {side} bound of {bound:g}")
+        return found
+
+    def active_rules(self) -> list[str]:
+        """Return the rules that a small step from the best design, or one on the front, breaks."""
+        space = self.settings.space
+        if not (space.stated_rules and (designs := self._best_designs())):
+            return []
+        points = np.array([space.encode(space.numbers(x)) for x in designs])
+        steps = _AT_A_BOUND * np.concatenate([np.eye(len(space)), -np.eye(len(space))])
+        with np.errstate(all="ignore"):
+            is_broken = (space.slack(points[:, None] + steps, np) > 0).any((0, 1))
+        return [text for text, broken in zip(space.stated_rules, is_broken, strict=False) if broken]
+
+    def _best_designs(self) -> list[dict]:
+        return [trial.x for trial in self.result.front or filter(None, [self.result.trial])]
 
     @property
     def matters(self) -> bool:

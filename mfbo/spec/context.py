@@ -33,7 +33,9 @@ class TrialContext:
     @property
     def folder(self) -> Path:
         """This trial's own folder: beside the study's file, or else a temporary one."""
-        self._folder.mkdir(parents=True, exist_ok=True)
+        # On another host the study's own folder may be missing, and others must not look into it.
+        self._folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._folder.mkdir(exist_ok=True)
         return self._folder
 
     def steps(self) -> Iterator[int]:

@@ -16,7 +16,9 @@ class Estimate(NamedTuple):
     id: int  # of one run of the design
     mean: float
     std: float | None  # the error of that mean, if anything shows it
-    front: Sequence[int]  # one run of each design that no other beats
+    front: Sequence[
+        int
+    ]  # one run of each design that no other beats; none, if none is sure to hold
 
 
 def estimate_from(trial_set: TrialSet, means: Points, stds: dict[int, float | None]) -> Estimate:

@@ -10,6 +10,7 @@ from mfbo.spec.fidelity_range import FidelityRange
 from mfbo.spec.values import is_number, positive, suggestion, whole
 
 Fidelity = str | int | float | None
+_MOST_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,11 @@ class Steps:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "count", whole("The number of steps", self.count, 1))
+        if self.count > _MOST_STEPS:
+            raise ValueError(
+                f"Steps({self.count}) is more than the limit of {_MOST_STEPS:,}, since each step "
+                "is stored. Let one step stand for many updates, such as an epoch."
+            )
 
 
 Given = Mapping[Any, float] | Sequence[Any] | Steps | FidelityRange | None

@@ -13,6 +13,8 @@ from mfbo.spec.values import check_name, is_finite, is_number, number, plain, su
 
 UNNAMED = "value"  # the output of a simulator that returns one number
 MOST_OBJECTIVES = 4  # of more, nearly every run is on the front, and its volume takes long to find
+MARKED = ", one of the failure_values"  # ends the error of a run that gave one
+_FLOAT32 = 2.0**-23  # by this share, a mark may have been rounded on its way
 _SIGNS = {"minimize": 1.0, "maximize": -1.0}
 Objective = str | Sequence[str] | Mapping[str, str] | None
 
@@ -65,6 +67,16 @@ def _range(spec: Any) -> tuple[float, float]:
     return math.nan, math.nan
 
 
+def _checked_marks(values: Any) -> tuple[float, ...] | None:
+    if values is None:
+        return None
+    if not isinstance(plain(values), list) or not all(map(is_finite, plain(values))):
+        raise ValueError(
+            f"failure_values must be a list of finite numbers, such as [-9999], not {values!r}."
+        )
+    return tuple(map(float, values))
+
+
 @dataclass(frozen=True)
 class Objectives:
     """The objectives' directions, and limits. `name`, `direction` and `sign` are the first's."""
@@ -72,11 +84,20 @@ class Objectives:
     directions: dict[str, str]
     limits: list[Limit]
     derived: Derived
+    failure_values: tuple[float, ...] | None = None
     is_named: bool = True
 
     @classmethod
-    def of(cls, objective: Objective, direction: str, constraints: Any, derived: Derived) -> Self:
-        """Check the arguments `objective`, `direction` and `constraints` of a `Study`."""
+    def of(
+        cls,
+        objective: Objective,
+        direction: str,
+        constraints: Any,
+        derived: Derived,
+        failure_values: Any = None,
+    ) -> Self:
+        """Check these arguments of a `Study`."""
+        marks = _checked_marks(failure_values)
         if direction not in tuple(_SIGNS):
             raise ValueError(f"direction={direction!r} must be 'minimize' or 'maximize'.")
         limits = parse_limits(constraints)
@@ -84,7 +105,7 @@ class Objectives:
             if limits or derived.texts:
                 which = "constraints" if limits else "derived outputs"
                 raise ValueError(f"With {which}, name the output to optimize with objective=.")
-            return cls({UNNAMED: direction}, limits, derived, is_named=False)
+            return cls({UNNAMED: direction}, limits, derived, marks, is_named=False)
         names = list(objective) if isinstance(objective, Mapping | list | tuple) else [objective]
         for name in names:
             check_name("the objective", name)
@@ -99,7 +120,7 @@ class Objectives:
                 raise ValueError(
                     f"The direction of {name!r} must be 'minimize' or 'maximize', not {way!r}."
                 )
-        return cls(own, limits, derived)  # type: ignore[arg-type]
+        return cls(own, limits, derived, marks)  # type: ignore[arg-type]
 
     @property
     def argument(self) -> Objective:
@@ -189,7 +210,15 @@ class Objectives:
         )
         if bad and (complete or broken_objective or bad == self.sources):
             return outputs, f"{bad[0]} is {outputs.get(bad[0])}"
-        return outputs, None
+        return outputs, self.marked(outputs)
+
+    def marked(self, outputs: Mapping[str, Any]) -> str | None:
+        """Return why a run fails, if it gave one of the `failure_values`."""
+        for mark in self.failure_values or ():
+            for name in self.sources:
+                if math.isclose(number(outputs, name), mark, rel_tol=_FLOAT32):
+                    return f"{name} is {mark:g}{MARKED}"
+        return None
 
     def completed(
         self, x: Mapping[str, Any], outputs: Mapping[str, Any]
@@ -200,6 +229,11 @@ class Objectives:
         bad = next((name for name in derived if not is_finite(whole[name])), None)
         return whole, bad and f"{bad} is {whole[bad]}"
 
+    def value(self, outputs: Mapping[str, Any]) -> float | None:
+        """Return the first objective, if a run has given it."""
+        value = number(outputs, self.name)
+        return None if math.isnan(value) else value
+
     def vector(self, outputs: Mapping[str, Any]) -> list[float]:
         """Return the objectives to minimize, then each g. NaN stands for a missing output."""
         return [*self.signed(outputs), *self.excesses(outputs)]
@@ -209,11 +243,6 @@ class Objectives:
 
     def excesses(self, outputs: Mapping[str, Any]) -> list[float]:
         return [limit.excess(number(outputs, limit.output)) for limit in self.limits]
-
-    def is_bad(self, name: str, value: float) -> bool:
-        """Return whether a large value of this output lies on the side that the study shuns."""
-        broken = any(limit.output == name and limit.excess(value) > 0 for limit in self.limits)
-        return broken or self.signs.get(name, 0.0) * value > 0
 
     def violation(self, outputs: Mapping[str, Any]) -> float:
         """Return 0 if feasible, else the sum of the excesses as shares of their limits."""

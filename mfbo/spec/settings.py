@@ -32,6 +32,7 @@ class Settings:
         rules: Sequence[str] | None = None,
         derived: Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
+        failure_values: Sequence[float] | None = None,
         direction: str = "minimize",
         budget: float | None = None,
         method: Any = "auto",
@@ -42,9 +43,11 @@ class Settings:
         seed: int = 0,
     ) -> None:
         self.space = Space(space, rules, derived)
-        self._rules, self.derived = [rule.text for rule in self.space.rules], self.space.derived
+        self.derived = self.space.derived
         self.fidelities = Fidelities.of(fidelities, continues=continues)
-        self.objectives = Objectives.of(objective, direction, constraints, self.derived)
+        self.objectives = Objectives.of(
+            objective, direction, constraints, self.derived, failure_values
+        )
         # No run is spent to learn that a design breaks a limit that its formula shows.
         known = [limit for limit in self.objectives.limits if limit.output in self.derived.exact]
         self.space.rules += [
@@ -78,9 +81,10 @@ class Settings:
             ranges.setdefault(limit.output, [None, None])[limit.upper] = limit.bound
         return {
             "space": self.space.to_plain(),
-            "rules": self._rules,
+            "rules": self.space.stated_rules,
             "derived": self.derived.texts,
             "units": self.units,
+            "failure_values": self.objectives.failure_values,
             **self.fidelities.to_plain(),
             "objective": self.objectives.argument,
             "constraints": ranges,
@@ -132,8 +136,13 @@ class Settings:
         centred = self.space.filled(x)
         tries = _COMPLETIONS if space.free.keys() - x.keys() else 0
         others = np.random.default_rng(0).random((tries, len(space)))
-        others = others[np.abs(others - 0.5).sum(-1).argsort()].tolist()
-        for design in chain([centred], (space.filled(x, point) for point in others)):
+        if tries and space.is_tight:
+            others[0] = 0.5
+            given = [name in x for name in space.free]
+            others[:, given] = np.array(space.encode(space.numbers(centred)))[given]
+            others = space.project(space.snap(others, np), held=x.keys())[0]
+        nearest_first = others[np.abs(others - 0.5).sum(-1).argsort()].tolist()
+        for design in chain([centred], (space.filled(x, point) for point in nearest_first)):
             if x.keys() <= design.keys() and not space.objection(space.numbers(design)):
                 return design
         if why := space.objection(space.numbers(centred)):

@@ -13,11 +13,14 @@ import numpy as np
 from mfbo.same_design import design_key
 from mfbo.spec.derived import Derived
 from mfbo.spec.formulas import ZERO
+from mfbo.spec.projection import project
 from mfbo.spec.rules import Rule
 from mfbo.spec.values import check_name, is_number, suggestion
 from mfbo.spec.variables import Axis, Choice, Integer, Real, Variable
 
 _KINDS: dict[str, Any] = {"real": Real, "integer": Integer, "choice": Choice}
+_MARGIN = 1e-11  # relative, by which a search keeps real inequalities, so that decoding breaks none
+_TIGHT = 0.005  # rules that a smaller share of the box keeps are too hard to hit by chance
 
 
 class Space:
@@ -43,6 +46,7 @@ class Space:
             raise ValueError(f"rules must be a list such as ['a * b <= 16'], not {rules!r}.")
         self.derived = Derived(derived, self.variables)
         self.rules = [Rule(text, self.variables, self.derived) for text in texts]
+        self.stated_rules = [rule.text for rule in self.rules]  # limits on formulas may follow
         self.conditions = _conditions(self.variables, self.derived)
         self._centre = self._numbers_at([0.5] * len(self), _Scalars)
 
@@ -138,7 +142,36 @@ class Space:
         """Return each rule's slack at `... x d` points, which is at most 0 where it holds."""
         numbers = self._named_numbers(U, xp)
         active = self._activity(numbers, xp)
-        return xp.stack([rule.slack(numbers, active, xp, margin=1e-11) for rule in self.rules], -1)
+        return xp.stack([rule.slack(numbers, active, xp, _MARGIN) for rule in self.rules], -1)
+
+    @cached_property
+    def is_tight(self) -> bool:
+        """Whether a search must `project` its points, since so few keep the rules on reals."""
+        rules = [index for index, rule in enumerate(self.rules) if rule.requirements]
+        if not rules:
+            return False
+        with np.errstate(all="ignore"):
+            return (self.slack(self._sample(), np)[:, rules] <= 0).all(-1).mean() < _TIGHT
+
+    def project(self, U: np.ndarray, held: Iterable[str] = ()) -> tuple[np.ndarray, np.ndarray]:
+        """Move the reals of `n x d` points, but for those `held`, until they keep the rules.
+
+        Return the points, and the `n x d x d` derivatives of that move.
+        """
+
+        def gaps(points: np.ndarray) -> np.ndarray:
+            numbers = self._named_numbers(points, np)
+            active = self._activity(numbers, np)
+            # A wider margin than the search's, so that rounding leaves a point within that.
+            each = [rule.gaps(numbers, active, np, 2 * _MARGIN) for rule in self.rules]
+            return np.stack([gap for own in each for gap in own], -1)
+
+        equalities = [own.is_equality for rule in self.rules for own in rule.requirements]
+        movable = [v._count() == math.inf and name not in held for name, v in self.free.items()]
+        return project(U, gaps, np.array(equalities), np.array(movable))
+
+    def _sample(self) -> np.ndarray:
+        return np.random.default_rng(0).random((4096, len(self)))
 
     def formula(self, name: str, U: Any, xp: Any) -> Any:
         """Return the `...` values of an exact derived output at `... x d` points."""
@@ -188,7 +221,9 @@ class Space:
             with np.errstate(all="ignore"):
                 return np.log1p(self.slack(U, np).clip(0, None)).sum(-1)
 
-        U = np.random.default_rng(0).random((4096, len(self)))
+        U = self._sample()
+        if self.is_tight:
+            U = self.project(self.snap(U[:512], np))[0]
         best = U[violation(U).argmin()]
         if violation(best) > 0:
             from scipy.optimize import differential_evolution

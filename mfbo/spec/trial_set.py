@@ -8,12 +8,12 @@ from typing import Any
 from mfbo.spec.costs import Costs, RangeCosts, Step
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.front import compromise, front_of
+from mfbo.spec.questions import Questions, SolverChange
+from mfbo.spec.repeats import Repeats
 from mfbo.spec.settings import Settings
-from mfbo.spec.stand_ins import StandIns
 from mfbo.spec.trial import BY_SCHEDULER, CUT_OFF, EXCUSED, RETRACTED, WITHDRAWN, Trial
-from mfbo.spec.values import number
 
-_SAME_VALUE = 1e-8  # relative: what a spreadsheet's digits or the order of a sum can change
+_NEAR = 0.15  # of the cube's diagonal
 
 
 class TrialSet:
@@ -35,9 +35,8 @@ class TrialSet:
         self._front: list[int] | None = None
         self._leader_rank = (math.inf, math.inf)
         self.costs = RangeCosts(settings) if settings.fidelities.dial else Costs(settings)
-        self.disagreeing: set[tuple] = set()  # designs whose top runs differ, which shows noise
-        self.stand_ins: set[int] = set()  # ids of runs that gave a value such as 1e30
-        self._sizes = {name: StandIns() for name in settings.objectives.needed}
+        self.repeats = Repeats()
+        self.questions = Questions(settings, self.trials)
         self._designs: dict[tuple, list[int]] = {}
         for trial in trials:
             self.apply(trial)
@@ -45,23 +44,26 @@ class TrialSet:
     def apply(self, trial: Trial) -> None:
         """Take in a new trial, which has the next id, or a known one's new state."""
         key = self.settings.space.key
-        thresholds = [s.least for s in self._sizes.values()]
         if trial.id == len(self.trials):
             self.trials.append(trial)
             self.proposed += not trial._added
+            self._designs.setdefault(key(trial.x), []).append(trial.id)
         else:
             before = self.trials[trial.id]
             self.trials[trial.id] = trial
             self._count(before, -1)
-            self._designs[key(before.x)].remove(trial.id)  # a table may say that another was run
-        insort(self._designs.setdefault(key(trial.x), []), trial.id)
+            if before.x != trial.x:  # a table may say that another design was run
+                self._designs[key(before.x)].remove(trial.id)
+                insort(self._designs.setdefault(key(trial.x), []), trial.id)
         self._count(trial, 1)
+        self._follow({trial.id, *self.questions.update([trial])})
 
-        moved = thresholds != [s.least for s in self._sizes.values()]
-        doubtful = self.trials if moved else [trial]
-        flipped = {t.id for t in doubtful if bool(self.stand_in(t)) != (t.id in self.stand_ins)}
-        self.stand_ins ^= flipped
-        changed = {trial.id, *flipped}
+    def answer(self, accepted: list[float], change: SolverChange | None) -> None:
+        """Take in the far values that are real, and a change of the solver that is in question."""
+        self.questions.accepted, self.questions.change = accepted, change
+        self._follow(self.questions.update(self.trials))
+
+    def _follow(self, changed: set[int]) -> None:
         self.unseen |= changed
         for index in changed:
             self._compare_repeats(self.trials[index])
@@ -136,16 +138,8 @@ class TrialSet:
 
     def worked(self, trial: Trial) -> bool:
         """Return whether a run has finished with values that mean something."""
-        return trial.state == "done" and not trial._void and trial.id not in self.stand_ins
-
-    def stand_in(self, trial: Trial) -> str | None:
-        """Return the name of a finished run's output that stands for "invalid", if it has one."""
-        for name, sizes in self._sizes.items():
-            if trial.state == "done" and sizes.least < math.inf:
-                value = number(trial.outputs, name)
-                if sizes.covers(value, bad=self.settings.objectives.is_bad(name, value)):
-                    return name
-        return None
+        is_withheld = trial.id in self.questions.withheld
+        return trial.state == "done" and not trial._void and not is_withheld
 
     def rank(self, trial: Trial) -> tuple[float, float] | None:
         """Return the violation and signed value of a run that could be the result."""
@@ -195,17 +189,22 @@ class TrialSet:
 
     def lost_near(self, trial: Trial) -> bool:
         """Return whether a worker has died near this design before, which is no chance."""
+        return any(other._void for other in self.failures_near(trial))
+
+    def failures_near(self, trial: Trial) -> list[Trial]:
+        """Return the runs near this one that failed, but for those whose cause lay elsewhere."""
         space = self.settings.space
         point = space.encode(space.numbers(trial.x))
-        return any(
-            math.dist(point, space.encode(space.numbers(other.x))) < 0.15 * math.sqrt(len(space))
+        reach = _NEAR * math.sqrt(len(space))
+        return [
+            other
             for other in self.trials
-            if other._void
-            and other.error
+            if other.error
             and not other.error.startswith((RETRACTED, WITHDRAWN, EXCUSED, CUT_OFF, BY_SCHEDULER))
             and (other.fidelity == trial.fidelity or self.settings.fidelities.by_steps)
             and self.allowed(other)
-        )
+            and math.dist(point, space.encode(space.numbers(other.x))) < reach
+        ]
 
     def left(self) -> float:
         """Return the budget less what is spent and pending, with room for rounding in the sum."""
@@ -243,6 +242,7 @@ class TrialSet:
         return Step(level(trial.fidelity), below)
 
     def _count(self, trial: Trial, sign: int) -> None:
+        self.questions.count(trial, sign)
         if trial.state == "pending":
             if sign > 0:
                 self.pending[trial.id] = trial
@@ -253,9 +253,6 @@ class TrialSet:
         self.done += sign * (trial.state == "done")
         if trial._measured is not None and trial.state == "done":
             self.costs.count(self.step(trial), trial._measured, sign)
-        for name, sizes in self._sizes.items():
-            if trial.state == "done" and not math.isnan(value := number(trial.outputs, name)):
-                sizes.count(value, sign)
 
     def _standing(self, trial: Trial) -> tuple[float, float] | None:
         objectives = self.settings.objectives
@@ -267,14 +264,13 @@ class TrialSet:
         return objectives.violation(trial.outputs), values[0]
 
     def _compare_repeats(self, trial: Trial) -> None:
-        if trial.fidelity == self.settings.fidelities.top and trial.state != "pending":
-            key = self.settings.space.key(trial.x)
-            runs = filter(self._standing, (self.trials[index] for index in self._designs[key]))
-            values = [self.settings.objectives.signed(run.outputs) for run in runs]
-            self.disagreeing.discard(key)
-            for own in zip(*values, strict=True):
-                if not math.isclose(min(own), max(own), rel_tol=_SAME_VALUE):
-                    self.disagreeing.add(key)
+        fidelities = self.settings.fidelities
+        # All steps of a training run the same code, so noise in one is noise in the last.
+        is_training = fidelities.by_steps or fidelities.continues
+        counts = self.worked(trial) and (is_training or trial.fidelity == fidelities.top)
+        results = {name: trial.outputs.get(name) for name in self.settings.objectives.sources}
+        run = self.settings.space.key(trial.x), trial.fidelity
+        self.repeats.note(trial.id, run, results if counts else {})
 
     def _update_contenders(self, changed: set[int]) -> None:
         for index in changed:

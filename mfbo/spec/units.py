@@ -1,10 +1,13 @@
 """Units of measure. Pint knows them, and is loaded only when two spellings differ."""
 
 import re
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
+
+from mfbo.spec.values import is_finite
 
 # Pint evaluates powers, so a text such as "9**9**9" must never reach it.
 _SMALL_POWER = re.compile(r"(?:\*\*|\^) ?-?\d(?![\d.]|\W*(?:\*\*|\^))|^1(?=/)")
@@ -30,6 +33,15 @@ def convert(value: float, unit: str, to: str) -> float:
     # A float holds 15 digits. Beyond them, 0.25 GPa could break a limit of 250 MPa.
     factor = _factor(unit, to)
     return value if factor == 1 else float(f"{value * factor:.15g}")
+
+
+def in_units(outputs: Mapping[str, Any], units: Mapping[str, str]) -> dict[str, Any]:
+    """Return a run's outputs with those that came with a unit converted to these `units`."""
+    converted = dict(outputs)
+    for name, to in units.items():
+        if to and is_finite(outputs.get(name)) and isinstance(outputs.get(unit_key(name)), str):
+            converted[name] = convert(outputs[name], converted.pop(unit_key(name)), to)
+    return converted
 
 
 def same_unit(unit: str, other: str) -> bool:

@@ -31,6 +31,11 @@ def nearly(a: Any, b: Any) -> bool:
     )
 
 
+def same_result(a: float, b: float) -> bool:
+    """Return whether results differ only by a spreadsheet's digits or the order of a sum."""
+    return isclose(a, b, rel_tol=1e-8)
+
+
 def finite(name: str, value: Any) -> float:
     if not is_finite(value):
         raise ValueError(f"{name} must be a finite number, not {value!r}.")

@@ -9,7 +9,7 @@ import tempfile
 import uuid
 import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -59,12 +59,19 @@ class InMemoryStorage:
     def is_alive(self, owner: str) -> bool:
         return owner in self._owners
 
+    def is_running(self) -> bool:
+        """Return whether any `run` is alive."""
+        return bool(self._owners)
+
     @property
     def folders(self) -> Path:
         """The parent of the trials' folders. A temporary one goes with the study."""
         if self._folders is None:
             self._folders = Path(tempfile.gettempdir()) / f"mfbo-{uuid.uuid4().hex}"
             weakref.finalize(self, _remove, self._folders, self._kept, os.getpid())
+        if self.uid is None:  # all users can look into the place for temporary files
+            with suppress(OSError):
+                self._folders.mkdir(mode=0o700, exist_ok=True)
         return self._folders
 
     def folder(self, trial_id: int) -> Path:

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import math
 import os
 import threading
 import time
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from mfbo.errors import StorageError, StudyWarning
+from mfbo.errors import StorageError
 from mfbo.spec.estimate import Estimate, estimate_by_repeats
+from mfbo.spec.questions import SolverChange
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import EXCUSED, RETRACTED, WITHDRAWN, Trial, awaits_result, noted, notes_of
 from mfbo.spec.trial_set import TrialSet
-from mfbo.spec.values import number
 from mfbo.storage import resume
 from mfbo.storage.memory import InMemoryStorage
 
@@ -31,7 +29,6 @@ class Records:
         self.notes: dict[str, Any] = {"search": {"epoch": 0, "state": {}, "exhausted": None}}
         self.has_written = False
         self._asked: dict[int, float] = {}  # when, by a clock that nobody can set
-        self._has_hinted = False
         self.lock = threading.RLock()
         self.sync()
 
@@ -84,11 +81,14 @@ class Records:
         """Whether the study is noisy: as declared, or True once the runs have shown it."""
         if (declared := self.trial_set.settings.noisy) is not None:
             return declared
-        return True if self.noise_detected() or self.trial_set.disagreeing else None
+        return True if self.noise_detected() or self.trial_set.repeats.differ else None
 
     def best(self) -> Trial | None:
         """Return the best run: under noise, as the surrogate last chose it. This needs no torch."""
-        return self.chosen() or self.trial_set.best
+        if (chosen := self.chosen()) is None:
+            return self.trial_set.best
+        is_sure_to_hold = self.notes["choice"].get("front", True)
+        return chosen if is_sure_to_hold else None
 
     def front(self) -> list[int]:
         """Return the ids of the runs that no other beats: under noise, by their means."""
@@ -135,6 +135,10 @@ class Records:
                 self.trial_set.report(*report)
             if notes.keys() & {"settings", "dropped"}:
                 self.trial_set.drop(self.notes.get("dropped", []))
+            if notes.keys() & {"settings", "accepted", "solver_change"}:
+                change = self.notes.get("solver_change")
+                accepted = self.notes.get("accepted", [])
+                self.trial_set.answer(accepted, SolverChange(**change) if change else None)
 
     @contextmanager
     def changing(self) -> Iterator[None]:
@@ -157,13 +161,18 @@ class Records:
                 stored = self.trial_set.settings
                 if not (changed := resume.differences(stored, settings)):
                     return
+                if self.store.is_running():
+                    raise ValueError(
+                        f"{where} is being run with other settings ({', '.join(changed)}). "
+                        "Stop that run first, or join it with the same settings."
+                    )
                 resume.check_resumable(where, stored, settings, self.trial_set.trials)
-                notes.update(self._restart(keep_state=resume.keeps_state(changed)))
-                rewritten = self._barred(self.trial_set.pending.values(), TrialSet(settings))
-                if {"objective", "derived"} & set(changed):
+                if {"objective", "derived", "units", "failure_values"} & set(changed):
+                    rewritten = resume.restated(self.trial_set.trials, stored, settings)
+                notes.update(self.restart(keep_state=resume.keeps_state(changed) and not rewritten))
+                if rewritten or "objective" in changed:
                     notes["choice"] = None
-                    done = (trial for trial in self.trial_set.trials if trial.state == "done")
-                    rewritten += [_restated(trial, stored, settings) for trial in done]
+                rewritten += self._barred(self.trial_set.pending.values(), TrialSet(settings))
             self.store.write(rewritten, notes)
 
     def find(self, trial: Trial | int) -> Trial:
@@ -223,7 +232,6 @@ class Records:
             trial = noted(trial, void=void, measured=cost)
             self.store.write([trial], {})
         self._asked.pop(trial.id, None)
-        self.hint_at_stand_ins()
         return trial
 
     @property
@@ -237,7 +245,7 @@ class Records:
         return replace(
             noted(trial, owner=None),
             state="failed" if error else "done",
-            value=None if error else _value(self.trial_set.settings, outputs),
+            value=None if error else self.trial_set.settings.objectives.value(outputs),
             outputs=outputs,
             error=error,
         )
@@ -249,7 +257,7 @@ class Records:
                 raise ValueError(f"Trial {trial.id} has been retracted already.")
             cost = self.trial_set.trained(trial) if trial.state == "pending" else trial.cost
             gone = noted(replace(self.ended(trial, trial.outputs, RETRACTED), cost=cost), void=True)
-            self.store.write([gone], self._restart(keep_state=False))
+            self.store.write([gone], self.restart(keep_state=False))
 
     def excuse(self, ids: Iterable[int]) -> None:
         """Blame the set-up for these failures: they cost nothing, and the search forgets them."""
@@ -260,13 +268,17 @@ class Records:
                 excused.append(
                     noted(replace(trial, error=error, cost=0.0), measured=None, void=True)
                 )
-            self.store.write(excused, self._restart(keep_state=False))
+            self.store.write(excused, self.restart(keep_state=False))
 
-    def hint_at_stand_ins(self) -> None:
-        """Warn, once, that values such as 1e30 count as failures."""
-        if self.trial_set.stand_ins and not self._has_hinted:
-            self._has_hinted = True
-            warnings.warn(stand_in_hint(self.trial_set), StudyWarning, stacklevel=4)
+    def accept(self, trial: Trial | int) -> None:
+        """Note that a run's far values are real."""
+        with self.changing():
+            trial = self.find(trial)
+            questions = self.trial_set.questions
+            if not (values := questions.far_values(trial)):
+                raise ValueError(f"Trial {trial.id} has no value that is in question.")
+            notes = self.restart(keep_state=False)
+            self.store.write([], {**notes, "accepted": [*questions.accepted, *values.values()]})
 
     def adopt(self, owner: str) -> list[Trial]:
         """Give `owner` the pending trials whose `run` has ended, if they may still be run."""
@@ -281,7 +293,7 @@ class Records:
             self.store.write([barred.get(trial.id, trial) for trial in orphans], {})
         return [trial for trial in orphans if trial.id not in barred]
 
-    def _restart(self, *, keep_state: bool) -> dict[str, Any]:
+    def restart(self, *, keep_state: bool) -> dict[str, Any]:
         """Return the notes of a search that starts anew. What was found out about noise stays."""
         state = self.search["state"] if keep_state else {}
         search = {"epoch": self.restarts + 1, "state": state, "exhausted": None}
@@ -321,24 +333,3 @@ class Records:
             return time.monotonic() - self._asked[trial.id]
         seconds = time.time() - notes_of(trial).asked_at
         return seconds if seconds >= 0 else None
-
-
-def _restated(trial: Trial, before: Settings, now: Settings) -> Trial:
-    """Return a finished trial with the derived outputs and the value that new settings give it."""
-    outputs = now.derived.added_to(trial.x, before.derived.taken_from(trial.outputs))
-    return replace(trial, outputs=outputs, value=_value(now, outputs))
-
-
-def _value(settings: Settings, outputs: dict[str, Any]) -> float | None:
-    value = number(outputs, settings.objectives.name)
-    return None if math.isnan(value) else value
-
-
-def stand_in_hint(trial_set: TrialSet) -> str:
-    """Return a sentence on the runs whose values count as failures."""
-    first = trial_set.trials[min(trial_set.stand_ins)]
-    name = trial_set.stand_in(first) or ""
-    return (
-        f"Values such as {name} = {first.outputs[name]:g}, in trial {first.id}, seem to stand for "
-        "an invalid design, so the search takes those runs for failures. Return NaN to say so."
-    )

@@ -2,10 +2,14 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
+from mfbo.spec.fidelities import Fidelities
+from mfbo.spec.objectives import MARKED
 from mfbo.spec.settings import Settings
-from mfbo.spec.trial import Trial
+from mfbo.spec.trial import Trial, notes_of
+from mfbo.spec.units import in_units, same_unit
 from mfbo.spec.values import is_finite, suggestion
 from mfbo.spec.variables import Choice
 
@@ -63,10 +67,57 @@ def check_resumable(
                 f"it has runs at the fidelity {trial.fidelity!r}, which is not among "
                 f"{wanted.fidelities}"
             )
+    if trials and not _keep_their_order(stored.fidelities, wanted.fidelities, trials):
+        raise refuse(
+            f"its fidelities, from the cheapest to the truth, are {stored.fidelities}, "
+            f"not {wanted.fidelities}"
+        )
+    old_units, new_units = _units(stored), _units(wanted)
+    for name in sorted(old_units.keys() & new_units.keys()) if trials else ():
+        if not same_unit(old_units[name], new_units[name]):
+            raise refuse(f"its runs give {name!r} in {old_units[name]}, not in {new_units[name]}")
     if trials and (stored.fidelities.prices is None) != (wanted.fidelities.prices is None):
         raise refuse(
             f"its costs are {'prices' if stored.fidelities.prices else 'measured seconds'}"
         )
+
+
+def _keep_their_order(stored: Fidelities, wanted: Fidelities, trials: Sequence[Trial]) -> bool:
+    """Return whether no fidelity has moved past another."""
+    if stored.by_steps:
+        return True
+    shared = {key for key in [*stored, *(trial.fidelity for trial in trials)] if key in wanted}
+    return sorted(shared, key=stored.place) == sorted(shared, key=wanted.place)
+
+
+def _units(settings: Settings) -> dict[str, str]:
+    variables = {name: getattr(v, "unit", "") for name, v in settings.space.variables.items()}
+    return {name: unit for name, unit in [*settings.units.items(), *variables.items()] if unit}
+
+
+def restated(trials: Sequence[Trial], stored: Settings, wanted: Settings) -> list[Trial]:
+    """Return those ended runs to which new settings give other outputs, or another state."""
+    changed = []
+    for trial in trials:
+        is_marked = (trial.error or "").endswith(MARKED) and not notes_of(trial).void
+        if trial.state != "done" and not is_marked:
+            continue
+        try:
+            given = in_units(stored.derived.taken_from(trial.outputs), wanted.units)
+        except ValueError as error:
+            raise ValueError(f"The units do not suit trial {trial.id}: {error}.") from None
+        marked = wanted.objectives.marked(given)
+        outputs = given if marked else wanted.derived.added_to(trial.x, given)
+        new = replace(
+            trial,
+            state="failed" if marked else "done",
+            error=marked,
+            outputs=outputs,
+            value=None if marked else wanted.objectives.value(outputs),
+        )
+        if new != trial:
+            changed.append(new)
+    return changed
 
 
 def _listed(names: Iterable[str]) -> str:

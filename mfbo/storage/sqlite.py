@@ -5,6 +5,7 @@ import os
 import sqlite3
 import uuid
 import weakref
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,7 +19,7 @@ from mfbo.storage.host_lease import HostLease
 from mfbo.storage.memory import InMemoryStorage
 from mfbo.storage.sqlite_file import SqliteFile
 
-FORMAT = 2
+FORMAT = 3
 _APPLICATION = 0x4D46424F  # "MFBO"
 
 _FORMAT_1 = [
@@ -39,12 +40,19 @@ _MIGRATIONS = {
             trial INTEGER NOT NULL, step INTEGER NOT NULL, revision INTEGER NOT NULL,
             outputs TEXT NOT NULL, PRIMARY KEY (trial, step))""",
         "CREATE INDEX steps_by_revision ON steps (revision)",
-    ]
+    ],
+    2: [f"ALTER TABLE {table} ADD COLUMN checksum" for table in ("notes", "trials", "steps")],
 }
 _VERSION = """SELECT (SELECT value FROM notes WHERE key = 'uid'), max(
     coalesce((SELECT max(revision) FROM trials), 0), (SELECT max(revision) FROM notes))"""
 _FIELDS = ["id", "state", "x", "fidelity", "value", "outputs", "cost", "error"]
 _COLUMNS = ", ".join([*_FIELDS, *Notes._fields])
+# What each table's checksums cover. SQLite itself checks a file's structure, but not its values.
+_SUMMED = {
+    "notes": "key, revision, value",
+    "trials": f"{_COLUMNS}, revision",
+    "steps": "trial, step, revision, outputs",
+}
 _JSON = ("x", "fidelity", "outputs", "tag")
 _News = tuple[list[Trial], dict[str, Any], list[Report], int]  # the last is the file's revision
 
@@ -98,13 +106,14 @@ class SqliteStorage(InMemoryStorage):
         marks = ", ".join("?" * (1 + len(_FIELDS) + len(Notes._fields)))
         db.executemany(f"REPLACE INTO trials (revision, {_COLUMNS}) VALUES ({marks})", rows)
         db.executemany(
-            "REPLACE INTO notes VALUES (?, ?, ?)",
+            "REPLACE INTO notes (key, revision, value) VALUES (?, ?, ?)",
             [(k, revision, json.dumps(v)) for k, v in notes.items()],
         )
         db.executemany(
-            "INSERT INTO steps VALUES (?, ?, ?, ?)",
+            "INSERT INTO steps (trial, step, revision, outputs) VALUES (?, ?, ?, ?)",
             [(trial, step, revision, json.dumps(outputs)) for trial, step, outputs in reports],
         )
+        _add_checksums(db, since=revision)
 
     def changes(self) -> tuple[list[Trial], dict[str, Any], list[Report]]:
         current = (json.dumps(self.uid), self._revision)
@@ -138,6 +147,10 @@ class SqliteStorage(InMemoryStorage):
             self._owner_file(owner).unlink()
         return False
 
+    def is_running(self) -> bool:
+        owners = (path.name.removeprefix(".run-") for path in self.folders.glob(".run-*"))
+        return any(map(self.is_alive, owners))
+
     def _owner_file(self, owner: str) -> Path:
         return self.folder(0).parent / f".run-{Path(owner).name}"
 
@@ -149,6 +162,7 @@ class SqliteStorage(InMemoryStorage):
         uid, revision = db.execute(_VERSION).fetchone()
         if uid != json.dumps(self.uid) or revision < self._revision:
             raise StorageError(f"{self.path} has been replaced since it was opened. Open it again.")
+        self._verify(db)
         rows, notes = (
             db.execute(f"SELECT {columns} WHERE revision > ?", [self._revision]).fetchall()
             for columns in (f"{_COLUMNS} FROM trials", "key, value FROM notes")
@@ -161,6 +175,22 @@ class SqliteStorage(InMemoryStorage):
             return trials, {key: json.loads(value) for key, value in notes}, reports, revision
         except (ValueError, TypeError) as error:
             raise StorageError(f"{self.path} is damaged: {error}") from None
+
+    def _verify(self, db: sqlite3.Connection) -> None:
+        """Refuse a new row that is not as it was written."""
+        # By the columns and not by the format's number, which may be what was damaged.
+        columns = [row[1] for row in db.execute("PRAGMA table_info(trials)")]
+        if ("checksum" in columns) != (_format(db) > 2):
+            raise StorageError(f"{self.path} is damaged: its tables do not match its format.")
+        for table, summed in _SUMMED.items() if "checksum" in columns else ():
+            query = f"SELECT checksum, {summed} FROM {table} WHERE revision > ?"
+            for stored, *row in db.execute(query, [self._revision]):
+                if stored not in (_checksum(*row), "checked"):
+                    raise StorageError(
+                        f"{self.path} is damaged: in its table {table}, the row of {row[0]!r} is "
+                        "not as it was written. Put back a copy of the file. Or check that row in "
+                        "an SQLite editor, and set its checksum to the text 'checked'."
+                    )
 
     def _take_in(self, news: _News) -> None:
         trials, notes, reports, self._revision = news
@@ -184,7 +214,7 @@ class SqliteStorage(InMemoryStorage):
                     f"{self.path} has format {version}, and this mfbo reads up to {FORMAT}. "
                     "Upgrade mfbo."
                 )
-            if (verdict := db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
+            if (verdict := db.execute("PRAGMA integrity_check").fetchone()[0]) != "ok":
                 raise StorageError(f"{self.path} is damaged: {verdict}")
             self.uid = str(db.execute(_VERSION).fetchone()[0]).strip('"')
             self._take_in(self._news(db))
@@ -211,6 +241,19 @@ def _migrate(db: sqlite3.Connection) -> None:
         for statement in _MIGRATIONS[version]:
             db.execute(statement)
         db.execute(f"PRAGMA user_version = {version + 1}")
+        if version == 2:
+            _add_checksums(db, since=0)
+
+
+def _add_checksums(db: sqlite3.Connection, *, since: int) -> None:
+    """Sum the rows from a revision on, in the form in which SQLite will give them back."""
+    db.create_function("crc32", -1, _checksum)
+    for table, summed in _SUMMED.items():
+        db.execute(f"UPDATE {table} SET checksum = crc32({summed}) WHERE revision >= ?", [since])
+
+
+def _checksum(*values: Any) -> int:
+    return zlib.crc32(ascii(values).encode())
 
 
 def _row(trial: Trial) -> list[Any]:

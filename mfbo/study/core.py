@@ -16,6 +16,7 @@ from mfbo.spec.trial import CHECK, PreviousRun, Trial, detached, noted, notes_of
 from mfbo.spec.trial_set import TrialSet
 from mfbo.spec.values import copied, is_number
 from mfbo.storage.records import Records
+from mfbo.storage.resume import differences
 
 if TYPE_CHECKING:
     from mfbo.methods.protocol import Method
@@ -40,11 +41,28 @@ class StudyCore:
         if settings is not None and settings.space.rules:
             _ = settings.space.anchor  # refuses rules that nothing can keep
         self.records = Records.open(settings, storage)
+        self._stated = settings  # None where the study follows whatever its file holds
+
+    def configure(self, settings: Settings) -> None:
+        """Go on under new settings."""
+        self.records.configure(settings, "The study")
+        self._stated = self._stated and settings
+
+    def refuse_other_settings(self) -> None:
+        """Raise if the stored study no longer has the settings that it was opened with."""
+        if self._stated is None or self._stated is self.settings:
+            return
+        if changed := differences(self._stated, self.settings):
+            raise StorageError(
+                f"The study's {' and '.join(changed)} changed since it was opened here. Open it "
+                "again with the settings that you want, or with Study.load to take the new ones."
+            )
+        self._stated = self.settings
 
     def use_method(self, method: Any) -> None:
         """Go on with another method, or with the user's own that the study had."""
         settings = Settings.from_plain(self.settings.to_plain(), method=method)
-        self.records.configure(settings, "The study")
+        self.configure(settings)
         self._given = settings.method
 
     def __getstate__(self) -> dict[str, Any]:
@@ -105,6 +123,8 @@ class StudyCore:
 
     def stop_reason(self) -> str | None:
         self.records.sync()
+        if question := self.trial_set.questions.first():
+            return question
         if self.records.target_reached():
             return "the target is reached"
         if self.trial_set.pending:
@@ -127,7 +147,13 @@ class StudyCore:
         """
         records = self.records
         with records.lock:
+            records.sync()
+            self.refuse_other_settings()
+            if self.trial_set.questions.first():
+                return []
             trials = self._starts(n, fidelity, owner)
+            if len(trials) < n and fidelity is None:
+                trials += self._test_for_noise(owner, thinking)
             while len(trials) < n and not records.target_reached():
                 search, restarts = records.search, records.restarts
                 count = len(self.trial_set.trials)
@@ -139,6 +165,7 @@ class StudyCore:
                         self.method(), search["state"], n - len(trials), fidelity
                     )
                 with records.changing():
+                    self.refuse_other_settings()
                     if records.restarts == restarts and len(self.trial_set.trials) == count:
                         final = fidelity is None and not self.trial_set.pending
                         ended = plan.exhausted if final else None
@@ -157,6 +184,12 @@ class StudyCore:
                 [self._pending(x, self.settings.fidelities[level], CHECK, owner)]
             )[0]
 
+    def ask_again(self, trial: Trial, owner: str) -> Trial | None:
+        """Store a pending run like one that was cut short, if the budget can pay for it."""
+        with self.records.changing():
+            draft = self._pending(trial.x, trial.fidelity, notes_of(trial).tag, owner)
+            return self.records.append([draft])[0] if draft.cost <= self.trial_set.left() else None
+
     def follow_result(self, told: Trial) -> None:
         """Update the best run under noise, where other processes or the target read it.
 
@@ -171,6 +204,8 @@ class StudyCore:
         records = self.records
         with records.lock:
             basis = {"done": self.trial_set.done, "epoch": records.restarts}
+            if self.settings.objectives.limits:  # release 0.2.0 did not judge them
+                basis["judged"] = True
             if not (records.noisy and self.trial_set.best):
                 return
             if basis.items() <= (records.notes.get("choice") or {}).items():
@@ -183,15 +218,16 @@ class StudyCore:
 
     def _best_under_noise(self) -> Estimate:
         """Return the surrogate's choice. One that release 0.1.0 made on these runs stands."""
+        from mfbo.study.choice import best_under_noise
+
         stored = self.records.notes.get("choice") or {}
-        chosen = self.records.chosen()
+        chosen = None if self.settings.objectives.limits else self.records.chosen()
         if chosen is None or "epoch" in stored or stored["done"] != self.trial_set.done:
-            return self.surrogates().best_under_noise()
+            return best_under_noise(self.surrogates())
         mean, std = self.surrogates().predict([chosen.x], None, None)
         return Estimate(chosen.id, float(mean[0]), float(std[0]), [chosen.id])
 
     def _starts(self, n: int, fidelity: Fidelity, owner: str | None) -> list[Trial]:
-        self.records.sync()
         top = self.settings.fidelities.top
         if fidelity not in (None, top) or not self.trial_set.unstarted():
             return []
@@ -201,6 +237,25 @@ class StudyCore:
             room = min(n, self.trial_set.top_runs_left())
             designs = self.trial_set.unstarted()[: max(int(room), 0)]
             return self.records.append([self._pending(x, top, None, owner) for x in designs])
+
+    def _test_for_noise(
+        self, owner: str | None, thinking: Callable[[], AbstractContextManager[Any]]
+    ) -> list[Trial]:
+        """Store a repeat of a run, if the study seems noisy and that is not yet known."""
+        from mfbo.study.noise_test import REPLICATE, run_to_repeat
+
+        records = self.records
+        if records.noisy is not None or records.target_reached():
+            return []
+        before = records.search.get("tested", 0)
+        with thinking():
+            run, tested = run_to_repeat(self.planner(), before)
+        if run is None and tested == before:
+            return []
+        with records.changing():
+            repeats = [self._pending(run.x, run.fidelity, REPLICATE, owner)] if run else []
+            affordable = [trial for trial in repeats if trial.cost <= self.trial_set.left()]
+            return records.append(affordable, {"search": {**records.search, "tested": tested}})
 
     def _pending(self, x: dict[str, Any], fidelity: Fidelity, tag: Any, owner: str | None) -> Trial:
         trial_set = self.trial_set

@@ -38,7 +38,6 @@ def merge_runs(records: Records, runs: list[PastRun], *, proposed: bool = False)
                 changed.append(updated)
         records.store.write(changed, {})
         changed += records.append(new)
-    records.hint_at_stand_ins()
     return changed
 
 

@@ -72,8 +72,8 @@ class Observations:
         """Return a trial's own row, and whether the space has a place for its design."""
         trial_set, settings = self.trial_set, self.trial_set.settings
         status = Status.VOID if notes_of(trial).void else Status[trial.state.upper()]
-        if status == Status.DONE and trial.id in trial_set.stand_ins:
-            status = Status.FAILED
+        if trial.id in trial_set.questions.withheld:
+            status = Status.VOID
         y = settings.objectives.vector(trial.outputs if status == Status.DONE else {})
         space, has_place = settings.space, True
         try:

@@ -5,6 +5,7 @@ from collections import Counter
 from itertools import islice
 from typing import Any, NamedTuple
 
+from mfbo.spec.objectives import MARKED
 from mfbo.spec.trial import CHECK, EXCUSED, Trial, notes_of
 from mfbo.storage.records import Records
 
@@ -35,8 +36,12 @@ class OutageDetector:
         self._checks: list[Trial] = []  # those that failed since a run last worked
         self._working: set[int] = set()  # levels
         for trial in records.trial_set.trials:
-            if records.trial_set.worked(trial):
+            if trial.state == "done" and not notes_of(trial).void:
                 self._working.add(self._level(trial.id))
+
+    @property
+    def has_suspects(self) -> bool:
+        return bool(self._suspects)
 
     def started(self, trial: Trial) -> None:
         self._at_start[trial.id] = set(self._suspects)
@@ -46,18 +51,15 @@ class OutageDetector:
 
     def ended(self, trial: Trial, details: str | None) -> None:
         """Take in a run's end. If a design that had worked fails, the set-up takes the blame."""
-        trial_set = self._records.trial_set
         level = self._level(trial.id)
         earlier = self._at_start.pop(trial.id, set())
-        if trial_set.worked(trial):
+        if trial.state == "done":
             cleared = [i for i in self._suspects if i in earlier and self._level(i) == level]
             self._suspects = {i: c for i, c in self._suspects.items() if i not in cleared}
             self._checks = [check for check in self._checks if check.id in self._suspects]
             self._working.add(level)
             return
-        name = trial_set.stand_in(trial)
-        fault = f"{name} is {trial.outputs[name]}" if name else trial.error
-        self._suspects[trial.id] = details or fault or ""
+        self._suspects[trial.id] = details or trial.error or ""
         if notes_of(trial).tag == CHECK:
             self._checks.append(trial)
             if level in self._working:  # at once, since the user may stop the study to mend it
@@ -127,14 +129,17 @@ class OutageDetector:
         """Return the suspects, but for those that say nothing about the set-up.
 
         A cheap level that has never worked is given up by the search. And where nothing has
-        worked yet, values such as 1e30 show that the simulator runs.
+        worked yet, one of the `failure_values` shows that the simulator runs.
         """
-        trial_set, top = self._records.trial_set, self._top
+        trials = self._records.trial_set.trials
         return [
             index
             for index in self._suspects
             if self._level(index) in self._working
-            or (trial_set.trials[index].error and (self._level(index) == top or not self._working))
+            or (
+                not (trials[index].error or "").endswith(MARKED)
+                and (self._level(index) == self._top or not self._working)
+            )
         ]
 
     def _runs_to_spare(self) -> float:

@@ -21,7 +21,7 @@ from mfbo.study.observations import Observations
 from mfbo.study.to_domain import formulas_of, to_domain
 
 # Raise this when a method's state changes its form: a stored study then starts anew from its runs.
-_STATE_LAYOUT = 1
+_STATE_LAYOUT = 2
 # One bad fit must not end a study that runs for days, nor a broken method spend its budget.
 _MOST_FALLBACKS, _AMONG_THE_LAST = 3, 10
 
@@ -90,6 +90,10 @@ class Planner:
         """All outputs of each row of the history."""
         return self._observations.outputs
 
+    def row_of(self, trial: Trial) -> int:
+        """Return the row of a trial's result in the history."""
+        return self._observations.row_of(trial)
+
     def plan(self, method: Method, state: State, n: int, fidelity: Fidelity) -> Plan:
         """Return what the method proposes. If it raises: on the CPU, or a space-filling design."""
         try:
@@ -117,7 +121,7 @@ class Planner:
         history = self.history()
         try:
             with torch.no_grad():
-                row = self._observations.row_of(trial)
+                row = self.row_of(trial)
                 level, state = CurvePolicy().review(history, _usable(state), row)
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"

@@ -9,11 +9,11 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from mfbo.methods.catalog import DEAREST
 from mfbo.spec.estimate import Estimate
 from mfbo.spec.trial import FALLBACK, Trial, notes_of
 from mfbo.spec.trial_set import TrialSet
 from mfbo.storage.checkpoints import kept_folder
-from mfbo.storage.records import stand_in_hint
 from mfbo.study.core import StudyCore
 from mfbo.study.summary import SPENDING, front_table, labelled_values, spending, summary_html
 
@@ -53,7 +53,7 @@ class Result:
         outputs: All its outputs.
         trial: Its run, with the `curve` of a training.
         folder: That run's folder, if it left files there. Even a temporary one is never deleted.
-        feasible: Whether it meets every constraint.
+        feasible: Whether it meets every constraint; under noise, with 95% confidence.
         cost: What the study has spent.
         stop_reason: Why the run ended.
         message: All this in a sentence, with the cause if there is no feasible design.
@@ -105,7 +105,7 @@ def summarize(study: Study, core: StudyCore, stop_reason: str | None) -> Result:
         estimate=None if estimate is None else estimate.mean,
         estimate_std=None if estimate is None else estimate.std,
         outputs=None if shown is None else shown.outputs,
-        feasible=trial_set.best is not None,
+        feasible=bool(front),
         cost=trial_set.spent,
         stop_reason=stop_reason,
         message=" ".join(sentences) + (f" Stopped: {stop_reason}." if stop_reason else ""),
@@ -121,6 +121,8 @@ def _finding(
     trial_set: TrialSet, shown: Trial | None, estimate: Estimate | None, front: int
 ) -> str:
     objectives, top = trial_set.settings.objectives, trial_set.settings.fidelities.top
+    if shown is None and trial_set.questions.first():
+        return "There is no result while a question is open."
     if shown is None:
         errors = [t.error for t in trial_set.trials if t.fidelity == top and t.error]
         where = "" if top is None else f" at the top fidelity {top!r}"
@@ -132,6 +134,11 @@ def _finding(
         return (
             f"{noise}The front has {front} design{'s' * (front > 1)}. "
             f"A compromise on it is trial {shown.id}, with {values}."
+        )
+    if estimate is not None and not front:
+        return (
+            "The runs are noisy, and no design is known to meet every limit with 95% confidence. "
+            f"The likeliest is that of trial {shown.id}."
         )
     if estimate is not None:
         error = ", with an unknown error" if estimate.std is None else f" ± {estimate.std:.2g}"
@@ -157,10 +164,37 @@ def _finding(
 
 def _caveats(core: StudyCore) -> list[str]:
     trial_set, caveats = core.trial_set, []
-    if trial_set.stand_ins:
-        caveats.append(stand_in_hint(trial_set))
+    if _none_differs(trial_set):
+        caveats.append("No run differed from another, so no design is better than the others.")
+    caveats += _unused_fidelities(trial_set)
     if blind := sum(notes_of(trial).tag == FALLBACK for trial in trial_set.trials):
         caveats.append(f"The method failed to choose {blind} of the runs, which only fill space.")
     if core.left_device is not None:
         caveats.append(f"The method failed on {core.left_device}, and went on on the CPU.")
     return caveats
+
+
+def _none_differs(trial_set: TrialSet) -> bool:
+    """Return whether several designs were run at the top, and all gave the same objectives."""
+    runs = list(filter(trial_set.rank, trial_set.trials))
+    values = {tuple(trial_set.settings.objectives.signed(run.outputs)) for run in runs}
+    return len(values) == 1 and len(set(map(trial_set.design_of, runs))) > 1
+
+
+def _unused_fidelities(trial_set: TrialSet) -> list[str]:
+    """Return a sentence for each cheap fidelity that the method has passed over."""
+    settings = trial_set.settings
+    fidelities, costs = settings.fidelities, trial_set.costs.by_level()
+    used = {fidelities.level(trial.fidelity) for trial in trial_set.trials}
+    if fidelities.by_steps or not trial_set.proposed:
+        return []
+    sentences = []
+    for level in range(1 if fidelities.dial else fidelities.top_level):
+        share = costs[level] / costs[-1]
+        is_too_dear = settings.method.name == "auto" and share > DEAREST
+        if level not in used and (is_too_dear or trial_set.is_spent()):
+            reason = f": it costs {share:.0%} of the top, and above {DEAREST:.0%} it saves nothing"
+            sentences.append(
+                f"The fidelity {fidelities[level]!r} was never run{reason if is_too_dear else ''}."
+            )
+    return sentences

@@ -71,6 +71,8 @@ class Runner:
         return self.stop or self.fault
 
     def _loop(self) -> None:
+        self.records.sync()
+        self.core.refuse_other_settings()  # from now on, others cannot change them
         self._collect_withdrawn()
         self._adopt_orphans()
         while not self.stop:
@@ -83,6 +85,8 @@ class Runner:
                 self._collect()
             elif self.fault or not (self._await_others() or self._check(last_chance=True)):
                 break
+        if question := self.records.trial_set.questions.first():
+            self._give_up(question, StudyWarning)
         if not self.fault and self.outages.is_broken(study_ends=True):
             raise SimulatorError(self.outages.excuse())
 
@@ -101,6 +105,8 @@ class Runner:
     def _check(self, *, last_chance: bool = False) -> bool:
         """Stop if the set-up is broken, or start a run that tests it. Return whether one began."""
         if self.stop or self.fault or self.records.target_reached():
+            return False
+        if self.records.trial_set.questions.first():
             return False
         if self.outages.is_broken():
             raise SimulatorError(self.outages.excuse())
@@ -279,23 +285,41 @@ class Runner:
     def _settle_training(
         self, relay: StepRelay, trial: Trial, outcomes: tuple[Outcome, ...], *, may_retry: bool
     ) -> None:
-        last = outcomes[-1]
+        last, trial_set = outcomes[-1], self.core.trial_set
         outputs, error, step, stopped, misuse = relay.ending(trial, self._folder(trial), last)
-        reports = self.core.trial_set.reports.get(trial.id, {})
-        # Another attempt would report the same steps again.
-        if error and may_retry and len(outcomes) <= self.options.retries and not reports:
+        trial = self.records.find(trial.id)  # it may have been granted more steps
+        reports = trial_set.reports.get(trial.id, {})
+        has_crashed = bool(error and last.error) and not misuse
+        tries_again = error == CUT_OFF or (
+            has_crashed and may_retry and self._has_attempts_left(trial, len(outcomes))
+        )
+        if tries_again and not reports and error != CUT_OFF:
             self._launch(trial, outcomes)
             return
-        void = last.lost and (error == CUT_OFF or not self.core.trial_set.lost_near(trial))
-        trial = end_training(
+        void = tries_again or (bool(error) and last.lost and not trial_set.lost_near(trial))
+        ended = end_training(
             self.core, trial, outputs, error, step=step, stopped=stopped, void=void
         )
+        # A trial reports each step once, so another goes on from the last checkpoint.
+        if tries_again and (again := self.core.ask_again(trial, self.owner)):
+            self.backlog.insert(0, self._fresh(again))
         if error == CUT_OFF or (error and not last.error and len(reports) > 1):  # it diverged
-            self.outages.dropped(trial)
+            self.outages.dropped(ended)
         else:
-            self.outages.ended(trial, last.details)
-        self._announce(trial, unusable=misuse)
-        relay.check_resumes(trial, last.details)
+            self.outages.ended(ended, last.details)
+        self._announce(ended, unusable=misuse)
+        relay.check_resumes(ended, last.details)
+
+    def _has_attempts_left(self, trial: Trial, attempts: int) -> bool:
+        """Return whether a training that has crashed in this trial's `attempts` is tried again.
+
+        A lone crash always is, since blaming it on a good design would mislead the whole search.
+        """
+        near = self.records.trial_set.failures_near(trial)
+        stretch = trial.x, notes_of(trial).previous
+        attempts += sum((other.x, notes_of(other).previous) == stretch for other in near)
+        is_lone = not near and not self.outages.has_suspects
+        return attempts <= max(self.options.retries, is_lone)
 
     def _announce(self, trial: Trial, *, unusable: bool) -> None:
         """Pass on a run's end. If no design could make the simulator's answer usable, stop."""

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -63,7 +64,7 @@ class StepRelay:
             if step > self.core.trial_set.reached(trial):
                 take_step(self.core, trial.id, step, outputs, may_go_on=False)
         if training is None:
-            return Ending({}, outcome.error, self.core.trial_set.reached(trial))
+            return self._without_an_end(trial, outcome.error)
         if error := training.misuse or outcome.error or training.error:
             return Ending({}, error, training.step, misuse=bool(training.misuse))
         if not training.reports:
@@ -76,6 +77,15 @@ class StepRelay:
         except OutputError as problem:
             return Ending({}, str(problem), training.step, misuse=not self.core.trial_set.leader)
         return Ending(*read, training.step, training.stopped)
+
+    def _without_an_end(self, trial: Trial, error: str | None) -> Ending:
+        """Return the end of a run whose function never returned. A finished curve counts."""
+        settings, reached = self.core.settings, self.core.trial_set.reached(trial)
+        if reached == settings.fidelities.top:
+            reported = settings.derived.taken_from(self.core.trial_set.reports[trial.id][reached])
+            with suppress(OutputError):  # the function would have returned further outputs
+                return Ending(*settings.objectives.read(reported, complete=True), reached)
+        return Ending({}, error, reached)
 
     def check_resumes(self, trial: Trial, details: str | None) -> None:
         """Stop if resumed runs only fail, since each would cost one of the best designs."""

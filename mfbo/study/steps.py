@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from mfbo.spec.trial import Trial
+from mfbo.spec.trial import CUT_OFF, Trial
 from mfbo.spec.values import whole
 from mfbo.study.core import StudyCore
 
@@ -46,7 +46,8 @@ def end_training(
     start = trial_set.start_of(trial)
     last = len(core.settings.fidelities)
     reached = min(max(step, start + 1), last) if error or stopped else last
-    return core.records.finish(trial.id, outputs, error, step - start, void=void, step=reached)
+    cost = 0 if error == CUT_OFF else step - start  # as for any run that its study did not outlive
+    return core.records.finish(trial.id, outputs, error, cost, void=void, step=reached)
 
 
 def report(core: StudyCore, trial: Trial, step: int, result: Any) -> Trial:

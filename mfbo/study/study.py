@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from mfbo.errors import StudyWarning
 from mfbo.execution.run_options import RunOptions
 from mfbo.extras import require
 from mfbo.spec.fidelities import Fidelity
@@ -45,7 +47,10 @@ class Study:
         rules: Comparisons of the variables, such as `"ribs * thickness <= 16"`. No run breaks one.
         derived: Formulas of variables and outputs, such as `{"usage": "stress / 250"}`. They can be
             objectives or be constrained. One of variables alone is known without a run.
-        units: Of outputs, such as `{"stress": "MPa"}`. They are shown, and never converted.
+        units: Of outputs, such as `{"stress": "MPa"}`. A value that comes in another unit, from
+            a solver or a table, is converted or refused.
+        failure_values: Numbers with which the simulator says that it has no result, such as
+            `[-9999]`. An empty list says that every finite value is real.
         direction: `"minimize"` or `"maximize"`.
         budget: The study's total cost, the first design included.
         method: A name, an object from `mfbo.methods`, or one of your own `Method`.
@@ -128,7 +133,10 @@ class Study:
         `fidelity` fixes their level.
         """
         key = None if fidelity is None else self._core.settings.fidelities.key(fidelity)
-        return list(map(self._core.handed_out, self._core.ask(whole("n", n, 1), key)))
+        trials = self._core.ask(whole("n", n, 1), key)
+        if question := self._core.trial_set.questions.first():
+            warnings.warn(f"The study stops, since {question}.", StudyWarning, stacklevel=2)
+        return list(map(self._core.handed_out, trials))
 
     def tell(self, trial: Trial | int, outputs: Any, *, cost: float | None = None) -> Trial:
         """Give a trial's result, a number or a dict. With storage, it is durable on return.
@@ -175,6 +183,11 @@ class Study:
         self._core.records.retract(trial)
         self._core.update_choice()
 
+    def accept(self, trial: Trial | int) -> None:
+        """Say that a run's value is real, after the study has asked whether it marks a failure."""
+        self._core.records.accept(trial)
+        self._core.update_choice()
+
     def add(self, x: Design, outputs: Any, *, fidelity: Fidelity = None) -> Trial:
         """Record a run that you already have, by default at the top fidelity. It costs nothing.
 
@@ -183,10 +196,11 @@ class Study:
         settings = self._core.settings
         key = settings.fidelities.key(fidelity)
         draft = noted(Trial(id=0, x=settings.space.clean(x), fidelity=key), added=True)
-        outputs, error = settings.objectives.read(outputs, complete=key == settings.fidelities.top)
+        # A past run that lacks one of several objectives still tells of the others.
+        complete = key == settings.fidelities.top and not settings.objectives.several
+        outputs, error = settings.objectives.read(outputs, complete=complete)
         with self._core.records.changing():
             (trial,) = self._core.records.append([self._core.records.ended(draft, outputs, error)])
-        self._core.records.hint_at_stand_ins()
         return self._core.handed_out(trial)
 
     def add_results(self, table: Any) -> list[Trial]:
@@ -207,7 +221,12 @@ class Study:
 
     @passes_on(RunOptions, but="pool")
     def run(
-        self, simulate: Callable[..., Any], *, budget: float | None = None, **options: Any
+        self,
+        simulate: Callable[..., Any],
+        *,
+        budget: float | None = None,
+        failure_values: Sequence[float] | None = None,
+        **options: Any,
     ) -> Result:
         """Run `simulate(x, fidelity)`, or `simulate(x)` without fidelities, until the study ends.
 
@@ -217,6 +236,7 @@ class Study:
         Args:
             simulate: Given a `TrialContext` as well if it has a parameter named `trial`.
             budget: Replaces the study's total.
+            failure_values: Replaces the study's list, for its earlier runs too.
             workers: How many runs are under way at once. Above 1, each has its own process.
             executor: A `concurrent.futures.Executor` or a Dask `Client` to run them on instead.
             timeout: Seconds after which a run is killed and fails; or such a figure by fidelity.
@@ -227,11 +247,13 @@ class Study:
         """
         refuse_unknown(Study.run, options)
         self._core.records.sync()
+        self._core.refuse_other_settings()
         settings = self._core.settings
-        if budget is not None:
-            settings = Settings.from_plain(settings.to_plain(), budget=budget)
+        given = {"budget": budget, "failure_values": failure_values}
+        if changes := {name: value for name, value in given.items() if value is not None}:
+            settings = Settings.from_plain(settings.to_plain(), **changes)
         run_options = RunOptions(settings, simulate, **options)
-        self._core.records.configure(settings, "The study")
+        self._core.configure(settings)
         return run_study(self, run_options)[0]
 
     def predict(
@@ -304,7 +326,9 @@ def core_of(study: Study) -> StudyCore:
 
 
 def result_so_far(study: Study) -> Result:
-    """Return a result from what is stored alone, which loads no torch and writes nothing."""
+    """Return a result from what is stored, which loads torch only to judge noisy limits."""
+    if study._core.settings.objectives.limits:
+        study._core.update_choice()
     return summarize(study, study._core, study.stop_reason)
 
 

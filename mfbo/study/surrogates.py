@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mfbo.methods.curves.models import Curves
+from mfbo.methods.outliers import capped
 from mfbo.methods.parts.kriging import fit_model
 from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.learning_curve import LearningCurveGP
 from mfbo.models.output import Output, Surrogate
-from mfbo.spec.estimate import Estimate, estimate_from
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.values import number, suggestion
 from mfbo.study.planner import Planner
@@ -81,6 +81,9 @@ class OutputModels:
     def _fitted(self, name: str, rows: np.ndarray, y: np.ndarray) -> Any:
         history = self.planner.history()
         objectives = self.trial_set.settings.objectives
+        if (huge := history.runs.is_capped()).any():
+            y = np.where(rows, y, np.nan)
+            y = np.where(huge, -capped(-capped(y, history.runs.X), history.runs.X), y)
         if history.by_steps:
             maximize = objectives.signs[name] < 0 if name in objectives.signs else None
             return Curves(history).model(history.tensor(y).unsqueeze(-1), [maximize])
@@ -93,21 +96,6 @@ class OutputModels:
             return self.of(name).moments(self.inputs(X))
         values = self.space.formula(name, X, torch)
         return values, torch.zeros_like(values)
-
-    def best_under_noise(self) -> Estimate:
-        """Return the feasible top run whose surrogate mean is best, or the front by such means."""
-        history = self.planner.history()
-        objectives = self.trial_set.settings.objectives
-        rows = (history.feasible() & (history.level == history.top)).nonzero().squeeze(-1)
-        X = history.X[rows]
-        ids = history.trial[rows].tolist()
-        moments = {name: self.moments(name, X) for name in objectives.directions}
-        means = torch.stack(
-            [sign * moments[name][0] for name, sign in objectives.signs.items()], -1
-        )
-        stds = moments[objectives.name][1].sqrt()
-        by_id = (dict(zip(ids, part.tolist(), strict=True)) for part in (means, stds))
-        return estimate_from(self.trial_set, *by_id)
 
 
 def _with_roughness(model: Surrogate, X: Tensor, variance: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mfbo.methods.domain import Domain
+from mfbo.models.tensors import on_host
 from mfbo.spec.settings import Settings
 from mfbo.spec.space import Space
 from mfbo.spec.variables import Axis, Choice, Real
@@ -23,6 +24,7 @@ def to_domain(space: Space) -> Domain:
     grid = None
     if space.size() <= _ENUMERATED:
         grid = tuple(map(_units, variables))
+    snap = partial(space.snap, xp=torch) if discrete or space.conditions else lambda U: U
     return Domain(
         dim=len(variables),
         offsets=tuple(
@@ -31,11 +33,19 @@ def to_domain(space: Space) -> Domain:
         ),
         discrete=discrete,
         categories={i: len(v.options) for i, v in enumerate(variables) if isinstance(v, Choice)},
-        snap=partial(space.snap, xp=torch) if discrete or space.conditions else lambda U: U,
+        snap=partial(_onto_rules, space, snap) if space.is_tight else snap,
         slack=partial(space.slack, xp=torch) if space.rules else None,
         anchor=tuple(space.anchor) if space.rules else None,
         grid=grid,
     )
+
+
+def _onto_rules(space: Space, snap: Callable[[Tensor], Tensor], U: Tensor) -> Tensor:
+    """Return the nearest `... x d` designs that keep the rules. Gradients run along those."""
+    flat = snap(U).reshape(-1, len(space))
+    moved, tangents = map(U.new_tensor, space.project(on_host(flat)))
+    zero = (tangents @ (flat - flat.detach()).unsqueeze(-1)).squeeze(-1)
+    return snap((moved + zero).view(U.shape))
 
 
 def _units(variable: Any) -> tuple[float, ...]:

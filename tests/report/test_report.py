@@ -149,3 +149,13 @@ def test_a_study_by_steps_has_its_curves_drawn_its_page_and_its_status(tmp_path,
         assert not main([*command, str(tmp_path / "s.db")])
     assert f"{result.value:.6g}" in capsys.readouterr().out
     assert 'alt="value against step"' in (tmp_path / "r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("constraints", [{"g": "<= 1"}, None])
+def test_the_bounds_and_rules_that_hold_a_design_back_are_named(constraints, tmp_path):
+    space = {"a": (0, 2), "n": mfbo.Integer(3, 9), "b": (0, 1), "c": (0, 1)}
+    study = mfbo.Study(space, objective="f", constraints=constraints, rules=["b <= 0.4", "c < 0.9"])
+    study.add({"a": 2, "n": 3, "b": 0.4, "c": 0.5}, {"f": 1, "g": 1})
+    mfbo.report.write_report(study, tmp_path / "r.html")
+    named = "b &lt;= 0.4, a at its upper bound of 2, n at its lower bound of 3."
+    assert f"back: {'g &lt;= 1, ' * bool(constraints)}{named}" in (tmp_path / "r.html").read_text()

@@ -77,3 +77,11 @@ def test_on_three_levels_the_first_top_run_has_climbed_through_the_others(seed):
     first = next(trial for trial in study.trials if trial.fidelity == 9)
     assert [trial.fidelity for trial in study.trials if trial.x == first.x] == [1, 3, 9]
     assert first.cost == 6
+
+
+def test_the_message_says_why_a_fidelity_was_never_run():
+    def message(**costs):
+        return minimize(fidelities=costs, budget=40).message
+
+    assert "'coarse' was never run: it costs 40% of the top" in message(coarse=4, fine=10)
+    assert "never run" not in message(coarse=1, fine=10)

@@ -236,3 +236,11 @@ def test_a_result_must_name_its_objectives():
         with pytest.raises(mfbo.OutputError, match=message):
             study.tell(trial, result)
     assert study.tell(trial, float("nan")).state == "failed"
+
+
+def test_a_past_run_that_lacks_an_objective_tells_of_the_other_and_is_not_on_the_front():
+    study = mfbo.Study({"x": (0, 1)}, objective=["f", "h"])
+    for x, outputs in [(0, {"f": 1, "h": 3}), (1, {"f": 3, "h": 1}), (0.5, {"h": -4})]:
+        study.add({"x": x}, outputs)
+    assert [trial.id for trial in study.front] == [0, 1] and study.ask()
+    assert study.predict({"x": 0.5}, output="h").mean == pytest.approx(-4, abs=1e-2)

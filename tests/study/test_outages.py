@@ -3,7 +3,6 @@
 import itertools
 import math
 import random
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -162,72 +161,6 @@ def test_a_method_that_raises_on_its_device_goes_on_on_the_cpu(monkeypatch):
     with pytest.warns(mfbo.FallbackWarning, match="goes on on the CPU"):
         result = study.run(simulate, progress=False)
     assert result.trials == minimize(budget=120).trials and "failed on cuda" in result.message
-
-
-def with_invalid_third(stand_in, seed, direction=1, **options):
-    def function(x):
-        return stand_in(x) if x["a"] + x["b"] > 1.18 else direction * bowl(x)
-
-    optimize = mfbo.minimize if direction > 0 else mfbo.maximize
-    start = [{"a": 0.2, "b": 0.2}, {"a": 0.9, "b": 0.9}]
-    return optimize(function, SQUARE, start=start, seed=seed + SHIFT, progress=False, **options)
-
-
-@pytest.mark.parametrize(
-    ("stand_in", "direction"),
-    [
-        (lambda _: 1e30, 1),
-        (lambda _: sys.float_info.max, 1),
-        (lambda _: 999999, 1),
-        (lambda x: 1e10 + x["a"], 1),
-        (lambda x: 1e30 * (1 + x["a"]), 1),
-        (lambda _: -1e9, -1),
-        (lambda _: 1e30, -1),
-    ],
-)
-def test_a_huge_stand_in_steers_the_search_as_nan_does_and_stays_in_the_records(
-    stand_in, direction
-):
-    with pytest.warns(mfbo.StudyWarning, match="Return NaN"):
-        result = with_invalid_third(stand_in, 0, direction, budget=16)
-    with_nan = with_invalid_third(lambda _: math.nan, 0, direction, budget=16)
-    assert [trial.x for trial in result.trials] == [trial.x for trial in with_nan.trials]
-    assert result.value == with_nan.value and "Return NaN" in result.message
-    assert (result.trials[1].state, result.trials[1].value) == ("done", stand_in({"a": 0.9}))
-
-
-@pytest.mark.filterwarnings("ignore:Values such as")
-def test_with_stand_ins_on_a_third_of_the_space_the_optimum_is_found():
-    results = [with_invalid_third(lambda _: 1e30, s, budget=30, target=1e-4) for s in range(5)]
-    assert sorted(result.value for result in results)[2] <= 1e-4
-
-
-@pytest.mark.parametrize(
-    "values",
-    [
-        [3.217e30, 1.943e31, 7.013e29],  # in small units
-        [1e-9, 213456.7, 345678.9],  # a run at the very optimum
-        [0, 1e12, 2e12],
-        [3, 20000, 50000],
-        [1.5, 0.2, -1e5],  # a deep well
-    ],
-)
-@pytest.mark.filterwarnings("ignore:Values such as")
-def test_values_that_are_merely_large_are_no_stand_ins(values):
-    study = mfbo.Study({"a": (0, 1)})
-    for index, value in enumerate(values):
-        study.add({"a": index / 2}, value)
-    assert study.best.value == min(values)
-    predicted = study.predict([{"a": index / 2} for index in range(3)]).mean
-    assert predicted == pytest.approx(values, abs=1e-3 * max(map(abs, values)))
-
-
-def test_a_stand_in_in_a_constraint_counts_too():
-    study = mfbo.Study({"a": (0, 1)}, objective="f", constraints={"g": "<= 1"})
-    with pytest.warns(mfbo.StudyWarning, match="g = 1e"):
-        for a in (0, 0.2, 0.4, 0.6, 1):
-            study.add({"a": a}, {"f": -a, "g": 2 * a if a < 1 else 1e99})
-    assert study.predict({"a": 0.3}, output="g").mean == pytest.approx(0.6, abs=0.01)
 
 
 def interrupted(file, **options):

@@ -3,6 +3,7 @@
 import gc
 import math
 import shutil
+from collections import Counter
 
 import pytest
 
@@ -34,6 +35,7 @@ def test_the_winner_comes_with_its_whole_curve_and_its_folder(result):
 def test_the_winners_temporary_folder_outlasts_its_study_and_the_others_do_not():
     folder = tune(budget=3 * STEPS).folder
     gc.collect()
+    assert folder.parent.stat().st_mode & 0o077 == 0  # nobody else can read the checkpoint
     assert (folder / "steps").exists() and list(folder.parent.iterdir()) == [folder]
     shutil.rmtree(folder.parent)
 
@@ -110,12 +112,9 @@ def test_steps_may_go_unreported_and_are_charged_all_the_same():
     assert result.cost == len(trained) and list(result.trial.curve) == [4, 8, 12, 16]
 
 
-@pytest.mark.parametrize("end", ["nan", "raise"])
-def test_a_run_that_diverges_or_crashes_keeps_its_curve_and_is_not_tried_again(end):
+def test_a_run_that_diverges_keeps_its_curve_and_is_not_tried_again():
     def curve(x, step):
-        if x["a"] > 0.6 and step == 4:
-            return math.nan if end == "nan" else 1 / 0
-        return loss(x, step)
+        return math.nan if x["a"] > 0.6 and step == 4 else loss(x, step)
 
     result = tune(trainer(curve), retries=2, budget=12 * STEPS)
     failed = [trial for trial in result.trials if trial.state == "failed"]
@@ -124,6 +123,41 @@ def test_a_run_that_diverges_or_crashes_keeps_its_curve_and_is_not_tried_again(e
         assert trial.fidelity == 4 and trial.curve[3] == loss(trial.x, 3)
         again = [later for later in result.trials[trial.id + 1 :] if later.x == trial.x]
         assert all(later.fidelity == 1 for later in again)  # at most, it checks the set-up
+
+
+@pytest.mark.parametrize("retries", [0, 2])
+def test_a_design_that_always_crashes_is_given_up_after_its_attempts(retries):
+    def curve(x, step):
+        return 1 / 0 if x["a"] > 0.6 and step == 4 else loss(x, step)
+
+    result = tune(trainer(curve), retries=retries, budget=12 * STEPS)
+    attempts = Counter(trial.x["a"] for trial in result.trials if trial.error)
+    assert max(attempts.values()) == max(retries, 1) + 1 and result.x["a"] <= 0.6
+    assert retries or list(attempts.values()).count(1) > 0  # only a lone crash is tried again
+
+
+@pytest.mark.parametrize("retries", [0, 3])
+@pytest.mark.parametrize("at", [1, 7, 14])
+def test_one_passing_exception_costs_one_stretch_and_misleads_nothing(at, retries):
+    raised = []
+
+    def curve(x, step):
+        if step == at and not raised:
+            raised.append(x)
+            raise OSError("the disk was away")
+        return loss(x, step)
+
+    disturbed = tune(trainer(curve), retries=retries, budget=9 * STEPS)
+    own = [trial for trial in disturbed.trials if trial.x == raised[0]]
+    failed = [trial for trial in disturbed.trials if trial.error]
+    assert len(failed) <= 1 and any(t.state == "done" and at in t.curve for t in own)
+    assert all(trial.cost <= at for trial in failed) and disturbed.cost <= 9 * STEPS
+    assert disturbed.value < 0.02  # as without the exception
+
+
+def test_more_steps_than_can_be_stored_are_refused():
+    with pytest.raises(ValueError, match="limit of 1,000,000"):
+        mfbo.Steps(10**8)
 
 
 def twice(x, trial):

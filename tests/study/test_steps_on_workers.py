@@ -56,7 +56,7 @@ def test_runs_are_stopped_and_resumed_on_workers(tmp_path):
     check(tune(workers=3, storage=tmp_path / "s.db"))
 
 
-def test_and_on_dask():
+def test_runs_are_stopped_and_resumed_on_dask():
     options = {"n_workers": 2, "threads_per_worker": 1, "processes": False, "protocol": "tcp"}
     with (
         LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as cluster,
@@ -100,7 +100,7 @@ def test_kill_9_in_mid_curve_loses_no_reported_step(where, tmp_path):
                 process.send_signal(signal.SIGKILL)
     result = mfbo.Study.load(tmp_path / "s.db").run(trainer(), budget=4 * STEPS, progress=False)
     killed, again = result.trials[:2]
-    assert killed.curve == {k: loss(killed.x, k) for k in range(1, 8)} and killed.cost == 7
+    assert killed.curve == {k: loss(killed.x, k) for k in range(1, 8)} and killed.cost == 0
     assert again.x == killed.x and again.fidelity == STEPS  # the design was not at fault
 
 
@@ -114,3 +114,31 @@ def test_ctrl_c_in_mid_curve_keeps_the_steps_and_the_study_goes_on(heeded_sigint
         result = tune(trainer(curve), start={"a": 0.3}, budget=3 * STEPS)
     assert result.cost == 4 and result.trials[0].state == "pending"
     assert result.study.run(trainer(), progress=False).trial.fidelity == STEPS
+
+
+def interrupted_at(last_step, **options):
+    """Return a study whose first run to report this step was then ended by Ctrl-C."""
+
+    def train(x, trial):
+        for step in trial.steps():
+            trial.report(loss(x, step))
+            if step == last_step:
+                raise KeyboardInterrupt
+
+    with pytest.warns(mfbo.StudyWarning, match="Interrupted"):
+        return tune(train, **options).study
+
+
+def test_a_run_that_was_cut_off_near_its_end_is_redone_from_its_checkpoint_at_no_cost():
+    study = interrupted_at(STEPS - 2, budget=3 * STEPS)
+    cut = study.trials[-1]
+    result = study.run(lambda x, trial: [trial.report(loss(x, k)) for k in trial.steps()])
+    again = result.trials[cut.id + 1]
+    assert (again.x, again.previous, again.fidelity) == (cut.x, cut.previous, STEPS)
+    assert result.trials[cut.id].cost == 0 and result.value <= again.value
+
+
+def test_a_curve_that_was_reported_to_its_end_counts_although_its_run_was_cut_off():
+    study = interrupted_at(STEPS, start={"a": 0.3}, budget=STEPS)
+    result = study.run(trainer(), progress=False)
+    assert result.value == loss(result.x, STEPS) and len(result.trials) == 1

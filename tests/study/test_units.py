@@ -2,6 +2,7 @@
 
 import pytest
 
+import mfbo
 from mfbo.spec.units import convert, is_unit, same_unit
 
 
@@ -36,3 +37,30 @@ def test_units_that_differ_by_more_than_a_factor_are_refused(unit, to):
 @pytest.mark.parametrize("text", ["std", "x1000", "log10", "1000", "", "m**9**9**9", "(m^9)^9"])
 def test_other_texts_are_no_units(text):
     assert not is_unit(text)
+
+
+def stored(tmp_path, t="mm", **units):
+    space = {"t": mfbo.Real(1, 5, unit=t)}
+    options = {"objective": "mass", "constraints": {"stress": "<= 250"}, "units": units}
+    return mfbo.Study(space, storage=tmp_path / "s.db", **options)
+
+
+@pytest.mark.parametrize("change", [{"t": "cm"}, {"stress": "GPa"}])
+def test_resuming_in_another_unit_is_refused(change, tmp_path):
+    stored(tmp_path, stress="MPa").add({"t": 2}, {"mass": 3, "stress": 200})
+    with pytest.raises(ValueError, match=r"in (mm|MPa), not in (cm|GPa)"):
+        stored(tmp_path, **{"stress": "MPa", **change})
+    assert stored(tmp_path, "millimeter", stress="N/mm^2", mass="kg").best.x == {"t": 2}
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_runs_in_two_units_stop_the_study_until_one_is_named(order, tmp_path):
+    study = stored(tmp_path)
+    for t, stress, unit in [(1, 1.2, "GPa"), (3, 200, "MPa")][::order]:
+        study.add({"t": t}, {"mass": t, "stress": stress, "stress (unit)": unit})
+    assert study.best is None and "Which unit" in study.stop_reason
+    with pytest.raises(ValueError, match="measure different things"):
+        stored(tmp_path, stress="kg")
+    study = stored(tmp_path, stress="MPa")
+    assert sorted(trial.outputs["stress"] for trial in study.trials) == [200, 1200]
+    assert study.best.x == {"t": 3} and study.stop_reason is None

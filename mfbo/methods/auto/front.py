@@ -9,6 +9,7 @@ from mfbo.methods.auto.level_choice import place_for, top_is_due, usable_levels
 from mfbo.methods.parts.batch import TRIED, Batch
 from mfbo.methods.parts.front_surrogates import FrontSurrogates
 from mfbo.methods.parts.gains import Gains
+from mfbo.methods.parts.noise import noise_deviations, variations
 from mfbo.methods.parts.queue import Queue
 from mfbo.methods.parts.search import Found, brief_search, near_and_between
 from mfbo.methods.protocol import State
@@ -68,12 +69,9 @@ class FrontPolicy:
 
     def _test_for_noise(self) -> bool:
         history, surrogates = self.history, self.surrogates
-        rows = np.flatnonzero(
-            history.runs.feasible() & (history.runs.level == history.top)
-        ).tolist()
+        runs = history.runs
+        rows = np.flatnonzero(runs.done & runs.allowed & (runs.level == history.top)).tolist()
         if not rows or not replicate_test.may_ask(self.batch, self.noise, rows[-1]):
             return False
-        deviations = surrogates.noises(rows[-1])
-        self.noise.output = output = int((deviations / surrogates.extent).argmax())
-        sizes = float(deviations[output]), float(surrogates.extent[output])
-        return replicate_test.ask(self.batch, self.noise, rows[-1], *sizes)
+        deviations = noise_deviations(history, surrogates.models, surrogates.columns, rows[-1])
+        return replicate_test.ask(self.batch, self.noise, rows[-1], deviations, variations(history))

@@ -9,7 +9,6 @@ from mfbo.methods.history import History
 from mfbo.methods.parts.surrogates import Surrogates
 from mfbo.methods.protocol import State
 
-GROWTH = 1.3  # in the dearer runs, after which the surrogate of all runs may judge otherwise
 _RESIZED = 3  # a region that has grown or shrunk by this factor shows another function
 
 

@@ -4,44 +4,47 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from numpy import ndarray
 from scipy.spatial.distance import cdist
 
-from mfbo.methods.auto.models import GROWTH, Models
+from mfbo.methods.auto.models import Models
 from mfbo.methods.auto.trust_region import TrustRegion
-from mfbo.methods.history import History
+from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
+from mfbo.methods.parts.noise import GROWTH, NEGLIGIBLE, REPLICATE, variations
 
 _GAP = 3e-6  # on the cube: just far enough to be another design, and too near for any ripple
-_WORTH_ASKING = 2e-3  # of the objective's depth. Less noise than that would change no decision
 _ALIKE = 0.03  # deviations: true noise comes this close once in 60 times
+_ENDING = 3  # top runs left: one for the replicate, and one to end with
 
 
 @dataclass
 class NoiseState:
-    """The two rows to compare, the noise that the surrogate believed in, and the verdict."""
+    """The two rows to compare, how far each output may differ without noise, and the verdict."""
 
     rows: list[int] = field(default_factory=list)
-    deviation: float = 0.0
+    tolerances: list[float] = field(default_factory=list)
     noisy: bool | None = None
     runs: int = 0  # at the top, when the surrogate of all runs was last asked
-    output: int = 0  # of several objectives, the one that seemed noisy
 
 
 def propose(batch: Batch, models: Models, region: TrustRegion, state: NoiseState) -> bool:
-    """Propose a run right beside the region's best, once, if a surrogate believes in noise.
+    """Propose a run right beside the region's centre, once, if a surrogate believes in noise.
 
     Return whether it did.
     """
-    history, best = batch.history, region.best
-    if best is None or not may_ask(batch, state, best):
+    history, row = batch.history, region.centre
+    if row is None or not may_ask(batch, state, row):
         return False
-    deviation = models.of(region).noise
+    sizes = np.append(models.depth(), variations(history)[1:])
+    deviations = models.of(region).noises(row)
     runs = len(_top_rows(history))
-    if not deviation and runs >= GROWTH * state.runs:
+    is_ending = batch.left < _ENDING * history.costs[-1] and runs > state.runs
+    if not (deviations > NEGLIGIBLE * sizes).any() and (runs >= GROWTH * state.runs or is_ending):
         # A narrow region's surrogate takes noise for a short length scale. That of all runs cannot.
-        deviation = models.whole().noise
+        deviations = models.whole().noises(row)
         state.runs = runs
-    return ask(batch, state, best, deviation, models.depth())
+    return ask(batch, state, row, deviations, sizes)
 
 
 def may_ask(batch: Batch, state: NoiseState, row: int) -> bool:
@@ -52,34 +55,41 @@ def may_ask(batch: Batch, state: NoiseState, row: int) -> bool:
     return is_open and can_spare_one and bool(history.runs.level[row] == history.top)
 
 
-def ask(batch: Batch, state: NoiseState, best: int, deviation: float, depth: float) -> bool:
-    """Propose the run beside row `best`, if noise of this `deviation` would matter."""
-    if deviation < _WORTH_ASKING * depth:
+def ask(batch: Batch, state: NoiseState, row: int, deviations: ndarray, sizes: ndarray) -> bool:
+    """Propose the run beside a row's, if noise of these `deviations` would matter in any output.
+
+    `sizes` says how much each output varies.
+    """
+    least = NEGLIGIBLE * sizes
+    if not (suspected := deviations > least).any():
         return False
+    state.tolerances = np.where(suspected, _ALIKE * deviations, least).tolist()
     history = batch.history
-    top = _top_rows(history, state.output)
+    top = _top_rows(history)
     X = history.runs.X
     # A study that has lost its state may have run the replicate already.
     close = np.argwhere(np.tril(cdist(X[top], X[top]) < _GAP * (history.domain.dim + 1), -1))
     if len(close):
         state.rows = top[close[0]].tolist()
-        state.deviation = deviation
         judge(history, state)
         return False
-    x = history.domain.snap(torch.from_numpy(np.abs(X[best] - _GAP)))
-    if not batch.is_new(x, history.top) or history.domain.violation(x) > 0:
-        return False
-    state.rows = [best, batch.add(x, history.top, "replicate")]
-    state.deviation = deviation
+    x = history.domain.snap(torch.from_numpy(np.abs(X[row] - _GAP)))
+    # Where no design lies right beside it, as among integers, the same one is run again.
+    is_beside = batch.is_new(x, history.top) and history.domain.violation(x) == 0
+    state.rows = [row, batch.add(x if is_beside else X[row], history.top, REPLICATE)]
     return True
 
 
 def judge(history: History, state: NoiseState) -> None:
     """Note whether the study is `noisy`, once the replicate has finished."""
-    if state.rows and state.noisy is None and history.runs.has(state.output)[state.rows].all():
-        gap = np.ptp(history.runs.Y[state.rows, state.output])
-        state.noisy = bool(gap > _ALIKE * state.deviation)
+    runs = history.runs
+    if not state.rows or state.noisy is not None or runs.among(Status.PENDING)[state.rows].any():
+        return
+    if runs.done[state.rows].all():
+        state.noisy = bool((np.ptp(runs.Y[state.rows], axis=0) > state.tolerances).any())
+    elif not runs.among(Status.FAILED)[state.rows].any():  # it was lost, so ask again
+        state.rows = []
 
 
-def _top_rows(history: History, output: int = 0) -> np.ndarray:
-    return np.flatnonzero(history.runs.has(output) & (history.runs.level == history.top))
+def _top_rows(history: History) -> ndarray:
+    return np.flatnonzero(history.runs.has() & (history.runs.level == history.top))

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mfbo.methods.auto import first_design
-from mfbo.methods.auto.models import GROWTH
+from mfbo.methods.catalog import DEAREST
 from mfbo.methods.history import History, Status
-from mfbo.methods.parts.gains import DEAREST
+from mfbo.methods.parts.noise import GROWTH
 from mfbo.methods.parts.surrogates import Surrogates
 
 _HELPFUL = 0.3  # the least share of a level's variation that a cheaper one must explain

@@ -56,7 +56,7 @@ class CurvePolicy(Method):
             while len(batch.proposals) < n and (found := choice.best()):
                 batch.add(*found[:2], CHOSEN, cost=found[2])
         if not batch.proposals and not history.pending:
-            raise Exhausted if batch.levels() else Exhausted("the budget is spent")
+            raise batch.exhausted() if batch.levels() else Exhausted("the budget is spent")
         return batch.proposals, memory.dump()
 
     def review(self, history: History, state: State, row: int) -> tuple[int | None, State]:

@@ -146,5 +146,11 @@ class Batch:
                 self.add(x, level)
                 return True
         if not self.proposals:
-            raise Exhausted
+            raise self.exhausted()
         return False
+
+    def exhausted(self) -> Exhausted:
+        """Return why nothing is left to run. Only of few designs is it known that all have been."""
+        if self.history.domain.grid is None:
+            return Exhausted("no further design was found that keeps the rules")
+        return Exhausted()

@@ -27,14 +27,14 @@ class FrontSurrogates:
 
     def __init__(self, history: History, state: State, *, noisy: bool | None) -> None:
         self.history, count = history, history.objectives
-        columns = [k for k in range(history.outputs) if k - count not in history.ceilings]
+        self.columns = [k for k in range(history.outputs) if k - count not in history.ceilings]
         options: State = {
             "noisy": noisy,
             "warp": "upper",
             "more_levels": [history.top],
         }
         self.models = fit_outputs(
-            history, {k: history.runs.has(k) for k in columns}, state, **options
+            history, {k: history.runs.has(k) for k in self.columns}, state, **options
         )
         self.offset = float(self.extent.log().sum())
 
@@ -86,19 +86,6 @@ class FrontSurrogates:
         """The `k` sizes of the objectives, so that a search is the same in any units."""
         low, high = self._known[1].aminmax(dim=0)
         return (high - low).where(high > low, 1.0)
-
-    def noises(self, row: int) -> Tensor:
-        """Return the `k` deviations of the objectives' noise at a row's design."""
-        deviations = []
-        outputs = (Output(model, k) for model in self.models for k in range(model.num_outputs))
-        for output, value in zip(outputs, self.history.values[row], strict=False):
-            latent = output.latent
-            deviation = latent.learned_noise[-1].sqrt()
-            warp = latent.warp and latent.warp.at(-1)
-            deviations.append(
-                deviation * warp.log_slope(warp.latent(value)).exp() if warp else deviation
-            )
-        return torch.stack(deviations)
 
     @cached_property
     def _known(self) -> tuple[Tensor, Tensor, Tensor]:

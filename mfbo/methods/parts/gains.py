@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mfbo.acquisitions.in_turn import choose_in_turn
 from mfbo.acquisitions.multi_fidelity import Costs, MultiFidelityCriterion
+from mfbo.methods.catalog import DEAREST
 from mfbo.methods.history import History
 from mfbo.methods.parts.kriging import levels_of
 from mfbo.methods.parts.search import Found, Score
@@ -20,8 +21,6 @@ from mfbo.models.tensors import on_host
 
 # On the deviation. Excursions do the exploring, so a descent may hurry, unless there is noise.
 _GREED = 0.5
-# Of the top's cost. A cheap level must be learned, and its error too: a dearer one saves nothing.
-DEAREST = 0.35
 
 
 Own = TypeVar("Own", bound="Scored")

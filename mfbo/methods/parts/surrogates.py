@@ -15,6 +15,7 @@ from mfbo.acquisitions.multi_fidelity_ei import LogMultiFidelityEI
 from mfbo.methods.history import History
 from mfbo.methods.parts.gains import Gains, costs_for
 from mfbo.methods.parts.kriging import fit_outputs, levels_of
+from mfbo.methods.parts.noise import noise_deviations
 from mfbo.methods.parts.subsets import Window
 from mfbo.methods.protocol import State
 from mfbo.models.formula import FormulaModel
@@ -68,7 +69,25 @@ class Surrogates:
         if window is not None:
             self.contenders &= np.abs(runs.X - window.centre).max(-1) <= 2 * window.radius
         top = runs.level == history.top
-        self._read(self.contenders & top if (given[0] & top).any() else self.contenders)
+        leading = self.contenders & top if (given[0] & top).any() else self.contenders
+        self._read(self._sure_to_hold(leading) if options.get("noisy") else leading)
+
+    def noises(self, row: int) -> ndarray:
+        """Return the deviation of each output's noise, at a row's design."""
+        if not self.history.limits:  # which saves a wait for the device
+            return np.array([self.noise])
+        return noise_deviations(self.history, self.models, range(self.history.outputs), row)
+
+    def _sure_to_hold(self, rows: ndarray) -> ndarray:
+        """Return those of an `n` mask whose means keep every limit by a margin, if there are any.
+
+        Under noise, a run may have met a limit by luck, and then sets too high a standard.
+        """
+        if not (self.history.limits and rows.any()):
+            return rows
+        sure = rows.copy()
+        sure[rows] = on_host(self._means_and_excess(self._features(rows), None, 2.0)[1]) == 0
+        return sure if sure.any() else rows
 
     def _read(self, rows: ndarray) -> None:
         """Note the objective's size, and the incumbent among the rows of an `n` mask."""
@@ -180,17 +199,24 @@ class Surrogates:
 
         The margin is in deviations. By default the level is the top.
         """
+        mean, excess = self._means_and_excess(features, level, margin)
+        merit = -mean / self.unit
+        return (merit - 1e2 * excess if self.history.limits else merit).view(features.shape[:-1])
+
+    def _means_and_excess(
+        self, features: Tensor, level: int | None, margin: float
+    ) -> tuple[Tensor, Any]:
+        """Return the objective's `n` latent means, and by how much the limits are broken in all."""
         history = self.history
         X = history.inputs(features.flatten(end_dim=-2), history.top if level is None else level)
         unsure = bool(margin and history.limits)
         parts = (Output(model).all_moments(X, variance=unsure) for model in self.models)
         mean, *variance = (torch.cat(same, dim=-1) for same in zip(*parts, strict=True))
-        merit = -mean[:, 0] / self.unit
-        if history.limits:
-            (limits, units) = self._limits
-            upper = mean + margin * variance[0].sqrt() if unsure else mean
-            merit = merit - 1e2 * ((upper - limits).clamp_min(0) / units)[:, 1:].sum(-1)
-        return merit.view(features.shape[:-1])
+        if not history.limits:
+            return mean[:, 0], 0.0
+        limits, units = self._limits
+        upper = mean + margin * variance[0].sqrt() if unsure else mean
+        return mean[:, 0], ((upper - limits).clamp_min(0) / units)[:, 1:].sum(-1)
 
     @cached_property
     def _limits(self) -> Tensor:

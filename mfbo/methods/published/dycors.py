@@ -10,7 +10,7 @@ from torch.special import ndtr, ndtri
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.design import DESIGN, spread_points
-from mfbo.methods.protocol import Exhausted, Method, Proposal, State
+from mfbo.methods.protocol import Method, Proposal, State
 from mfbo.models.kernels import squared_distances
 from mfbo.models.rbf import CubicRBF, spans_space
 from mfbo.optim.sampling import integers, uniform
@@ -134,7 +134,7 @@ class DycorsRun:
                 state["step"] /= 2
         x = batch.farthest(self.level) if x is None else x
         if x is None and not batch.proposals:
-            raise Exhausted
+            raise batch.exhausted()
         if x is not None:
             row = batch.add(x, self.level)
             if state["best"] is not None:

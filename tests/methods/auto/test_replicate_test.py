@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from mfbo.methods.auto import replicate_test
@@ -14,11 +15,11 @@ RUNS = 0, grid(3), bowl
 def ask(history, state, noise=0.1, overall=0.0):
     batch = Batch(history, 1)
     models = SimpleNamespace(
-        of=lambda _: SimpleNamespace(noise=noise),
-        whole=lambda: SimpleNamespace(noise=overall),
+        of=lambda _: SimpleNamespace(noises=lambda _: np.array([noise])),
+        whole=lambda: SimpleNamespace(noises=lambda _: np.array([overall])),
         depth=lambda: 1.0,
     )
-    replicate_test.propose(batch, models, SimpleNamespace(best=0), state)
+    replicate_test.propose(batch, models, SimpleNamespace(centre=0), state)
     return [proposal.x for proposal in batch.proposals]
 
 
