@@ -1,7 +1,6 @@
 """The files that each run gets in its folder: copies, and templates with its values."""
 
 import glob
-import hashlib
 import re
 import shutil
 from collections.abc import Collection, Mapping, Sequence
@@ -10,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from mfbo.cli.placeholders import Template, names_in
-from mfbo.tables.text_files import MOST_BYTES
 
-_MOST_SEARCHED = 1_000_000  # bytes of a file, for the names that the solver's own language defines
+MOST_SEARCHED = 1_000_000  # bytes of a file, for the names that the solver's own language defines
 
 
 class Inputs:
@@ -38,17 +36,13 @@ class Inputs:
             (folder / template.name).parent.mkdir(parents=True, exist_ok=True)
             template.write(folder, values)
 
-    def fingerprint(self) -> dict[str, str]:
-        templates = {f"the template of {t.name}": _digest(t.text.encode()) for t in self.templates}
-        return templates | {f"the file {k}": fingerprint(path) for k, path in self.copies.items()}
-
     def check_spelling(self, known: Collection[str], texts: Mapping[str, str]) -> None:
         """Refuse braces around nearly a placeholder's name, unless the input files define that.
 
         Others are left as they are, since many solvers have braces of their own.
         """
         own = [template.text for template in self.templates]
-        own += [_start(path, _MOST_SEARCHED).decode("latin-1") for path in self.copies.values()]
+        own += [start_of(path, MOST_SEARCHED).decode("latin-1") for path in self.copies.values()]
         words = {word for text in own for word in re.findall(r"(?<![{\w])\w+", text)}
         spelt = {name.lower(): name for name in known}
         for where, text in texts.items():
@@ -72,15 +66,6 @@ class Inputs:
                 raise ValueError(f"Two of the files would both be {path.relative_to(root)}.")
 
 
-def fingerprint(path: Path) -> str:
-    """Return what tells a file from its other versions. Of a huge mesh, its start and size do."""
-    return f"{_digest(_start(path, MOST_BYTES))} {path.stat().st_size}"
-
-
-def _start(path: Path, size: int) -> bytes:
+def start_of(path: Path, size: int) -> bytes:
     with path.open("rb") as file:
         return file.read(size)
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
+import stat
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,15 +23,20 @@ class Template(NamedTuple):
     name: str
     text: str
     encoding: str
+    is_executable: bool
 
     @classmethod
     def read(cls, name: str, source: Path) -> Template:
         data = read_bytes(source, MOST_BYTES)
         encoding = encoding_of(data)
-        return cls(name, data.decode(encoding), encoding)
+        return cls(name, data.decode(encoding), encoding, os.access(source, os.X_OK))
 
     def write(self, folder: Path, values: Mapping[str, Any]) -> None:
-        (folder / self.name).write_bytes(fill(self.text, values).encode(self.encoding))
+        path = folder / self.name
+        path.unlink(missing_ok=True)  # an earlier attempt may have left a link to a user's file
+        path.write_bytes(fill(self.text, values).encode(self.encoding))
+        if self.is_executable:
+            path.chmod(path.stat().st_mode | stat.S_IXUSR)
 
 
 def names_in(text: str) -> list[str]:

@@ -1,6 +1,9 @@
 """Read one printed value. `docs/solver-output.md` has the grammar."""
 
 import re
+from typing import NamedTuple
+
+from mfbo.cli.printed_units import unit_after
 
 _DECIMAL = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)"
 _NUMBER = re.compile(
@@ -18,9 +21,7 @@ _OPENING = re.compile(
     re.VERBOSE,
 )
 _CALL_END = re.compile(r"\)|, ?(?:device|dtype|grad_fn|requires_grad|shape)=")
-# Attached to a number, these letters may scale it (3.2k, 20meg), or be part of it (1e, 2j, 0xff).
-_UNIT = re.compile(r"(?:kg|mm|[kMG]?Pa|psi|dB|deg|Nm|(?i:(?![abdefgijkmnpqtuxµμ])[a-zΩ°%]++))")
-_ENDING = re.compile(r"$|\s|[,;|)\]}!\"'.]++(?![\w'])|[,;|](?=[^\W\d])|[(\[/](?=[^\W\d])")
+_ENDING = re.compile(r"$|\s|[,;|)\]}!\"'.]++(?![\w'])|[,;|](?=[^\W\d])|[(\[](?=[^\W\d]|[%°])|:\s")
 # After a number, these show that it is only a part of something longer.
 _MORE = re.compile(
     r"""\s++[+-]?\.?\d                         # 12 500.0, or a row of numbers
@@ -29,19 +30,38 @@ _MORE = re.compile(
     | \s++\*$
     | \s++(?:x|/|=|->|=>|\u2192|to|[EeDd])\s*+[+-]?\.?\d  # 1.5 x 10^3, 9 -> 1.5, 1.5 E+03
     | \s++-\s++[\d.]++(?:[EeDd][+-]?\d++)?+[ij]?+(?!\w|/\d)  # but not Keras's "- 2s/epoch"
-    | \s++(?:[kMGTunpµμ]|(?i:meg|thousand|[mb]illion))(?![\w/]|\s*+[=:])
+    | \s*+[(\[]\ ?(?:[x*/\u00d7]\ ?\d|10\ ?(?:\^|\*\*)|1[Ee][+-]?\d++\ [^\W\d]|10{3,}\ [^\W\d]
+        | (?i:(?:in\ )?(?:thousand|[mb]illion)|(?:log\d*+|ln|std|sd|predicted)[)\]]))  # 3 (x1000)
     """,
     re.VERBOSE,
 )
 
 
-def read_value(text: str) -> float | None:
-    """Return the number that a line's rest starts with, or None if it could mean anything else."""
-    return found[0] if (found := leading_value(text)) else None
+class Quantity(NamedTuple):
+    value: float
+    unit: str = ""  # as it was printed
 
 
-def leading_value(text: str) -> tuple[float, str] | None:
-    """Return that number, and what follows it."""
+def read_value(text: str, declared: str = "", *, verify: bool = False) -> Quantity | None:
+    """Return the value that a line's rest starts with, or None if it could mean anything else.
+
+    `declared` is the output's unit in the study. With `verify`, Pint is asked about unclear words.
+    """
+    if not (number := leading_number(text)):
+        return None
+    value, after_number = number
+    if not (found := unit_after(after_number, declared, verify=verify)):
+        return None
+    unit, rest = found
+    if not _ENDING.match(rest) or _MORE.match(rest):
+        return None
+    if _MORE.match(after_number) and not unit.startswith("1/"):
+        return None
+    return Quantity(value, unit)
+
+
+def leading_number(text: str) -> tuple[float, str] | None:
+    """Return the number that a text starts with, and what follows it."""
     opening = _OPENING.match(text)
     assert opening, "every part of it is optional"
     if not (number := _NUMBER.match(text, opening.end())):
@@ -58,9 +78,6 @@ def leading_value(text: str) -> tuple[float, str] | None:
         if end[0] != ")":
             return _parsed(number[0]), ""
         rest = rest[1:]
-    after_unit = rest[unit.end() :] if (unit := _UNIT.match(rest)) else rest
-    if not _ENDING.match(after_unit) or _MORE.match(after_unit):
-        return None
     return _parsed(number[0]), rest
 
 

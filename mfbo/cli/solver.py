@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import filecmp
 import os
-import shutil
+import re
 import subprocess
-import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mfbo.cli.inputs import Inputs, fingerprint
+from mfbo.cli import fingerprint
+from mfbo.cli.inputs import Inputs
 from mfbo.cli.placeholders import INACTIVE, fill, names_in
-from mfbo.cli.solver_output import parse_outputs
+from mfbo.cli.programs import Programs, Word
+from mfbo.cli.solver_output import check_log, parse_outputs
 from mfbo.execution.queue.scheduler import LOG as JOB_LOG
 from mfbo.spec.context import TrialContext
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
 from mfbo.spec.values import suggestion
-from mfbo.spec.variables import Axis
+from mfbo.spec.variables import Axis, Choice
 
 LOG, ERROR_LOG = "solver.log", "solver.err"
 _CONTEXT: dict[str, Callable[[TrialContext], Any]] = {
@@ -30,7 +33,8 @@ _CONTEXT: dict[str, Callable[[TrialContext], Any]] = {
     "trial_folder": lambda trial: trial.folder,
     "trial_previous": lambda trial: trial.previous.folder if trial.previous else "",
 }
-_READ_BACK = 20_000_000  # bytes from the end of a solver's output
+_READ_BACK = 50_000_000  # bytes from the end of a solver's output
+_SHARED = re.compile(r"\{study_folder\}[/\\]([^\s\"',;()<>|]++)")
 
 
 class SolverFailed(RuntimeError):
@@ -38,7 +42,10 @@ class SolverFailed(RuntimeError):
 
 
 class Solver:
-    """`commands` has each fidelity's steps. Unless `is_local`, a node finds the programs."""
+    """`commands` has each fidelity's steps. Unless `is_local`, a node finds the programs.
+
+    A line of output with one of the `harmless` texts is no error. `setup` is that of a queue.
+    """
 
     _isolated = True  # each run in a worker of its own, whose process group ends with it
     logs = LOG, ERROR_LOG
@@ -51,31 +58,39 @@ class Solver:
         inputs: Inputs,
         output: str | None,
         *,
+        harmless: Sequence[str] = (),
+        setup: Any = None,
         is_local: bool = True,
     ) -> None:
         self.needed, self.fidelities = settings.objectives.sources, settings.fidelities
-        self.derived, self.home, self.is_local = settings.derived, home, is_local
-        self.inputs = inputs
+        self.derived, self.units, self.home = settings.derived, settings.units, home
+        self.inputs, self.harmless = inputs, harmless
         self.output = output
         self.results = [output] if output else []
-        self.written = [Path(name) for name in [*(t.name for t in inputs.templates), *self.results]]
-        for path in self.written:
+        written = [Path(name) for name in [*(t.name for t in inputs.templates), *self.results]]
+        for path in written:
             if path.is_absolute() or ".." in path.parts:
                 raise ValueError(f"{path} must lie within a trial's folder: give a plain name.")
             if path in inputs.copies:
                 raise ValueError(f"{path} is among the files, but is written anew for each run.")
-        self.written += inputs.copies
+        self.programs = Programs(home, [*written, *inputs.copies], is_local=is_local)
         axes = {name: Axis(variable) for name, variable in settings.space.variables.items()}
         example = {name: axis.value(axis.from_unit(0.5, np)) for name, axis in axes.items()}
         self.names = {*example, *self.derived.exact, "fidelity", "study_folder", *_CONTEXT}
-        # What defines a run, by a name for the user. No path is in it, so the folder may move.
-        self.fingerprint = inputs.fingerprint() | {"the output file's name": output or ""}
-        self.commands = {key: self._steps(command) for key, command in commands.items()}
-        for key, command in commands.items():
-            self.fingerprint["the command" + ("" if key is None else f" at {key}")] = repr(command)
+        given = {key: self._steps(command) for key, command in commands.items()}
+        self.commands = {k: list(map(self.programs.located, steps)) for k, steps in given.items()}
         self.unseen: set[str] = set()  # variables that some command is never given
-        for fidelity, steps in self.commands.items():
-            self._check_placeholders(steps, self._values(example, fidelity))
+        self.fingerprint = self._fixed_fingerprint(commands, setup)
+        shared = set(self.programs.named)
+        for fidelity, steps in given.items():
+            words, values = (
+                [word for step in steps for word in step],
+                self._values(example, fidelity),
+            )
+            used = self._checked_placeholders(words, values)
+            self.fingerprint |= fingerprint.of_formulas(self.derived.texts, used)
+            shared.update(self._shared_files(words, fidelity))
+        self.fingerprint |= fingerprint.of_files(home, shared)
 
     def __call__(
         self, x: dict[str, Any], fidelity: Fidelity = None, *, trial: TrialContext
@@ -105,18 +120,24 @@ class Solver:
             (trial.folder / name).unlink(missing_ok=True)
             (trial.folder / name).parent.mkdir(parents=True, exist_ok=True)
         self.inputs.write(trial.folder, values)
-        return [[fill(word, values) for word in step] for step in self._steps_at(fidelity)]
+        return [
+            [str(word) if isinstance(word, Path) else fill(word, values) for word in step]
+            for step in self._steps_at(fidelity)
+        ]
 
     def collect(self, folder: Path, fidelity: Fidelity, step: int, code: int) -> dict[str, Any]:
         """Return the outputs of a run whose last `step`, counted from 1, had this exit code."""
         if code:
             several = len(self._steps_at(fidelity)) > 1
             raise SolverFailed(f"{f'step {step} of ' * several}the solver exited with code {code}")
+        self._refuse_own_scripts(folder)
         outputs = self.read(folder)
         absent = [name for name in self.needed if name not in outputs]
         if absent and (fidelity == self.fidelities.top or absent == self.needed):
+            is_cut = (folder / (self.output or LOG)).stat().st_size > _READ_BACK
+            where = f" in its last {_READ_BACK / 1e6:g} MB" * is_cut
             raise SolverFailed(
-                f"{self.output or 'its output'} has no line like '{absent[0]} = 1.5'"
+                f"{self.output or 'its output'} has no line like '{absent[0]} = 1.5'{where}"
             )
         return outputs
 
@@ -126,20 +147,70 @@ class Solver:
         if not source.is_file():
             raise SolverFailed(f"the solver did not write {self.output}")
         try:
-            return parse_outputs(_end_of(source, _READ_BACK), self.needed)
+            for log in (folder / name for name in self.logs):
+                if log != source and log.is_file():
+                    check_log(_end_of(log, _READ_BACK), self.needed, self.harmless)
+            return parse_outputs(
+                _end_of(source, _READ_BACK),
+                self.needed,
+                self.units,
+                harmless=self.harmless,
+                is_file=bool(self.output),
+                is_whole=source.stat().st_size <= _READ_BACK,
+            )
         except ValueError as doubt:
             raise SolverFailed(str(doubt)) from None
+
+    def _refuse_own_scripts(self, folder: Path) -> None:
+        """Fail a run that wrote a script for a later step, which then ran the user's old one."""
+        for name in self.programs.named:
+            own, users = folder / name, self.home / name
+            if own.is_file() and users.is_file() and not filecmp.cmp(own, users, shallow=False):
+                raise SolverFailed(
+                    f"the run wrote its own {name}, but the command ran the one beside the study "
+                    "file. Move that one away"
+                )
 
     def _values(self, x: dict[str, Any], fidelity: Fidelity) -> dict[str, Any]:
         given = {"study_folder": self.home, **x, **self.derived.values(x, {}), "fidelity": fidelity}
         return dict.fromkeys(self.names, INACTIVE) | given | dict.fromkeys(_CONTEXT, 0)
 
-    def _steps_at(self, fidelity: Fidelity) -> list[list[str]]:
+    def _steps_at(self, fidelity: Fidelity) -> list[list[Word]]:
         return self.commands[self.fidelities[self.fidelities.level(fidelity)]]
 
-    def _check_placeholders(self, steps: list[list[str]], values: dict[str, Any]) -> None:
+    def _fixed_fingerprint(self, commands: Mapping[Fidelity, Any], setup: Any) -> dict[str, str]:
+        """Return the part of the fingerprint that does not depend on placeholders."""
+        found = {"the output file's name": self.output or ""}
+        for template in self.inputs.templates:
+            found[f"the template of {template.name}"] = fingerprint.digest(template.text.encode())
+        for place, source in self.inputs.copies.items():
+            found |= fingerprint.of_file(f"the file {place}", source)
+        for name, path in self.programs.installed.items():
+            found |= fingerprint.of_file(f"the program {name}", path)
+        for key, command in commands.items():
+            found["the command" + ("" if key is None else f" at {key}")] = repr(command)
+        return found | {"the queue's setup": repr(setup or [])}
+
+    def _shared_files(self, words: list[str], fidelity: Fidelity) -> Iterator[str]:
+        """Yield the files that the command and the templates name by their full path."""
+        arguments = [word.rpartition("=")[2] if word.startswith("-") else word for word in words]
+        yield from (name for name in arguments if os.path.isabs(name) and os.path.isfile(name))
+        names = {word.partition("{study_folder}/")[2] for word in words}
+        for text in [*words, *(template.text for template in self.inputs.templates)]:
+            names.update(_SHARED.findall(text))
+        for name in names:
+            choices = {
+                own: variable.options
+                for own, variable in self.derived.variables.items()
+                if isinstance(variable, Choice) and own in names_in(name)
+            }
+            for options in product(*choices.values()):
+                yield fill(name, {"fidelity": fidelity, **dict(zip(choices, options, strict=True))})
+
+    def _checked_placeholders(self, words: list[str], values: dict[str, Any]) -> set[str]:
+        """Return the names that a command and the templates use."""
         texts = {f"The template of {t.name}": t.text for t in self.inputs.templates}
-        texts["The command"] = "\n".join(word for step in steps for word in step)
+        texts["The command"] = "\n".join(words)
         self.inputs.check_spelling(self.names, texts)
         used = {name for text in texts.values() for name in names_in(text)}
         for text in texts.values():
@@ -149,60 +220,27 @@ class Solver:
         self.unseen |= self.derived.variables.keys() - used
         if self.fidelities.dial and "fidelity" not in used:
             raise ValueError("No argument or template gives the solver its {fidelity}.")
+        return used
 
     def _steps(self, command: Any) -> list[list[str]]:
         has_steps = isinstance(command, list) and command and isinstance(command[0], list)
-        return [self._resolved(step) for step in (command if has_steps else [command])]
+        return [self._words(step) for step in (command if has_steps else [command])]
 
-    def _resolved(self, command: Any) -> list[str]:
-        """Return the command with full paths, since it runs in a trial's folder."""
+    def _words(self, command: Any) -> list[str]:
         is_list = isinstance(command, list) and command
         if not is_list or any(isinstance(part, list | dict) for part in command):
             raise ValueError(
                 f'command must be a list such as ["python", "solver.py", "{{x}}"], or a list of '
                 f"those, not {command!r}: no shell splits it."
             )
-        program, *arguments = words = list(map(str, command))
+        words = list(map(str, command))
         for name in (name for word in words for name in names_in(word)):
             if name in self.derived.texts and name not in self.names:
                 raise ValueError(f"The command has {{{name}}}, which is known only after a run.")
             if name.isidentifier() and name not in self.names:
                 hint = suggestion(name, sorted(self.names))
                 raise ValueError(f"The command has the unknown placeholder {{{name}}}. {hint}")
-        return [self._program(program), *map(self._located, arguments)]
-
-    def _program(self, name: str) -> str:
-        name = name.replace("{study_folder}", str(self.home))
-        if Path(name) in self.inputs.copies:
-            return os.path.join(os.curdir, name)
-        self._note_file(name.removeprefix(f"{self.home}{os.sep}"))
-        if self.is_local or (self.home / name).is_file():
-            return _program(name, self.home)
-        return name
-
-    def _located(self, argument: str) -> str:
-        """Return `name` or `--flag=name` with a full path, if that is beside the study file."""
-        name = argument.rpartition("=")[2] if argument.startswith("-") else argument
-        if name and Path(name) not in self.written and os.path.isfile(self.home / name):
-            self._note_file(name)
-            return f"{argument.removesuffix(name)}{self.home / name}"
-        self._note_file(name.partition("{study_folder}/")[2])
-        return argument
-
-    def _note_file(self, name: str) -> None:
-        if os.path.isfile(path := self.home / name) and os.access(path, os.R_OK):
-            self.fingerprint[f"the file {name}"] = fingerprint(path)
-
-
-def _program(name: str, home: Path) -> str:
-    """Return a full path. Only a search of folders tries .exe and .bat on Windows."""
-    if found := shutil.which(home / name) or shutil.which(name, path=home) or shutil.which(name):
-        return os.path.abspath(found)
-    if name in ("python", "python3"):
-        return sys.executable
-    if (home / name).is_file():
-        raise ValueError(f"The program {name!r} is not executable.")
-    raise ValueError(f"The program {name!r} is neither beside the study file nor on the PATH.")
+        return words
 
 
 def _end_of(path: Path, size: int) -> str:

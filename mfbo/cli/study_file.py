@@ -32,7 +32,7 @@ _STUDY_KEYS: tuple[str, ...] = (
 )
 _STUDY_KEYS += ("derived", "units")
 _RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
-_SOLVER_KEYS = ("command", "templates", "output", "files", "queue")
+_SOLVER_KEYS = ("command", "templates", "output", "files", "harmless", "queue")
 _OWN_KEYS = ("minimize", "maximize", "space", "fidelities", "method", "storage", "device")
 _KEYS = (*_STUDY_KEYS, *_RUN_KEYS, *_SOLVER_KEYS, *_OWN_KEYS)
 
@@ -85,7 +85,7 @@ class StudyFile:
         """Return the solver, with every program, file and placeholder checked before any run."""
         try:
             commands = self._commands()
-            inputs = Inputs(self.folder, self._files(), self._templates())
+            inputs = Inputs(self.folder, self._texts("files", "materials.inc"), self._templates())
             output = self._text("output", "") or None
             return Solver(
                 self.settings,
@@ -93,6 +93,8 @@ class StudyFile:
                 commands,
                 inputs,
                 output,
+                harmless=self._texts("harmless", "libGL error"),
+                setup=self._queue().get("setup") if "queue" in self.entries else None,
                 is_local="queue" not in self.entries,
             )
         except (ValueError, OSError) as error:
@@ -120,11 +122,11 @@ class StudyFile:
         _check_keys(entries, queue.KEYS, " of the queue")
         return entries
 
-    def _files(self) -> list[str]:
-        files = self.entries.get("files", [])
-        if not isinstance(files, list) or not all(isinstance(name, str) and name for name in files):
-            raise ValueError(f'files must be a list such as ["materials.inc"], not {files!r}.')
-        return files
+    def _texts(self, key: str, example: str) -> list[str]:
+        texts = self.entries.get(key, [])
+        if not isinstance(texts, list) or not all(isinstance(own, str) and own for own in texts):
+            raise ValueError(f'{key} must be a list such as ["{example}"], not {texts!r}.')
+        return texts
 
     def _templates(self) -> list[Template]:
         sources = self.entries.get("templates", {})
@@ -218,7 +220,8 @@ def _check_placement(entries: dict[str, Any]) -> None:
         table = entries.get(section)
         for key, value in table.items() if isinstance(table, dict) else ():
             # Release 0.1.0 had no such keys, and so let a fidelity have their names.
-            is_a_name = key in ("device", "derived", "units", "files", "queue") and is_number(value)
+            is_new = key in ("device", "derived", "units", "files", "harmless", "queue")
+            is_a_name = is_new and is_number(value)
             if key in _KEYS and not (fits(value) or is_a_name):
                 raise ValueError(
                     f"{key} stands under [{section}]. Move it above the first [section]."

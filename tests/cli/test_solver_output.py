@@ -87,7 +87,8 @@ def test_one_needed_name_may_end_in_another():
 
 def test_other_outputs_are_kept_unless_they_are_in_doubt():
     text = 'stress = 9\nf = 1, max stress: 4\nstress = 3 MPa\ngain = 2k\n{"mesh": "fine"}'
-    assert parse_outputs(text, ["f"]) == {"f": 1, "max stress": 4, "stress": 3, "mesh": "fine"}
+    others = {"max stress": 4, "stress": 3, "stress (unit)": "MPa", "mesh": "fine"}
+    assert parse_outputs(text, ["f"]) == {"f": 1, **others}
 
 
 @pytest.mark.parametrize("dump", [json.dumps, lambda o: json.dumps(o, indent=1), repr])
@@ -120,7 +121,9 @@ KNOWN_FORMS = [
     *("loss = tensor({})", "loss: array([{}])", "{{'epoch': 2, 'loss': {}}}", "loss = {} ± 0.1"),
     '{{"history": [{{"loss": 9}}], "loss": "{}"}}',
 ]
-WORDS = "solver step 12 3.5e-2 residual loss_scale rate time s ok mesh é errors warning converged"
+WORDS = (
+    "solver step 12 3.5e-2 residual loss_scale rate time s ok mesh é L2 warning converged"
+)
 words = st.sampled_from([*WORDS.split(), *"-*=:,|()[]{}'\"%\t\ufffd", "\x1b[0m"])
 chatter = st.lists(st.lists(words, max_size=8).map(" ".join), max_size=6)
 
@@ -154,7 +157,7 @@ OTHER_SPELLINGS = [
     *(lambda v, s=s: f"{v / 1e6!r}{s}" for s in ["meg", "M", " Meg", "x10^6", " x 10^6", "*10**6"]),
     *(
         lambda v, s=s: f"{v * 1e3!r}{s}"
-        for s in ["m", "mV", "/1000", " / 1000", "\xb710\u207b\xb3"]
+        for s in ["m", "mV", " mV", " (mV)", "/1000", " / 1000", "\xb710\u207b\xb3"]
     ),
     *(lambda v, s=s: s.format(v) for s in ["9 -> {}", "9 - 9 + {}", "(9+{}j)", "[9, {}]", "9 {}"]),
     float.hex,
@@ -179,4 +182,5 @@ OTHER_FORMS += ["loss is {}", "loss := {}", "Result(loss={})", "{{'loss': '{}'}}
 def test_no_other_form_gives_a_different_number(value, spell, form, earlier, above, below):
     with suppress(ValueError):
         text = earlier + amid(above, form.format(spell(value)), below, "\n")
-        assert parse_outputs(text, ["loss"]).get("loss", value) == pytest.approx(value)
+        outputs = parse_outputs(text, ["loss"], {"loss": "V"})
+        assert outputs.get("loss", value) == pytest.approx(value)
