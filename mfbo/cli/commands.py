@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from mfbo.cli.check import check
-from mfbo.cli.printing import print_result, print_run, spent, write_csv
+from mfbo.cli.printing import print_result, print_run, spent
 from mfbo.cli.queue import cancel_jobs, open_jobs
 from mfbo.cli.resuming import note_solver, recover_outputs
 from mfbo.cli.study_file import StudyFile
@@ -23,8 +23,10 @@ from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.trial import RETRACTED, Trial
 from mfbo.study.merge import merge_runs
 from mfbo.study.study import Study, core_of, open_study, result_so_far, run_study
-from mfbo.tables.export import output_column, trial_table
-from mfbo.tables.results_file import read_points, read_results
+from mfbo.tables.export import trial_table
+from mfbo.tables.points import PointsTable
+from mfbo.tables.results_file import read_results
+from mfbo.tables.writing import PAGES, TABLES, check_output, write_table
 
 __all__ = [
     "cancel",
@@ -174,7 +176,7 @@ def suggest(
     trials = _typable(study, study.ask(n, fidelity=key))
     header, rows = trial_table(settings, trials, outputs=settings.objectives.sources)
     to_fill_in = slice(1, -3 - settings.objectives.several)  # without our own trial_ columns
-    write_csv(header[to_fill_in], [row[to_fill_in] for row in rows], None)
+    write_table(header[to_fill_in], [row[to_fill_in] for row in rows], None)
     if len(trials) < n:
         print(f"Only {len(trials)} of {n}: {_why_no_more(study, key)}.", file=sys.stderr)
     return 0
@@ -231,14 +233,15 @@ def status(file: Path, *, results: Path | None) -> int:
 def export(file: Path, *, results: Path | None, output: Path | None) -> int:
     study = _open(file, results=results, output=output)
     core = core_of(study)
-    write_csv(*trial_table(core.settings, study.trials, set(core.records.front())), output)
+    write_table(*trial_table(core.settings, study.trials, set(core.records.front())), output)
     return 0
 
 
 def report(file: Path, *, results: Path | None, output: Path, device: str | None) -> int:
     from mfbo.report import write_report
 
-    write_report(_open(file, results=results, output=output, device=_device(file, device)), output)
+    study = _open(file, results=results, output=output, kinds=PAGES, device=_device(file, device))
+    write_report(study, output)
     print(f"Wrote {output}.")
     return 0
 
@@ -250,17 +253,8 @@ def predict(
 
     _refuse_overwriting(output, points)
     core = core_of(_open(file, results=results, output=output, device=_device(file, device)))
-    settings = core.settings
-    rows = read_points(points, core.settings)
-    columns = {name: [row.x.get(name) for row in rows] for name in settings.space.variables}
-    if settings.fidelities.top is not None:
-        columns["fidelity"] = [row.fidelity for row in rows]
-    for name, moments in every_output(core, rows).items():
-        for title, values in zip((name, f"{name}_std"), moments, strict=True):
-            columns[output_column(title, columns)] = [
-                None if np.isnan(v) else v for v in values.tolist()
-            ]
-    write_csv(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], output)
+    table = PointsTable(points, core.settings)
+    write_table(*table.beside(every_output(core, table.points)), output)
     return 0
 
 
@@ -269,12 +263,18 @@ def _open(
     *,
     results: Path | None = None,
     output: Path | None = None,
+    kinds: tuple[str, ...] = TABLES,
     device: str | None = None,
 ) -> Study:
-    """Open a study from its own file, from its study file, or from that and a table."""
+    """Open a study from its own file, from its study file, or from that and a table.
+
+    First refuse an `output` that a file of these `kinds` must not replace.
+    """
     spec = StudyFile(file) if _is_study_file(file) else None
     storage = spec.storage() if spec else file
     _refuse_overwriting(output, file, storage, results)
+    if output is not None:
+        check_output(output, kinds)
     if results is None and spec and not storage.exists():
         raise ValueError(
             f"There is no study at {storage}. Start it with mfbo run, or give a table: --results."

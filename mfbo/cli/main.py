@@ -56,7 +56,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("points", type=Path, help="the designs, as CSV, TSV or xlsx")
     for subparser in (export, predict):
-        subparser.add_argument("-o", "--output", type=Path, metavar="OUT")
+        subparser.add_argument(
+            "-o", "--output", type=Path, metavar="OUT", help="a .csv, .tsv or .xlsx file to write"
+        )
     report = command("report", "write one self-contained HTML page", stored)
     report.add_argument("-o", "--output", type=Path, default=Path("report.html"), metavar="OUT")
     for subparser in (run, suggest, status, export, report, predict):

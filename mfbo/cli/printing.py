@@ -1,9 +1,6 @@
 """What the commands print."""
 
-import csv
-import io
 import sys
-from pathlib import Path
 from typing import Any
 
 from mfbo.cli.solver import log_tail
@@ -13,22 +10,6 @@ from mfbo.study.progress import standing
 from mfbo.study.result import Result
 from mfbo.study.study import Study, core_of
 from mfbo.study.summary import front_table, label, shown, spending
-from mfbo.tables.cells import escaped
-
-
-def write_csv(header: list[str], rows: list[list[Any]], path: Path | None) -> None:
-    text = "".join(map(_csv_line, [header, *rows]))
-    if path is None:
-        sys.stdout.write(text)
-    else:  # Excel needs the mark to know UTF-8
-        path.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="replace"))
-
-
-def _csv_line(row: list[Any]) -> str:
-    # The writer quotes only the line breaks that its own line ending has.
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\r\n").writerow(map(escaped, row))
-    return buffer.getvalue().removesuffix("\r\n") + "\n"
 
 
 def print_result(result: Result) -> None:

@@ -16,6 +16,7 @@ from mfbo.study.result import Result
 from mfbo.study.study import Path as PathLike
 from mfbo.study.study import Study
 from mfbo.study.summary import shown
+from mfbo.tables.writing import PAGES, check_output
 
 _MOST_PANELS, _MOST_FOLDED = 24, 6  # of one kind, and outputs that have a panel for each variable
 
@@ -23,6 +24,7 @@ _MOST_PANELS, _MOST_FOLDED = 24, 6  # of one kind, and outputs that have a panel
 def write_report(study: Study | Result, path: PathLike) -> None:
     """Write what the study found, and how far to believe it, as one self-contained page."""
     jinja2 = require("jinja2", "report")
+    check_output(Path(path), PAGES)
     data = Diagnostics(study)
     sections = []
     for question, ask in QUESTIONS.items():

@@ -44,7 +44,7 @@ def merge_runs(records: Records, runs: list[PastRun], *, proposed: bool = False)
 def _updated(records: Records, trial: Trial, run: PastRun) -> Trial | None:
     """Return a known trial with what its row adds, or None if that is nothing."""
     if trial.state == "done":
-        more = {k: v for k, v in run.outputs.items() if math.isnan(number(trial.outputs, k))}
+        more = {k: v for k, v in run.outputs.items() if _lacks(trial, k, v)}
         return records.ended(trial, trial.outputs | more, None) if more else None
     if not awaits_result(trial) or not run.has_ended or (run.error and trial.error):
         return None
@@ -52,6 +52,13 @@ def _updated(records: Records, trial: Trial, run: PastRun) -> Trial | None:
         trial = replace(trial, x=run.x)  # the design that was really run
     cost = 0.0 if notes_of(trial).added else _price(records, trial, run)
     return _with_result(records, replace(trial, cost=cost), run)
+
+
+def _lacks(trial: Trial, name: str, value: float | str) -> bool:
+    """Return whether a trial has no number under this name, or for a unit, no text."""
+    if isinstance(value, str):
+        return name not in trial.outputs
+    return math.isnan(number(trial.outputs, name))
 
 
 def _price(records: Records, trial: Trial, run: PastRun) -> float:

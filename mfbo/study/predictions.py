@@ -13,7 +13,7 @@ from mfbo.spec.values import is_finite
 from mfbo.study.core import StudyCore
 from mfbo.study.result import Prediction
 from mfbo.study.surrogates import NoRuns
-from mfbo.tables.results_file import Point, read_points
+from mfbo.tables.points import Point, PointsTable
 
 
 def predict(core: StudyCore, x: Any, fidelity: Fidelity, output: str | None) -> Prediction:
@@ -21,7 +21,7 @@ def predict(core: StudyCore, x: Any, fidelity: Fidelity, output: str | None) -> 
     settings = core.settings
     name = output or core.settings.objectives.name
     if isinstance(x, str | os.PathLike) or hasattr(x, "itertuples"):
-        points = read_points(x, settings, fidelity)
+        points = PointsTable(x, settings, fidelity).points
         is_table = True
     else:
         rows = [x] if isinstance(x, Mapping) else list(x.tolist() if hasattr(x, "tolist") else x)

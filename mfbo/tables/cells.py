@@ -18,10 +18,19 @@ _SPELLINGS = {
     ".": re.compile(r"[+-]?(([1-9]\d{0,2}([, ']\d{3})+|\d+)(\.\d*)?|\.\d+)([ed][+-]?\d+)?"),
     ",": re.compile(r"[+-]?(([1-9]\d{0,2}([. ']\d{3})+|\d+)(,\d*)?|,\d+)([ed][+-]?\d+)?"),
 }
+_WITH_UNIT = re.compile(
+    r"\s*([+\-\u2212]?[.,]?\d(?:[\d.,'\u2019]|\s(?=\d))*+(?:[eEdD][+\-\u2212]?\d+)?+)\s*+(\S.*)"
+)
+# A spreadsheet keeps 15 digits, and no leading zero.
+_NUMERAL = re.compile(r"[+-]?(0|[1-9][0-9]{0,14})(\.[0-9]+)?([eE][+-][0-9]{1,2})?")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\u200b": None}
 )
+
+
+class Numeral(str):
+    """A number as a user has typed it, which is written again with the same digits."""
 
 
 def folded(cell: Any) -> str:
@@ -30,16 +39,30 @@ def folded(cell: Any) -> str:
     return " ".join((text if text.isascii() else text.translate(_LOOKALIKES)).split()).casefold()
 
 
+def text_of(value: Any) -> str:
+    if isinstance(value, list | dict):
+        return json.dumps(value)
+    return "" if value is None else str(value)
+
+
 def escaped(value: Any) -> str:
     """Return a CSV cell. An apostrophe keeps a spreadsheet from running text as a formula."""
-    if isinstance(value, list | dict):
-        value = json.dumps(value)
-    if isinstance(value, str):
-        value = value.replace("\0", "")
-        return f"'{value}" if _FORMULA.match(value.lstrip(" ")) else value
-    text = "" if value is None else repr(value)
-    # With one more digit, 1.234 cannot be read back as 1234 with a separator.
-    return f"{text}0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
+    if isinstance(value, Numeral):
+        return value
+    text = text_of(value).replace("\0", "")
+    if is_number(value):
+        # With one more digit, 1.234 cannot be read back as 1234 with a separator.
+        return f"{text}0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
+    return f"'{text}" if _FORMULA.match(text.lstrip(" ")) else text
+
+
+def as_given(cell: Any, table_marks: set[str]) -> Any:
+    """Return a cell that was read, for writing it again. A decimal comma becomes a point."""
+    if not isinstance(cell, str):
+        return cell
+    if table_marks == {","} and re.search("[.,]", cell) and "," in _readings(cell):
+        return _readings(cell)[","]
+    return Numeral(cell) if _NUMERAL.fullmatch(cell) else unescaped(cell)
 
 
 def unescaped(text: str) -> str:
@@ -64,7 +87,9 @@ def is_rounding(shown: float, exact: float) -> bool:
 def _readings(cell: str) -> dict[str, float]:
     """Return the number that a text is, under each decimal mark that allows it."""
     text = folded(cell).removeprefix("'")
-    readings = {}
+    readings: dict[str, float] = {}
+    if any(c.isdigit() and not c.isdecimal() for c in cell):  # folded, 10³ would be 103
+        return readings
     for mark, spelling in _SPELLINGS.items():
         if spelling.fullmatch(text):
             unseparated = re.sub(rf"[^\d{mark}ed+-]", "", text)
@@ -72,9 +97,16 @@ def _readings(cell: str) -> dict[str, float]:
     return readings
 
 
+def split_cell(cell: Any) -> tuple[Any, str]:
+    """Return the number with which a cell starts, and the text after it, which may be a unit."""
+    if isinstance(cell, str) and not _readings(cell) and (match := _WITH_UNIT.fullmatch(cell)):
+        return match[1], match[2].strip()
+    return cell, ""
+
+
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """Return the decimal marks without which some cell cannot be read."""
-    readings = (_readings(cell) for cell in cells if isinstance(cell, str))
+    readings = (_readings(split_cell(cell)[0]) for cell in cells if isinstance(cell, str))
     return {next(iter(found)) for found in readings if len(found) == 1}
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial
+from mfbo.spec.units import unit_key
+from mfbo.spec.values import unwrapped
 
 
 def trial_table(
@@ -26,13 +28,20 @@ def trial_table(
         needed = [*settings.objectives.needed, *settings.objectives.sources]
         outputs = list(dict.fromkeys([*needed, *(k for t in trials for k in t.outputs)]))
     taken = {"trial_id", "fidelity", *variables, *ours}
-    labels = [output_column(name, taken) for name in outputs]
+    # The unit of an output that echoes a variable must not pass as the variable's.
+    echoed = {unit_key(name): unit_key(output_column(name, taken)) for name in taken}
+    labels = [echoed.get(name) or output_column(name, taken) for name in outputs]
+
+    def cell(trial: Trial, name: str) -> Any:
+        value = trial.outputs.get(name)
+        return unwrapped(value) if name in settings.objectives.sources else value
+
     rows = [
         [
             trial.id,
             *(trial.x.get(name) for name in variables),
             *(trial.fidelity for _ in fidelity),
-            *(trial.outputs.get(name) for name in outputs),
+            *(cell(trial, name) for name in outputs),
             *(trial.id in front for _ in marks),
             *(trial.state, trial.cost, trial.error),
         ]

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from mfbo.spec.objectives import UNNAMED
+from mfbo.spec.units import unit_key
 from mfbo.spec.values import nearest
 from mfbo.tables.cells import folded, unescaped
 from mfbo.tables.sheets import OpenQuote, Sheet
+from mfbo.tables.units import split_title
 
 _TITLE_ROWS = 100  # how far down the header may be
 _LONGEST_UNIT = 200
-_UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
+_OF_UNITS = re.compile(r"(.*[^ _])[ _][(\[]?units?[)\]]?", re.IGNORECASE)
 # For each way to spell, from a spelling to the columns that have it, each with its own title.
 _Titles = list[dict[str, list[tuple[int, str]]]]
 
@@ -27,6 +29,8 @@ class Header:
         self._longest = max(map(len, needed)) + _LONGEST_UNIT
         top = list(itertools.islice(sheet.rows, _TITLE_ROWS))
         self.sheet_has_text = any(folded(cell) for row in top for cell in row)
+        if sheet.delimiter == " ":  # numpy writes a header as "# a b f"
+            top = [row[1:] if row[:1] == ["#"] and self._has_all(row) else row for row in top]
         at = 0
         self.missing = list(needed)
         for index, titles in enumerate(map(self._titles, top)):
@@ -36,6 +40,9 @@ class Header:
             if not missing:
                 break
         self.cells = top[at] if top else []
+        self.titles = list(map(_title, self.cells))
+        self.above = top[at - 1] if at else []
+        self._index = self._titles(self.cells)
         self.rows = enumerate(itertools.chain(top[at + 1 :], sheet.rows), start=at + 2)
 
     def columns(self, optional: Sequence[str]) -> dict[str, int]:
@@ -45,9 +52,8 @@ class Header:
         if self.missing:
             raise ValueError(self._lack(self.missing[0]))
         columns: dict[str, int] = {}
-        titles = self._titles(self.cells)
         for name in dict.fromkeys([*self.needed, *optional]):
-            match self._places(titles, name):
+            match self._places(self._index, name):
                 case [first, second, *_]:
                     raise ValueError(
                         f"{self.sheet.name}: columns {first + 1} and {second + 1} may both be "
@@ -60,32 +66,59 @@ class Header:
                     )
                 case [place]:
                     columns[name] = place
-        return columns
+        return columns | self._unit_columns(columns)
+
+    def has_column(self, name: str) -> bool:
+        return bool(self._places(self._index, name))
+
+    def bracket(self, name: str, place: int) -> str:
+        """Return the text in the bracket that a column's title has after its name."""
+        title = self.titles[place]
+        return "" if _joined(title) == _joined(name) else split_title(title)[1]
+
+    def _unit_columns(self, columns: dict[str, int]) -> dict[str, int]:
+        """Return the columns that give each row's unit, as `f (unit)` or `f_unit` does for `f`."""
+        names = {place: name for name, place in columns.items()}
+        found: dict[str, int] = {}
+        for place, title in enumerate(self.titles):
+            if place not in names and (match := _OF_UNITS.fullmatch(title[: self._longest])):
+                for owner in names.keys() & self._places(self._index, match[1]):
+                    if found.setdefault(unit_key(names[owner]), place) != place:
+                        raise ValueError(
+                            f"{self.sheet.name}: two columns give the unit of {names[owner]!r}. "
+                            "Take one out."
+                        )
+        return found
+
+    def _has_all(self, row: list[Any]) -> bool:
+        titles = self._titles(row)
+        return all(self._places(titles, name) for name in self.needed)
 
     def _titles(self, row: list[Any]) -> _Titles:
-        titles: _Titles = [{}, {}, {}]
-        for place, cell in enumerate(row):
-            title = "" if cell is None else unescaped(str(cell)).strip()
+        titles: _Titles = [{}, {}, {}, {}]
+        for place, title in enumerate(map(_title, row)):
             if 0 < len(title) <= self._longest:
-                for index, spelling in zip(titles, self._spellings(title), strict=True):
+                spellings = [*self._spellings(title), self._spellings(split_title(title)[0])[-1]]
+                for index, spelling in zip(titles, spellings, strict=True):
                     index.setdefault(spelling, []).append((place, title))
         return titles
 
     def _places(self, titles: _Titles, name: str) -> list[int]:
-        """Return the columns of this name: exactly, apart from case and spaces, or with a unit."""
-        for index, spelling in zip(titles, self._spellings(name), strict=True):
+        """Return a name's columns: exactly, apart from case, from separators, or from a bracket."""
+        spellings = self._spellings(name)
+        for index, spelling in zip(titles, [*spellings, spellings[-1]], strict=True):
             found = index.get(spelling, [])
-            if places := [i for i, title in found if title == name or not self._is_taken(title)]:
+            if places := [i for i, own in found if own == name or not self._is_taken(own)]:
                 return places
         return []
 
     def _is_taken(self, title: str) -> bool:
-        """Return whether a column is another name's, or an output that echoes a name."""
-        return title in self._names or title.endswith(" (output)")
+        """Return whether a column is another name's, echoes a name, or holds a name's units."""
+        return title in self._names or title.lower().endswith((" (output)", " (unit)"))
 
     def _spellings(self, title: str) -> list[str]:
         if title not in self._spelt:
-            self._spelt[title] = [title, folded(title), _bare(title)]
+            self._spelt[title] = [title, folded(title), _joined(title)]
         return self._spelt[title]
 
     def _lack(self, name: str) -> str:
@@ -100,6 +133,10 @@ class Header:
         return message
 
 
-def _bare(title: str) -> str:
-    """Return a title without its unit, its separators or a leading comment sign."""
-    return re.sub(r"[ _-]|^# ?", "", _UNIT.sub("", folded(title)))
+def _title(cell: Any) -> str:
+    return "" if cell is None else unescaped(str(cell)).strip()
+
+
+def _joined(title: str) -> str:
+    """Return a title without a leading comment sign, or separators between its words."""
+    return re.sub(r"^# ?|(?<=\w)[ _-]+(?=\w)", "", folded(title))

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mfbo.extras import require
+from mfbo.spec.values import is_number
 from mfbo.tables.text_files import MOST_BYTES, decode, read_bytes
 
-MOST_ROWS, MOST_COLUMNS = 200_000, 2_000
-_MOST_UNPACKED, _MOST_CELLS = 300_000_000, 10_000_000
+MOST_ROWS, MOST_CELLS = 200_000, 10_000_000
+_MOST_UNPACKED = 300_000_000
 _END = "\0"  # a line that no text has, and that only an open quotation mark can swallow
 
 
@@ -33,6 +34,10 @@ class OpenQuote(Unreadable):
     """Stands in place of a row, and says why it has no end."""
 
 
+class Percentage(float):
+    """A number that a workbook shows in per cent: 0.05 for 5%."""
+
+
 def sheets(path: Path) -> list[Sheet]:
     """Return a workbook's sheets, or a text file split by each delimiter.
 
@@ -45,8 +50,10 @@ def sheets(path: Path) -> list[Sheet]:
         text = decode(data)
     except ValueError:
         raise ValueError(
-            f"{path} is neither text nor an xlsx workbook. Save it as CSV or xlsx."
+            f"{path} is damaged, or is neither text nor an xlsx workbook. Save it as CSV or xlsx."
         ) from None
+    if _END in text:
+        raise ValueError(f"{path} has zero bytes in its text, so part of it may be lost.")
     if max(text.count("\n"), text.count("\r")) > 2 * MOST_ROWS:
         raise ValueError(f"{path} has more than the limit of {MOST_ROWS:,} rows.")
     csv.field_size_limit(max(csv.field_size_limit(), len(text) + 9))  # an output may be a history
@@ -112,7 +119,8 @@ def _stored(cell: Any, written: Any, uncalculated: bool) -> Any:
             f"the formula {getattr(written.value, 'text', written.value)} has no saved value. "
             "Open the workbook, recalculate it and save it again"
         )
-    return cell.value
+    is_percentage = is_number(cell.value) and re.search(r"[0#] ?%", cell.number_format or "")
+    return Percentage(cell.value) if is_percentage else cell.value
 
 
 def _limited(path: Path, rows: Iterator[list[Any]]) -> Iterator[list[Any]]:
@@ -121,9 +129,8 @@ def _limited(path: Path, rows: Iterator[list[Any]]) -> Iterator[list[Any]]:
         while row and row[-1] in (None, ""):
             row.pop()
         filled, cells = filled + bool(row), cells + len(row)
-        if filled > MOST_ROWS or len(row) > MOST_COLUMNS or cells > _MOST_CELLS:
+        if filled > MOST_ROWS or cells > MOST_CELLS:
             raise ValueError(
-                f"{path} is beyond the limits of {MOST_ROWS:,} rows, {MOST_COLUMNS:,} columns and "
-                f"{_MOST_CELLS:,} cells."
+                f"{path} is beyond the limits of {MOST_ROWS:,} rows and {MOST_CELLS:,} cells."
             )
         yield row

@@ -1,13 +1,15 @@
 """Users' text files, in whichever encoding their editor or spreadsheet program chose."""
 
-import math
 from pathlib import Path
 
-from charset_normalizer import from_bytes
+import chardet
 
 MOST_BYTES = 50_000_000
-# The first that fits wins: by the library's own ranking, short UTF-8 often passes as cp1252.
-_ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252", "latin_1"]
+# Latin-1 has a letter for every byte, so a template in any other encoding keeps its bytes.
+_ENCODINGS = [
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1252", "latin-1"),
+]
 
 
 def read_bytes(path: Path, most: int) -> bytes:
@@ -19,13 +21,14 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 
 def encoding_of(data: bytes) -> str:
-    fits = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
-    return min((name for fit in fits for name in fit.could_be_from_charset), key=_ENCODINGS.index)
+    found = chardet.detect(
+        data, include_encodings=_ENCODINGS, prefer_superset=True, max_bytes=MOST_BYTES
+    )
+    if found["encoding"] is None:
+        raise ValueError("it is not text")
+    return found["encoding"]
 
 
 def decode(data: bytes) -> str:
-    """Return a file's text, without its byte-order mark and padding."""
-    text = data.decode(encoding_of(data)).removeprefix("\ufeff").rstrip("\x1a\0")
-    if "\0\0" in text:
-        raise ValueError("it is not text")
-    return text.replace("\0", "")  # single ones are the high bytes of UTF-16 that has no mark
+    """Return a file's text, without its byte-order mark."""
+    return data.decode(encoding_of(data))

@@ -1,13 +1,19 @@
 """A result belongs to one design, whichever way it reaches the study."""
 
+import cProfile
 import json
 import os
+import pstats
 import shutil
 
+import numpy as np
 import pandas
 import pytest
 
 import mfbo
+from mfbo.study.study import core_of
+from mfbo.tables.matching import Matcher
+from mfbo.tables.results_file import read_results
 from tests.support.data import minimize
 from tests.support.seeds import SHIFT
 
@@ -148,6 +154,29 @@ def test_a_repeat_beside_the_earlier_row_is_a_new_run_and_fewer_digits_are_not()
     study.add({"a": 0.1, "b": 0.2}, 1.2345678)
     added = study.add_results(table_of((0.1, 0.2, 1.5), (0.1, 0.2, 1.2346)))
     assert [trial.value for trial in added] == [1.5]
+
+
+def test_a_rounded_result_does_not_take_the_trial_of_a_row_that_has_it_exactly():
+    study = mfbo.Study(SQUARE)
+    table = table_of((0.1, 0.2, 1.2004), (0.1, 0.2, 1.2))
+    assert len(study.add_results(table)) == 2 and study.add_results(table[::-1]) == []
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4, 1])
+@pytest.mark.parametrize("with_ids", [True, False])
+def test_the_work_to_read_repeats_again_grows_in_proportion_to_their_number(noise, with_ids):
+    def calls(n):
+        values = 5 + noise * np.random.default_rng(SHIFT).normal(size=n)
+        table = table_of(*((0.125 + i % 2 / 2, 0.4321, y) for i, y in enumerate(values)))
+        study, profile = mfbo.Study(SQUARE), cProfile.Profile()
+        study.add_results(table)
+        table = (study.to_dataframe() if with_ids else table).sample(frac=1, random_state=SHIFT)
+        runs = read_results(table, core_of(study).settings)
+        matcher = profile.runcall(Matcher, core_of(study).trial_set, runs, noisy=True)
+        assert len(profile.runcall(matcher.matches)) == n
+        return pstats.Stats(profile).total_calls
+
+    assert calls(300) < 5.5 * calls(60)
 
 
 def test_designs_that_differ_in_their_last_bit_are_one_design():

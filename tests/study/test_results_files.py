@@ -44,6 +44,7 @@ FORMS = {
     "units": CLEAN.replace("thickness", "Thickness [mm]").replace("mass", "mass (kg)").encode(),
     "a row of units": joined([ROWS[0], ["mm", "-", "", "", "kg", "MPa"], *ROWS[1:]]).encode(),
     "two decimal marks": joined([[r[0].replace(".", ","), *r[1:]] for r in ROWS], ";").encode(),
+    "Markdown": joined([["", *r, ""] for r in [ROWS[0], ["---"] * 6, *ROWS[1:]]], "|").encode(),
     "Fortran": CLEAN.replace("3333.5", "3.3335D+03").encode(),
     "#N/A": CLEAN.replace("failed", "#N/A").encode(),
     "NaN": CLEAN.replace("failed", "NaN").encode(),
@@ -57,7 +58,10 @@ def read(source):
 
 
 def runs(study):
-    return [(trial.x, trial.fidelity, trial.state, trial.outputs) for trial in study.trials]
+    def numbers(trial):
+        return {name: y for name, y in trial.outputs.items() if not name.endswith("(unit)")}
+
+    return [(trial.x, trial.fidelity, trial.state, numbers(trial)) for trial in study.trials]
 
 
 def test_the_clean_file_gives_done_partial_failed_and_pending_runs():
@@ -109,7 +113,14 @@ def test_reading_again_adds_only_what_is_new(tmp_path):
         (CLEAN.replace("2.25,4", "2.25,4.5"), "row 3, column 'ribs'.*integer"),
         (CLEAN.replace("fine,10.5", "fien,10.5"), "row 5, column 'fidelity'.*'fine'"),
         (CLEAN.replace("1428.57", "about 9"), "row 5, column 'stress'.*not a number"),
-        (CLEAN.replace("1428.57", ""), "row 5, column 'stress'.*needs every output"),
+        (CLEAN.replace("1428.57", "10³"), "row 5, column 'stress'.*not a number"),
+        (CLEAN.replace("mass", "-mass"), "no column 'mass'"),
+        (joined([ROWS[0], ["~1", "~2", "", "", "~3", "~4"], *ROWS[1:]]), "row 2.*'~1' is not a"),
+        ("", "is empty.*needs its header: thickness, ribs"),
+        ("\n,,,\n", "is empty"),
+        ("\0" * 4096, "is damaged"),
+        (CLEAN[:60] + "\0" * 4096, "is damaged"),
+        (CLEAN.replace("Güte 5", "steel").replace(",", " "), "row 4 has 5 cells, and the header 6"),
         (CLEAN.replace("ribs", "rib"), "no column 'ribs'.*'rib'"),
         (joined([[*row, row[4]] for row in ROWS]), "columns 5 and 7 may both be 'mass'"),
     ],
@@ -122,7 +133,7 @@ def test_what_is_ambiguous_is_refused_and_nothing_is_added(text, message, tmp_pa
     assert not study.trials
 
 
-@pytest.mark.parametrize("limit", ["MOST_BYTES", "MOST_ROWS", "MOST_COLUMNS"])
+@pytest.mark.parametrize("limit", ["MOST_BYTES", "MOST_ROWS", "MOST_CELLS"])
 def test_a_file_beyond_a_limit_is_refused(limit, monkeypatch):
     monkeypatch.setattr(sheets, limit, 5)
     with pytest.raises(ValueError, match="limit"):
@@ -171,15 +182,53 @@ def plain_study(text, folder):
         "Min,0.1,0.2,1.5\nAverage,0.4,0.55,3.5625\nStdev,0.294392,0.288675,1.66302\n",
         "Mean:,0.4,0.55,3.56\n",
         "\nMittelwert,0.4,0.55,3.5625\n",
-        ",0.1,0.2,1.5\n,0.8,0.9,5.5\n",
+        "\n,0.1,0.2,1.5\n,0.8,0.9,5.5\n",
         "Total,,,14.25\n",
-        ",0.4,0.55,3.5625\n",
+        ",Total,,14.25\n",
     ],
 )
 def test_rows_that_sum_up_the_runs_are_left_out_with_a_warning(below, tmp_path):
     with pytest.warns(UserWarning, match=r"row [67] sums up the runs"):
         study = plain_study(MEASURED + below, tmp_path)
     assert [trial.value for trial in study.trials] == [5.5, 3.25, 1.5, 4]
+
+
+@pytest.mark.parametrize("below", [",0.1,0.2,1.5\n,0.8,0.9,5.5\n", "E,0.4,0.55,3.5625\n"])
+def test_a_last_row_that_may_be_a_summary_or_a_run_is_refused(below, tmp_path):
+    with pytest.raises(ValueError, match=r"row 6 holds the mean.*may be no run"):
+        plain_study(MEASURED + below, tmp_path)
+
+
+def test_a_repeat_that_equals_the_mean_of_the_earlier_ones_is_a_run(tmp_path):
+    text = "a,b,f\n" + "".join(f"0.5,0.5,{f}\n" for f in (5.0, 5.3, 5.3, 5.2))
+    assert len(plain_study(text, tmp_path).trials) == 4
+
+
+def test_a_header_that_numpy_wrote_names_the_right_columns(tmp_path):
+    (trial,) = plain_study("# a b f\n0.1 0.2 0.3\n# 0.5 0.5 0.5\n", tmp_path).trials
+    assert (trial.x, trial.value) == ({"a": 0.1, "b": 0.2}, 0.3)
+
+
+def test_a_header_alone_is_a_table_without_runs(tmp_path):
+    assert plain_study("a,b,f\n", tmp_path).trials == []
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"objective": ["f", "g"]}, {"objective": "f", "constraints": {"g": "<= 9"}}],
+    ids=["objective", "constraint"],
+)
+def test_a_top_run_that_lacks_an_output_informs_the_model_and_is_not_on_the_front(options):
+    a = [0.0, 0.2, 0.4, 0.6, 0.8, 1.0]
+    table = pandas.DataFrame({"a": a, "f": [5, 4, -3, 2, 1, None], "g": [1, 2, None, 4, 5, -6]})
+    study = mfbo.Study({"a": (0, 1)}, noisy=False, **options)
+    assert [trial.state for trial in study.add_results(table)] == ["done"] * 6
+    assert study.front and not {2, 5} & {trial.id for trial in study.front}
+    assert study.predict({"a": 0.4}, output="f").mean == pytest.approx(-3, abs=0.01)
+    assert study.predict({"a": 1.0}, output="g").mean == pytest.approx(-6, abs=0.01)
+    assert len(study.ask()) == 1 and study.add_results(table) == []
+    assert [t.id for t in study.add_results(table.fillna({"g": 3}))] == [2]
+    assert 2 in [trial.id for trial in study.front]
 
 
 def test_a_label_with_other_numbers_is_refused_and_a_run_at_the_centre_is_kept(tmp_path):
