@@ -7,9 +7,10 @@ from typing import Any
 
 from mfbo.cli.solver import Solver
 from mfbo.execution.folder import TrialFolder
+from mfbo.execution.queue.dialects import Address, State
 from mfbo.execution.queue.pool import QueuePool
-from mfbo.execution.queue.scheduler import SCHEDULERS, Resources, Scheduler
-from mfbo.execution.queue.ticket import Ticket
+from mfbo.execution.queue.scheduler import SCHEDULERS, Resources, Scheduler, SchedulerError
+from mfbo.execution.queue.ticket import Ticket, look_up
 from mfbo.spec.fidelities import Fidelities, Fidelity
 from mfbo.spec.trial import Trial, awaits_result
 from mfbo.spec.values import is_number, positive, suggestion, whole
@@ -111,10 +112,19 @@ def _open_ticket(folder: TrialFolder) -> Ticket | None:
 
 
 def cancel_jobs(tickets: list[Ticket]) -> None:
-    """End those of these jobs that still wait or run."""
-    for name in {ticket.scheduler for ticket in tickets}:
-        scheduler = Scheduler(name)
-        jobs = scheduler.jobs()
-        for ticket in tickets:
-            if ticket.scheduler == name and (found := ticket.among(jobs)) and found.id:
-                scheduler.cancel(found.id)
+    """End those of these jobs that still wait or run. One failure does not spare the others."""
+    errors = {}
+    for ticket, address in _active(tickets).items():
+        try:
+            Scheduler(ticket.scheduler).cancel(address)
+        except SchedulerError as error:
+            errors[ticket] = error
+    # A job that has just ended by itself cannot be cancelled, and need not be.
+    if left := _active(list(errors)):
+        ids = ", ".join(address.id for address in left.values())
+        raise SchedulerError(f"{errors[next(iter(left))]} Still in the queue: {ids}. Try again.")
+
+
+def _active(tickets: list[Ticket]) -> dict[Ticket, Address]:
+    jobs = look_up(tickets)
+    return {ticket: job.address for ticket, job in jobs.items() if job.state is State.ACTIVE}

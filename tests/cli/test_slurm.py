@@ -1,6 +1,8 @@
 """Studies through a real scheduler."""
 
 import json
+import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -57,7 +59,8 @@ def driver():
 
 
 def test_a_killed_driver_finds_its_jobs_again_and_the_schedulers_doings_blame_no_design(command):
-    cases = "0) until [ -e ../../gate ]; do sleep 0.1; done;; 1|2) exec sleep 600;;"
+    ignores_the_signal = "trap '' TERM; exec sleep 600"
+    cases = f"0) until [ -e ../../gate ]; do sleep 0.1; done;; 1|2) {ignores_the_signal};;"
     write_study(f"touch began; case $1 in {cases} esac", ', time = "00:01:00"', budget=9)
     with driver() as first:
         wait_for(lambda: len(list(Path().glob("s.db.trials/*/began"))) == 3)
@@ -139,6 +142,54 @@ def test_a_time_out_and_a_crash_are_the_designs_and_a_job_that_never_ran_is_free
     assert (slow.error, slow.cost, notes_of(slow).void) == ("timed out after 4 s", 1, False)
     assert "exited with code 3" in crashed.error and not notes_of(crashed).void
     assert (unrun.cost, notes_of(unrun).void) == (0, True)
+
+
+def test_a_users_filters_and_a_bar_in_another_jobs_name_hide_no_job(command, monkeypatch):
+    monkeypatch.setattr(pool, "_GRACE", 0.5)
+    monkeypatch.setattr(pool, "_SOONEST", 0.2)
+    (other,) = ask("sbatch", "--parsable", "-D", "/", "-p", "held", "-J", "a|b|c", "--wrap=true")
+    write_study("sleep 2", budget=1)
+    with monkeypatch.context() as patched:
+        for name, value in {"PARTITION": "held", "ACCOUNT": "none", "STATES": "S"}.items():
+            patched.setenv(f"SQUEUE_{name}", value)
+        command("run", "s.toml")
+    assert [trial.state for trial in mfbo.Study.load("s.db").trials] == ["done"]
+    assert len(jobs()) == 1 and ask("squeue", "-h", "-j", other, "-o", "%t") == ["PD"]
+
+
+def test_a_users_filters_do_not_keep_a_job_from_being_cancelled(command, monkeypatch):
+    write_study(queue=', partition = "held"', budget=1)
+    with driver() as process:
+        wait_for(lambda: states() == ["PD"])
+        process.kill()
+    with monkeypatch.context() as patched:
+        patched.setenv("SQUEUE_PARTITION", "short")
+        patched.setenv("SCANCEL_PARTITION", "short")
+        command("cancel", "s.db")
+    assert states() == ["CA"]
+
+
+def test_a_job_is_not_doubled_if_sbatch_times_out_after_submitting_it(command, monkeypatch):
+    Path("bin").mkdir()
+    Path("bin/sbatch").write_text(
+        f'#!/bin/sh\n{shutil.which("sbatch")} "$@" > /dev/null\n'
+        "echo 'sbatch: error: Socket timed out on send/recv operation' >&2; exit 1\n"
+    )
+    Path("bin/sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path('bin').resolve()}{os.pathsep}{os.environ['PATH']}")
+    write_study(budget=1)
+    command("run", "s.toml")
+    assert len(jobs()) == 1 and [t.state for t in mfbo.Study.load("s.db").trials] == ["done"]
+
+
+def test_a_design_whose_whole_job_is_killed_is_blamed_the_second_time(command, monkeypatch):
+    monkeypatch.setattr(pool, "_GRACE", 0.2)
+    monkeypatch.setattr(pool, "_SOONEST", 0.2)
+    write_study('[ -e ../../x ] || echo "$2" > ../../x; [ "$2" != "$(cat ../../x)" ] || kill -9 0')
+    command("run", "s.toml", "--workers", 1)
+    first, second, third = mfbo.Study.load("s.db").trials
+    assert first.x == second.x != third.x and third.state == "done"
+    assert (notes_of(first).void, notes_of(second).void) == (True, False)
 
 
 def test_a_preempted_job_that_is_started_again_gives_its_result(command):

@@ -32,6 +32,7 @@ def _configuration(folder):
         "SelectType": "select/cons_tres",
         "SelectTypeParameters": "CR_CPU",
         "SchedulerParameters": "batch_sched_delay=0,sched_interval=1",
+        "KillWait": 2,
         "SlurmdParameters": "config_overrides",
         "StateSaveLocation": folder,
         "SlurmdSpoolDir": folder,

@@ -1,18 +1,23 @@
-"""Submit, list and cancel jobs. pysqa knows each scheduler's commands, and reads their answers."""
+"""Submit, look up and cancel jobs, by running the scheduler's own commands."""
 
-import getpass
-import math
 import os
-import shlex
+import re
 import shutil
 import subprocess
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mfbo.extras import require
+from mfbo.execution.queue.dialects import DIALECTS, Address, ListedJob
+from mfbo.execution.queue.script import launcher
 
+SCHEDULERS = tuple(DIALECTS)
+LOG = "job.log"  # what the scheduler and the job's own script print
 _PATIENCE = 120.0  # seconds for one command
+# The beginnings of the variables with which a user filters what the commands list or cancel.
+_FILTERS = ("SQUEUE_", "SCANCEL_", "SLURM_CLUSTERS", "PBS_QSTAT_")
+# With these, sbatch would start many jobs in one folder, or not return until the job ends.
+_NOT_FOR_SUBMISSIONS = ("SBATCH_ARRAY_INX", "SBATCH_WAIT")
 
 
 class Resources(NamedTuple):
@@ -22,52 +27,6 @@ class Resources(NamedTuple):
     cores: int | None = None
     memory: int | None = None  # MB
     time: int | None = None  # seconds
-
-
-class _Dialect(NamedTuple):
-    module: str
-    commands: str
-    always: Callable[[str, str], list[str]]  # from a job's name and log
-    flags: dict[str, Callable[[Any], list[str]]]  # by the resource's name
-
-
-_DIALECTS = {
-    "slurm": _Dialect(
-        "slurm",
-        "SlurmCommands",
-        lambda name, log: [f"--job-name={name}", f"--output={log}", "--open-mode=append"],
-        {
-            "partition": lambda name: [f"--partition={name}"],
-            "cores": lambda count: [f"--cpus-per-task={count}"],
-            "memory": lambda size: [f"--mem={size}M"],
-            "time": lambda seconds: [f"--time={math.ceil(seconds / 60)}"],
-        },
-    ),
-    "pbs": _Dialect(
-        "torque",
-        "TorqueCommands",
-        lambda name, log: ["-N", name, "-j", "oe", "-o", log, "-V"],
-        {
-            "partition": lambda name: ["-q", name],
-            "cores": lambda count: ["-l", f"ncpus={count}"],
-            "memory": lambda size: ["-l", f"mem={size}mb"],
-            "time": lambda seconds: ["-l", f"walltime={seconds}"],
-        },
-    ),
-    "lsf": _Dialect(
-        "lsf",
-        "LsfCommands",
-        lambda name, log: ["-J", name, "-o", log],
-        {
-            "partition": lambda name: ["-q", name],
-            "cores": lambda count: ["-n", str(count), "-R", "span[hosts=1]"],
-            "memory": lambda size: ["-M", f"{size}MB"],
-            "time": lambda seconds: ["-W", str(math.ceil(seconds / 60))],
-        },
-    ),
-}
-SCHEDULERS = tuple(_DIALECTS)
-LOG = "job.log"  # what the scheduler and the job's own script print
 
 
 class SchedulerError(OSError):
@@ -80,52 +39,80 @@ class Scheduler:
     def __init__(self, name: str, options: Sequence[str] = ()) -> None:
         self.name = name
         self._options = list(options)
-        self._dialect = _DIALECTS[name]
-        module = require(f"pysqa.wrapper.{self._dialect.module}", "queue")
-        self._commands = getattr(module, self._dialect.commands)()
-        if not shutil.which(program := self._commands.submit_job_command[0]):
+        self._dialect = DIALECTS[name]
+        if not shutil.which(program := self._dialect.submit[0]):
             raise SchedulerError(f"The queue needs {program!r}, which is not on the PATH here.")
 
-    def submit(self, script: Path, name: str, resources: Resources) -> int:
-        """Submit a script for bash, to be run in its own folder, and return the job's id."""
+    def cluster(self, resources: Resources) -> str:
+        """Return the cluster or clusters to which a job with these resources is sent."""
+        return self._dialect.cluster(self._flags(resources))
+
+    def submit(self, script: Path, name: str, resources: Resources) -> Address:
+        """Submit a script for bash, to be run in its folder. After an error, the job may exist."""
+        dialect = self._dialect
+        named = [dialect.name_flags[-1], name]
+        command = [*dialect.submit, *named, *dialect.log_flags(LOG), *self._flags(resources)]
+        if any(option.startswith(dialect.name_flags) for option in self._options):
+            command += named  # the last name counts, and only ours finds a job whose id is lost
+        variables = {k: v for k, v in os.environ.items() if k not in _NOT_FOR_SUBMISSIONS}
+        done = _run(command, input=launcher(script, name), cwd=script.parent, env=variables)
+        answers = list(re.finditer(dialect.submitted, done.stdout, re.MULTILINE))
+        if done.returncode or not answers:
+            raise _failure(done)
+        answer = answers[-1].groupdict()
+        return Address(answer["id"], answer.get("cluster") or self.cluster(resources))
+
+    def by_id(self, ids: Sequence[str], cluster: str) -> list[ListedJob]:
+        """Return those of these jobs that the scheduler still knows."""
+        return self._list(self._dialect.by_id(ids, cluster), cluster, expected=len(set(ids)))
+
+    def by_name(self, name: str, cluster: str) -> list[ListedJob]:
+        jobs = self._list(self._dialect.by_name(name, cluster), cluster, expected=None)
+        return [job for job in jobs if job.name == name]
+
+    def cancel(self, job: Address) -> None:
+        done = _run(self._dialect.cancel(job), env=_without_filters())
+        if done.returncode:
+            raise _failure(done)
+
+    def _flags(self, resources: Resources) -> list[str]:
         given = {key: value for key, value in resources._asdict().items() if value is not None}
-        flags = [flag for key, value in given.items() for flag in self._dialect.flags[key](value)]
-        # The scheduler sees no more than this, so that no value of a user's can be a directive.
-        wrapper = f"#!/bin/sh\nexec bash {shlex.quote(str(script))}\n"
-        command = [*self._commands.submit_job_command, *self._dialect.always(name, LOG), *flags]
-        answer = self._run([*command, *self._options], input=wrapper, cwd=script.parent)
-        try:  # SLURM may add the cluster's name
-            return int(self._commands.get_job_id_from_output(answer.strip().partition(";")[0]))
-        except (ValueError, IndexError):
-            raise SchedulerError(f"{command[0]} named no job: {answer.strip()}") from None
+        table = self._dialect.resource_flags
+        return [flag for key, value in given.items() for flag in table[key](value)] + self._options
 
-    def jobs(self) -> dict[int, str]:
-        """Return the names of the user's jobs that wait or run, by their ids."""
-        own = {**os.environ, "SQUEUE_USERS": getpass.getuser(), "SQUEUE_ALL": "1"}
-        answer = self._run(self._commands.get_queue_status_command, env=own)
-        try:
-            table = self._commands.convert_queue_status(answer)
-        except (ValueError, IndexError) as error:
-            raise SchedulerError(f"The list of jobs cannot be read: {error}") from None
-        return dict(zip(map(int, table["jobid"]), table["jobname"].map(str.strip), strict=True))
+    def _list(self, command: list[str], cluster: str, *, expected: int | None) -> list[ListedJob]:
+        done = _run(command, env=_without_filters())
+        jobs = list(self._dialect.read(done.stdout, cluster))
+        # An unknown job is an error to these commands. Any other error says nothing of a job.
+        unknown = len(re.findall(self._dialect.unknown_job, done.stderr))
+        is_complete = len(jobs) + unknown >= expected if expected else unknown > 0
+        if done.returncode and not is_complete:
+            raise _failure(done)
+        return jobs
 
-    def cancel(self, job: int) -> None:
-        self._run([*self._commands.delete_job_command, str(job)])
 
-    def _run(self, command: list[str], **options: Any) -> str:
-        try:
-            # In a session of its own, so that Ctrl-C cannot part a job from its id.
-            done = subprocess.run(
-                command,
-                capture_output=True,
-                errors="replace",
-                timeout=_PATIENCE,
-                start_new_session=True,
-                **options,
-            )
-        except subprocess.TimeoutExpired:
-            raise SchedulerError(f"{command[0]} gave no answer in {_PATIENCE:g} s.") from None
-        if done.returncode and "No unfinished job found" not in done.stderr:  # LSF's empty list
-            words = " ".join((done.stderr or done.stdout).split())
-            raise SchedulerError(f"{command[0]} failed: {words}")
-        return done.stdout
+def _without_filters() -> dict[str, str]:
+    return {key: value for key, value in os.environ.items() if not key.startswith(_FILTERS)}
+
+
+def _run(command: list[str], input: str = "", **options: Any) -> subprocess.CompletedProcess[str]:
+    try:
+        # In a session of its own, so that Ctrl-C cannot part a job from its id.
+        return subprocess.run(
+            command,
+            input=input,
+            capture_output=True,
+            errors="replace",
+            timeout=_PATIENCE,
+            start_new_session=True,
+            **options,
+        )
+    except subprocess.TimeoutExpired:
+        raise SchedulerError(f"{command[0]} gave no answer in {_PATIENCE:g} s.") from None
+    except OSError as error:
+        raise SchedulerError(f"{command[0]} cannot be run: {error.strerror}.") from None
+
+
+def _failure(done: subprocess.CompletedProcess[str]) -> SchedulerError:
+    words = " ".join((done.stderr or done.stdout).split()).rstrip(".")
+    return SchedulerError(f"{done.args[0]} failed: {words or 'it printed nothing'}.")
