@@ -133,8 +133,11 @@ def log_repulsion(correlation: Tensor) -> Tensor:
     return (1 - correlation).clamp_min(1e-16).log().sum(-1)
 
 
-def _check_target(model: Model, feature: int, target: float) -> None:
-    """Refuse a target that is not the level which the criteria take for the truth."""
+def fidelity_inputs(model: Model, target_fidelities: dict[int, float] | None) -> dict[str, int]:
+    """Return the argument that names the fidelity's column, whose target must be the top level."""
+    if not target_fidelities:
+        return {}
+    feature, target = next(iter(target_fidelities.items()))
     view = OutputView(model, fidelity_feature=feature)
     if view.levels.feature is not None and not math.isclose(
         view.fidelities[-1], target, rel_tol=1e-6
@@ -143,6 +146,7 @@ def _check_target(model: Model, feature: int, target: float) -> None:
             f"The target fidelity is {target:g}, but the model's levels {view.fidelities.tolist()} "
             "end elsewhere. List the target last in its fidelities=."
         )
+    return {"fidelity_feature": feature}
 
 
 Class = TypeVar("Class", bound=type[Criterion])
@@ -154,8 +158,17 @@ def with_input_constructor(cls: Class) -> Class:
     takes_constraints = named.pop("constraints", None) is not None
 
     def construct(
-        target_fidelities: dict[int, float] | None = None, constraints: Any = None, **options: Any
+        target_fidelities: dict[int, float] | None = None,
+        constraints: Any = None,
+        objective: Any = None,
+        ref_point: Any = None,
+        **options: Any,
     ) -> dict[str, Any]:
+        if objective is not None or ref_point is not None:
+            raise UnsupportedError(
+                f"{cls.__name__} takes one objective, as a posterior_transform. "
+                "For a front, use LogMultiFidelityEHVI."
+            )
         if constraints and takes_constraints:
             options["constraints"] = constraints
         elif constraints:  # BoTorch would drop them silently if this did not name them
@@ -163,15 +176,12 @@ def with_input_constructor(cls: Class) -> Class:
                 f"{cls.__name__} takes no constraints= callables. "
                 "Use LogMultiFidelityEI, or qLogNoisyExpectedImprovement."
             )
-        if target_fidelities:
-            options["fidelity_feature"], target = next(iter(target_fidelities.items()))
-            _check_target(options["model"], options["fidelity_feature"], target)
-        return options
+        return options | fidelity_inputs(options["model"], target_fidelities)
 
     # BoTorch passes only the arguments that the signature names.
     extra = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
-        for name in ("target_fidelities", "constraints")
+        for name in ("target_fidelities", "constraints", "objective", "ref_point")
     ]
     construct.__signature__ = inspect.Signature([*named.values(), *extra])  # type: ignore[attr-defined]
     construct.__name__ = f"construct_inputs_{cls.__name__}"

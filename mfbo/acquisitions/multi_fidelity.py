@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -47,17 +47,19 @@ class MultiFidelityCriterion(Criterion):
         costs: Costs,
         constraints: Constraints,
         exploration: float,
-        maximize: bool,
+        maximize: Sequence[bool],
         posterior_transform: PosteriorTransform | None,
         fidelity_feature: int | None,
     ) -> None:
         if not 0 < exploration < math.inf:
             raise ValueError(f"exploration={exploration!r} must be positive.")
         super().__init__(
-            model, maximize, posterior_transform, None, fidelity_feature, index=objectives[0]
+            model, maximize[0], posterior_transform, None, fidelity_feature, index=objectives[0]
         )
-        options: dict[str, Any] = {"maximize": maximize, "fidelity_feature": fidelity_feature}
-        self.views = [self.view, *(OutputView(model, index=k, **options) for k in objectives[1:])]
+        self.views = [self.view] + [
+            OutputView(model, maximize=own, index=index, fidelity_feature=fidelity_feature)
+            for index, own in zip(objectives[1:], maximize[1:], strict=True)
+        ]
         limits = as_limits(constraints, model.num_outputs, self.view.sites)
         self.constraints = (
             ConstraintViews(model, limits, fidelity_feature, self.views) if limits else None

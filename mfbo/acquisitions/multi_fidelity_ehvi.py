@@ -1,13 +1,18 @@
 """The default's criterion for several objectives."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
+from botorch.acquisition.input_constructors import acqf_input_constructor
+from botorch.acquisition.multi_objective.base import MultiObjectiveAnalyticAcquisitionFunction
+from botorch.acquisition.multi_objective.objective import WeightedMCMultiOutputObjective
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mfbo.acquisitions.base import Numbers
+from mfbo.acquisitions.base import Numbers, fidelity_inputs
 from mfbo.acquisitions.constraints import Constraints, at_most_zero
 from mfbo.acquisitions.hypervolume import Boxes, infer_reference, log_volume
 from mfbo.acquisitions.multi_fidelity import Costs, MultiFidelityCriterion
@@ -16,7 +21,7 @@ from mfbo.acquisitions.tails import log_cdf
 _COST_POWER = 2  # above 1, since a cheap run also serves the many designs on the front around it
 
 
-class LogMultiFidelityEHVI(MultiFidelityCriterion):
+class LogMultiFidelityEHVI(MultiFidelityCriterion, MultiObjectiveAnalyticAcquisitionFunction):
     """ln of EHVI(x) * P(x) for a top run; for another, times D(x, l) * (cost_top / cost_l)^2.
 
     EHVI is the hypervolume that a top run at x is expected to add to the front, in closed form, and
@@ -33,12 +38,13 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion):
         constraints: As in `LogMultiFidelityEI`. Without them, all outputs that `objective_indices`
             leaves out are feasible at or below 0.
         exploration: A factor on the objectives' deviations.
-        maximize: False looks for the least values.
+        maximize: False looks for the least values. A list gives each objective's direction.
         X_pending: `m x (d+1)` points, taken to give their predictions, at the top level too.
         fidelity_feature: The fidelity's column, for a model that is not mfbo's.
     """
 
     ref_point: Tensor
+    signs: Tensor  # k, which make each objective one to maximize
 
     def __init__(
         self,
@@ -49,30 +55,51 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion):
         objective_indices: Sequence[int] | None = None,
         constraints: Constraints | None = None,
         exploration: float = 1.0,
-        maximize: bool = True,
+        maximize: bool | Sequence[bool] = True,
         X_pending: Tensor | None = None,
         fidelity_feature: int | None = -1,
     ) -> None:
         objectives = _objectives(model, objective_indices, constraints)
+        directions = maximize if isinstance(maximize, Sequence) else [maximize] * len(objectives)
+        if len(directions) != len(objectives):
+            raise ValueError(f"maximize={maximize} needs an entry for each of {objectives}.")
         super().__init__(
             model,
             objectives,
             costs=costs,
             constraints=at_most_zero(model, *objectives) if constraints is None else constraints,
             exploration=exploration,
-            maximize=maximize,
+            maximize=directions,
             posterior_transform=None,
             fidelity_feature=fidelity_feature,
         )
+        signs = self.view.sites.new_tensor([view.weight for view in self.objectives])
+        self.register_buffer("signs", signs, persistent=False)
         with torch.no_grad():
             self.register_buffer("ref_point", self._reference(ref_point))
             self.register_buffer("finished", self._finished(), persistent=False)
         self.set_X_pending(X_pending)
 
-    @t_batch_mode_transform(expected_q=1)
+    @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
-        """Score `batch x 1 x (d+1)` candidates; return `batch` values."""
-        return self.scores(X.to(self.view.sites.dtype)).squeeze(-1)
+        """Score `batch x q x (d+1)` candidates; return `batch` values."""
+        X = X.to(self.view.sites.dtype)
+        if X.shape[-2] == 1:
+            return self.scores(X).squeeze(-1)
+        if X.requires_grad:
+            raise UnsupportedError("LogMultiFidelityEHVI finds q points with sequential=True only.")
+        return torch.stack([self._in_turn(own) for own in X.flatten(0, -3)]).view(X.shape[:-2])
+
+    def _in_turn(self, X: Tensor) -> Tensor:
+        """Return the log score of `q x (d+1)` points, each with those before it pending."""
+        pending, scores = self.X_pending, [self(X[:1])]
+        try:
+            for k in range(1, len(X)):
+                self.set_X_pending(X[:k] if pending is None else torch.cat([pending, X[:k]]))
+                scores.append(self(X[k : k + 1]))
+        finally:
+            self.set_X_pending(pending)
+        return torch.cat(scores).logsumexp(0)
 
     def scores(self, X: Tensor, exploration: float | None = None) -> Tensor:
         count = self.count
@@ -115,7 +142,7 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion):
         if pending is not None:
             values, feasible = self._predicted(pending)
             front = torch.cat([front, values[feasible]])
-        self.boxes = Boxes(front, self.ref_point if self.maximize else -self.ref_point)
+        self.boxes = Boxes(front, self.signs * self.ref_point)
         edges = [
             view.to_normal(own) for view, own in zip(self.views, self.boxes.edges, strict=False)
         ]
@@ -133,7 +160,6 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion):
 
     def _reference(self, given: Numbers | None) -> Tensor:
         sites = self.view.sites
-        sign = 1 if self.maximize else -1
         given = [torch.nan] * self.count if given is None else given
         point = torch.as_tensor(given, dtype=sites.dtype, device=sites.device)
         if point.shape != (self.count,) or point.isinf().any():
@@ -145,7 +171,38 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion):
             return point.clone()
         values, feasible = self._predicted(self.outputs.top_normal_mean(sites))
         inferred = infer_reference(values[feasible] if feasible.any() else values, values)
-        return point.where(~point.isnan(), sign * inferred)
+        return point.where(~point.isnan(), self.signs * inferred)
+
+
+@acqf_input_constructor(LogMultiFidelityEHVI)
+def construct_inputs_LogMultiFidelityEHVI(
+    model: Model,
+    costs: Costs,
+    objective: WeightedMCMultiOutputObjective | None = None,
+    ref_point: Numbers | None = None,
+    constraints: Constraints | None = None,
+    exploration: float = 1.0,
+    X_pending: Tensor | None = None,
+    target_fidelities: dict[int, float] | None = None,
+    posterior_transform: None = None,
+) -> dict[str, Any]:
+    """Return the class's arguments from BoTorch's, whose `ref_point` is weighted as `objective`."""
+    if posterior_transform or not isinstance(objective, WeightedMCMultiOutputObjective | None):
+        raise UnsupportedError(
+            "Each objective of LogMultiFidelityEHVI must be one output. "
+            "Model a combination as an output of its own, or use qLogNEHVI."
+        )
+    inputs = {"model": model, "costs": costs, "ref_point": ref_point, "constraints": constraints}
+    if objective is not None:
+        weights, outcomes = objective.weights, getattr(objective, "outcomes", None)
+        inputs["objective_indices"] = range(len(weights)) if outcomes is None else outcomes.tolist()
+        inputs["maximize"] = (weights > 0).tolist()
+        inputs["constraints"] = constraints or {}
+        if ref_point is not None:
+            point = torch.as_tensor(ref_point, dtype=torch.float64, device=weights.device)
+            inputs["ref_point"] = point / weights
+    options = {"exploration": exploration, "X_pending": X_pending}
+    return inputs | options | fidelity_inputs(model, target_fidelities)
 
 
 def _objectives(model: Model, given: Sequence[int] | None, limits: Constraints | None) -> list[int]:

@@ -63,7 +63,7 @@ class LogMultiFidelityEI(MultiFidelityCriterion):
             costs=costs,
             constraints=constraints,
             exploration=exploration,
-            maximize=maximize,
+            maximize=[maximize],
             posterior_transform=posterior_transform,
             fidelity_feature=fidelity_feature,
         )

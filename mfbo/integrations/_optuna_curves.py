@@ -6,6 +6,7 @@ from typing import Any, cast
 from optuna.trial import FrozenTrial, TrialState
 
 from mfbo.integrations import _optuna_plan as plans
+from mfbo.integrations._optuna_constraints import constraint_values
 from mfbo.integrations._optuna_runs import Runs, is_cut_short, plan_of
 from mfbo.integrations._optuna_space import SearchSpace
 from mfbo.spec.fidelities import Steps
@@ -22,6 +23,7 @@ class CurveStudy:
     def __init__(self, device: Any) -> None:
         self._device = device
         self._key: Any = None
+        self._ended: dict[int, dict[str, float]] = {}  # each one's constraints, as they were read
 
     def plan(
         self, runs: Runs, space: SearchSpace, options: dict, *, prunes: bool
@@ -67,10 +69,13 @@ class CurveStudy:
         options = {**options, "fidelities": Steps(runs.steps), "budget": budget}
         settings = plans.settings_for(runs, space, options)
         self._digest = plans.digest_of(runs, space, settings)
-        if self._key != (key := (self._digest, runs.pace, runs.trials[0].datetime_start)):
+        key = self._digest, runs.pace, runs.trials[0].datetime_start
+        constraints = constraint_values(runs, space)
+        # The estimate for a constraint that a trial left out moves with later trials.
+        if self._key != key or any(constraints.get(n, {}) != g for n, g in self._ended.items()):
             self._key = key
             self._ids = dict[int, int]()
-            self._ended = set[int]()
+            self._ended = {}
             self._trial_set = TrialSet(settings)
             self._planner = Planner(self._trial_set, self._device)
         self._trial_set.settings.budget = budget
@@ -79,16 +84,18 @@ class CurveStudy:
                 index = self._ids.setdefault(trial.number, len(self._ids))
                 curve = runs.curve(trial)
                 fields = {"cost": runs.cost(trial) * per_price, **_ending(trial, runs, curve)}
-                run = plans.as_trial(index, trial, runs, space, **fields)
-                # Another pruner would only stop the same design again.
-                is_final = is_cut_short(trial) and not prunes
-                self._trial_set.apply(noted(run, tag=PRUNED) if is_final else run)
+                own = constraints.get(trial.number, {})
+                run = plans.enter(self._trial_set, index, trial, runs, space, own, **fields)
+                if trial.state == TrialState.PRUNED and is_cut_short(trial) and not prunes:
+                    # Another pruner would only stop the same design again.
+                    self._trial_set.apply(noted(run, tag=PRUNED))
                 for step, score in curve.items():
                     if step > self._trial_set.reached(run) and math.isfinite(score):
                         self._trial_set.report(index, step, {"score": score})
-                self._ended |= {trial.number} if trial.state.is_finished() else set()
-        own = [plan for plan in map(plan_of, runs.trials) if plan.get("problem") == self._digest]
-        return own[-1]["state"] if own else {}
+                if trial.state.is_finished() or trial.number in runs.lost:
+                    self._ended[trial.number] = own
+        made = [plan for plan in map(plan_of, runs.trials) if plan.get("problem") == self._digest]
+        return made[-1]["state"] if made else {}
 
 
 def _ending(trial: FrozenTrial, runs: Runs, curve: dict[int, float]) -> dict[str, Any]:

@@ -5,6 +5,8 @@ from typing import Any
 
 from optuna.trial import FrozenTrial, TrialState
 
+from mfbo.integrations._optuna_constraints import constraint_values
+from mfbo.integrations._optuna_losses import Cause
 from mfbo.integrations._optuna_runs import FIDELITY, Runs, plan_of, scores_of
 from mfbo.integrations._optuna_space import SearchSpace
 from mfbo.spec.settings import Settings
@@ -26,7 +28,8 @@ def settings_for(runs: Runs, space: SearchSpace, options: dict[str, Any]) -> Set
 def digest_of(runs: Runs, space: SearchSpace, settings: Settings) -> str:
     """Return a name for the problem. A method's state holds only while that stays the same."""
     plain = {**settings.to_plain(), "budget": None}
-    return hashlib.sha1(repr([space.names, plain, sorted(runs.abandoned)]).encode()).hexdigest()
+    given_up = [*runs.lost.items(), *sorted(runs.overdue)]
+    return hashlib.sha1(repr([space.names, plain, given_up]).encode()).hexdigest()
 
 
 def asks_for_fidelity(runs: Runs) -> bool:
@@ -40,26 +43,37 @@ def is_known(trial: FrozenTrial) -> bool:
     return trial.state.is_finished() or bool(plan_of(trial).get("params"))
 
 
-def as_trial(row: int, trial: FrozenTrial, runs: Runs, space: SearchSpace, **fields: Any) -> Trial:
-    """Return one of Optuna's trials as one of mfbo's, with some `fields` replaced."""
-    plan = plan_of(trial)
+def enter(
+    trial_set: TrialSet,
+    row: int,
+    trial: FrozenTrial,
+    runs: Runs,
+    space: SearchSpace,
+    constraints: dict[str, float],
+    **fields: Any,
+) -> Trial:
+    """Enter one of Optuna's trials as one of mfbo's, with some `fields` replaced."""
+    plan, cause = plan_of(trial), runs.lost.get(trial.number)
     scores = fields.pop("scores", scores_of(trial))
-    void = False
     state: Any = "failed" if scores is None else "done"
-    if not trial.state.is_finished():
-        void = trial.number in runs.abandoned
-        state = "failed" if void else "pending"
-    outputs = {f"g:{name}": value for name, value in trial.constraints.items()}
-    draft = Trial(
+    # An overdue trial may still be running. As a failure, it is neither awaited nor repeated.
+    if not (trial.state.is_finished() or cause or trial.number in runs.overdue):
+        state = "pending"
+    outputs = {f"g:{name}": value for name, value in constraints.items()}
+    run = Trial(
         id=row,
         x=space.design({**plan.get("params", {}), **trial.params}),
         state=state,
         value=scores[0] if scores else None,
         outputs=outputs | {score_name(k): score for k, score in enumerate(scores or [])},
-        error="failed" if state == "failed" else None,
+        error=(cause or Cause.RAISED).value if state == "failed" else None,
         **{"fidelity": runs.fidelity(trial), "cost": runs.cost(trial), **fields},
     )
-    return noted(draft, tag=plan.get("tag"), void=void)
+    # As in a study, a second killed process near one design is held against it.
+    is_blamed = cause is None or (cause == Cause.KILLED and trial_set.lost_near(run))
+    run = noted(run, tag=plan.get("tag"), void=not is_blamed)
+    trial_set.apply(run)
+    return run
 
 
 def next_plan(
@@ -73,14 +87,21 @@ def next_plan(
 
     settings = settings_for(runs, space, options)
     digest = digest_of(runs, space, settings)
-    plans = [plan for plan in map(plan_of, runs.trials) if plan.get("problem") == digest]
+    chosen = {trial.number: trial for trial in runs.trials if is_known(trial)}
+    # A trial that was copied from another study has a plan whose rows are that study's.
+    plans = [
+        plan
+        for trial in runs.trials
+        if (plan := plan_of(trial)).get("problem") == digest
+        and plan["rows"][-1][1] == trial.number + 1
+        and chosen.keys() >= set(_numbers(plan["rows"]))
+    ]
     last: dict[str, Any] = max(plans, key=lambda plan: len(_numbers(plan["rows"])), default={})
 
-    chosen = {trial.number: trial for trial in runs.trials if is_known(trial)}
     order = list(dict.fromkeys([*_numbers(last.get("rows", [])), *chosen]))
-    trial_set = TrialSet(
-        settings, [as_trial(i, chosen[n], runs, space) for i, n in enumerate(order)]
-    )
+    trial_set, constraints = TrialSet(settings), constraint_values(runs, space)
+    for row, own in enumerate(order):
+        enter(trial_set, row, chosen[own], runs, space, constraints.get(own, {}))
     if trial_set.is_spent():  # Optuna asks all the same
         settings.budget = None
     fixed = None if asks_for_fidelity(runs) else settings.fidelities.top

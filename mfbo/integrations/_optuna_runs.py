@@ -1,14 +1,13 @@
 """What Optuna's trials say as runs: their fidelity, how far they trained, and what they cost."""
 
 import math
-import os
-import socket
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
-import psutil
 from optuna.trial import FrozenTrial, TrialState
 
+from mfbo.integrations._optuna_losses import Cause, earlier_attempts, lost_trials
 from mfbo.spec.fidelities import Fidelities, Fidelity
 
 # A trial's system attributes: the chosen point, the fidelity that it was given, a cheap run's
@@ -20,8 +19,16 @@ def plan_of(trial: FrozenTrial) -> dict[str, Any]:
     return trial.system_attrs.get(PLAN, {})
 
 
-def this_process() -> list[Any]:
-    return [socket.gethostname(), os.getpid()]
+def with_earlier_reports(trial: FrozenTrial, trials: Sequence[FrozenTrial]) -> FrozenTrial:
+    """Return a retry that went on from a checkpoint, with the reports that came before it."""
+    if not (earlier_attempts(trial) and trial.intermediate_values):
+        return trial
+    first = min(trial.intermediate_values)
+    attempts = (t.intermediate_values for t in trials if t.number in earlier_attempts(trial))
+    before = {step: value for own in attempts for step, value in own.items() if step < first}
+    whole = copy(trial)
+    whole.intermediate_values = before | trial.intermediate_values
+    return whole
 
 
 def scores_of(trial: FrozenTrial) -> list[float] | None:
@@ -45,11 +52,14 @@ class Runs:
         self.fidelities = fidelities
         self.prices = fidelities.prices or []
         self.trials = [
-            t for t in trials if t.state != TrialState.WAITING and UNPAID not in t.system_attrs
+            with_earlier_reports(t, trials)
+            for t in trials
+            if t.state != TrialState.WAITING and UNPAID not in t.system_attrs
         ]
         complete = [t for t in self.trials if t.state == TrialState.COMPLETE]
         self.steps = max((len(t.intermediate_values) for t in complete), default=0)
-        self.abandoned = self._abandoned()
+        self.lost = lost_trials(trials)
+        self.overdue = self._overdue()
         longest = dict.fromkeys(fidelities, 1)
         for trial in self.trials:
             key = self.fidelity(trial)
@@ -79,7 +89,9 @@ class Runs:
     def cost(self, trial: FrozenTrial) -> float:
         """Return what a trial has trained, or while it runs, what it may."""
         price = self.prices[self.fidelities.level(self.fidelity(trial))]
-        ended = is_cut_short(trial) or trial.number in self.abandoned
+        if self.lost.get(trial.number) == Cause.UNSTARTED:
+            return 0.0
+        ended = is_cut_short(trial) or trial.number in self.lost
         granted = 1 if ended else plan_of(trial).get("until")
         if self.steps < 2 or granted is None or scores_of(trial) is not None:
             return price
@@ -91,19 +103,8 @@ class Runs:
             1 + 1e-12
         )
 
-    def _abandoned(self) -> set[int]:
-        """Return the numbers of running trials that will never end.
-
-        Their process has gone, or a whole run has passed in which the method waited for them.
-        """
+    def _overdue(self) -> set[int]:
+        """Return the numbers of running trials for which the method has waited a whole run."""
         waits = [t.number for t in self.trials if t.state.is_finished() and "waited" in plan_of(t)]
-        host = this_process()[0]
-        found = set()
-        for trial in self.trials:
-            if trial.state == TrialState.RUNNING:
-                where, pid = plan_of(trial).get("process", (None, 0))
-                if (where == host and not psutil.pid_exists(pid)) or trial.number < max(
-                    [0, *waits]
-                ):
-                    found.add(trial.number)
-        return found
+        running = (t.number for t in self.trials if t.state == TrialState.RUNNING)
+        return {number for number in running if number < max(waits, default=0)}

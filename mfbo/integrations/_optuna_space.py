@@ -52,6 +52,10 @@ class SearchSpace:
         had = {name: kind for name, kind in self._distributions.items() if name in params}
         return self._space.filled({self.names[n]: _counted(had[n], params[n]) for n in had})
 
+    def point(self, params: Mapping[str, Any]) -> list[float]:
+        """Return a trial's design on the unit cube."""
+        return self._space.encode(self._space.numbers(self.design(params)))
+
     def params(self, x: Mapping[str, Any]) -> dict[str, Any]:
         active = {name: own for name, own in self.names.items() if own in x}
         return {name: to_param(self._distributions[name], x[own]) for name, own in active.items()}

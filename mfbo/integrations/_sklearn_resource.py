@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from sklearn.utils import _safe_indexing
 
 _MOST_LEVELS, _USUAL_LEVELS = 4, 3
 
@@ -21,8 +22,9 @@ class NestedFolds:
     same shares of the classes. Test folds stay whole.
     """
 
-    def __init__(self, folds: Any, classes: Any, random: np.random.RandomState) -> None:
-        self._folds = [(np.asarray(train), test) for train, test in folds]
+    def __init__(self, folds: Any, rows: int, classes: Any, random: np.random.RandomState) -> None:
+        # A fold may also be a Boolean mask.
+        self._folds = [(_safe_indexing(np.arange(rows), train), test) for train, test in folds]
         self._orders = [_stratified(train, classes, random) for train, _ in self._folds]
         self.share = 1.0
 

@@ -53,13 +53,22 @@ def _variable(name: str, spec: Any, random: np.random.RandomState) -> tuple[Vari
         # A share of 1.0 among other shares must stay one: for max_features, 1 means one feature.
         options = values.astype(float if (values % 1).any() else int).tolist()
     elif hasattr(spec, "rvs"):
-        draws = (spec.rvs(random_state=random) for _ in range(_DRAWS))
-        options = list({repr(draw): draw for draw in draws}.values())
+        options = [spec.rvs(random_state=random) for _ in range(_DRAWS)]
     elif isinstance(spec, str) or not hasattr(spec, "__len__") or not len(spec):
         raise TypeError(f"The parameter {name!r} needs a list or a distribution, not {spec!r}.")
     else:
         options = list(spec)
-    if all(map(is_number, options)) and len(set(options)) > 2:  # numbers have an order
-        options = sorted(set(options))
+    options = _distinct(options)
+    # Numbers have an order, unless two of them differ by their type alone, as 1 and 1.0 do.
+    if all(map(is_number, options)) and len(set(options)) == len(options) > 2:
+        options = sorted(options)
         return Integer(0, len(options) - 1), options.__getitem__
     return Choice(range(len(options))), options.__getitem__
+
+
+def _distinct(options: list[Any]) -> list[Any]:
+    """Drop repeated numbers and texts. Their types count: to an estimator, 1 is not 1.0 or True."""
+    keys = (
+        (type(own), own) if own is None or np.isscalar(own) else id(own) for own in options
+    )
+    return list(dict(zip(keys, options, strict=True)).values())

@@ -1,60 +1,66 @@
-"""mfbo's model and acquisitions in Ax's modular BoTorch generator."""
+"""mfbo's models and acquisitions in Ax's modular BoTorch generator."""
 
+from collections.abc import Sized
 from typing import Any
 
 from mfbo.extras import require
 
 require("ax", "ax")
 
-import torch
 from ax.adapter.registry import Generators
 from ax.generation_strategy.generator_spec import GeneratorSpec
-from ax.generators.torch.botorch_modular.surrogate import (
-    ModelConfig,
-    SurrogateSpec,
-    submodel_input_constructor,
+from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
+from ax.storage.botorch_modular_registry import (
+    register_acquisition,
+    register_acquisition_function,
+    register_model,
 )
-from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
-from botorch.models.model import Model
 
 from mfbo import acquisitions
+from mfbo.acquisitions.base import Criterion
+from mfbo.integrations._ax_acquisition import AcquisitionForProblem
+from mfbo.integrations._ax_best import best_at_target
+from mfbo.integrations._ax_model import ModelForFidelity
 from mfbo.models import HierarchicalKriging
 
-__all__ = ["generator_spec"]
+__all__ = ["best_trials", "generator_spec"]
 
 # So that an experiment that uses them can be saved, and loaded once this module is imported.
 register_model(HierarchicalKriging)
+register_model(ModelForFidelity)
+register_acquisition(AcquisitionForProblem)
 for _name in acquisitions.__all__:
     register_acquisition_function(getattr(acquisitions, _name))
 
 
-@submodel_input_constructor.register(HierarchicalKriging)
-def _inputs_with_levels(model_class: type, **arguments: Any) -> dict[str, Any]:
-    """Order the levels towards Ax's target, which for an element's size is the smallest value."""
-    inputs = submodel_input_constructor[Model](model_class, **arguments)
-    digest = arguments["search_space_digest"]
-    if digest.fidelity_features and inputs.get("fidelities") is None:
-        (column,) = digest.fidelity_features
-        target = digest.target_values[column]
-        values = inputs["train_X"][:, column].unique()
-        if not values.isclose(values.new_tensor(target), rtol=1e-6, atol=0).any():
-            values = torch.cat([values, values.new_tensor([target])])  # it has its prior
-        inputs["fidelities"] = values[(values - target).abs().argsort(descending=True, stable=True)]
-    return inputs
-
-
 def generator_spec(acquisition: type = acquisitions.LogVFEEI, **options: Any) -> GeneratorSpec:
-    """Return a `GenerationNode`'s spec of `HierarchicalKriging` under an acquisition class.
+    """Return a `GenerationNode`'s spec of mfbo's model under an acquisition class.
 
-    Its `options` are such as `costs=[1, 10]`. The search space needs an ordered choice with
-    `is_fidelity=True`.
+    Its `options` are such as `costs=[1, 10]`: one for each level of the parameter that has
+    `is_fidelity=True`, or for the two ends of its range. Where the default cannot serve,
+    `LogMultiFidelityEI` takes its place, and for several objectives `LogMultiFidelityEHVI`.
     """
-    config = ModelConfig(botorch_model_class=HierarchicalKriging, outcome_transform_classes=None)
+    costs = options.get("costs")
+    config = ModelConfig(
+        botorch_model_class=ModelForFidelity,
+        model_options={"cost_count": len(costs) if isinstance(costs, Sized) else None},
+    )
     return GeneratorSpec(
         generator_enum=Generators.BOTORCH_MODULAR,
         generator_kwargs={
             "surrogate_spec": SurrogateSpec(model_configs=[config]),
+            "acquisition_class": AcquisitionForProblem if issubclass(acquisition, Criterion) else None,
             "botorch_acqf_class": acquisition,
             "botorch_acqf_options": options,
         },
     )
+
+
+def best_trials(client: Any) -> list[tuple[dict[str, Any], dict[str, float], int, str]]:
+    """Return an Ax client's best feasible run at the target fidelity, or the front of those runs.
+
+    Each is its parameters, its metrics, its trial's index and its arm's name. Noisy metrics are
+    the model's estimates, and must meet their limits with 95% confidence. The list is empty while
+    no such run is feasible. Ax's own `get_best_parameterization` may return a cheap run.
+    """
+    return best_at_target(client._experiment, generator_spec())

@@ -23,6 +23,14 @@ from optuna.trial import FrozenTrial, TrialState
 
 from mfbo.integrations import _optuna_space as spaces
 from mfbo.integrations._optuna_curves import CurveStudy
+from mfbo.integrations._optuna_losses import (
+    CAUSE,
+    WORKER,
+    Cause,
+    cause_of_this_failure,
+    earlier_attempts,
+    worker_of,
+)
 from mfbo.integrations._optuna_plan import next_plan, score_name
 from mfbo.integrations._optuna_runs import (
     FIDELITY,
@@ -32,7 +40,7 @@ from mfbo.integrations._optuna_runs import (
     Runs,
     is_cut_short,
     plan_of,
-    this_process,
+    with_earlier_reports,
 )
 from mfbo.methods import catalog
 from mfbo.spec.fidelities import Fidelity
@@ -42,6 +50,7 @@ __all__ = ["MFBOSampler"]
 
 Score = TypeVar("Score", float, Sequence[float])
 _MOST_CLASHES = 8  # with other processes over the same design, after which it is run twice
+_RETRIED_WITH = "fidelity", "params", "tag", "until"  # the rest of a plan is the method's old state
 _FORGOT = (
     "Trial {number} ran at the cheap fidelity {fidelity!r} and returned its score, which could "
     "then pass as the best. It is stored as pruned. End the objective with "
@@ -123,6 +132,16 @@ class MFBOSampler(optuna.samplers.BaseSampler):
                 raise optuna.TrialPruned(f"A cheap run at {fidelity!r} scored {shown}.")
         return score
 
+    def before_trial(self, study: optuna.Study, trial: FrozenTrial) -> None:
+        # The cause stays as it is here if Optuna's heartbeat fails the trial.
+        attributes: dict[str, Any] = {WORKER: worker_of(study), CAUSE: Cause.KILLED.value}
+        if trial.params or plan_of(trial) or "fixed_params" in trial.system_attrs:
+            # It was enqueued, or is a retry with a copy of the first attempt's plan.
+            own = {k: v for k, v in plan_of(trial).items() if k in _RETRIED_WITH}
+            attributes[PLAN] = {"fidelity": self._base.fidelities.top, "params": {}, **own}
+        for name, value in attributes.items():
+            study._storage.set_trial_system_attr(trial._trial_id, name, value)
+
     def infer_relative_search_space(
         self, study: optuna.Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
@@ -133,18 +152,17 @@ class MFBOSampler(optuna.samplers.BaseSampler):
         self, study: optuna.Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         storage = study._storage
-        enqueued = "fixed_params" in trial.system_attrs
+        if given := storage.get_trial_system_attrs(trial._trial_id).get(PLAN):
+            return {name: value for name, value in given["params"].items() if name in search_space}
         with self._lock:
             for attempt in range(_MOST_CLASHES):
                 runs = self._runs(study, without=trial)
-                if not enqueued and not runs.can_pay(self._base.budget) and _stop(study):
+                if not runs.can_pay(self._base.budget) and _stop(study):
                     storage.set_trial_system_attr(trial._trial_id, UNPAID, True)
                     raise optuna.TrialPruned("The budget is spent, so nothing is trained.")
                 plan: dict[str, Any] = {"fidelity": self._base.fidelities.top, "params": {}}
-                plan |= {} if enqueued else self._plan(study, trial.number, runs, search_space)
-                storage.set_trial_system_attr(
-                    trial._trial_id, PLAN, {**plan, "process": this_process()}
-                )
+                plan |= self._plan(study, trial.number, runs, search_space)
+                storage.set_trial_system_attr(trial._trial_id, PLAN, plan)
                 if not _clashes(plan, runs, self._runs(study, without=trial)):
                     break
                 # Each may have seen the other, and must not choose at the same moment again.
@@ -180,6 +198,8 @@ class MFBOSampler(optuna.samplers.BaseSampler):
         values: Sequence[float] | None,
     ) -> None:
         storage, base = study._storage, self._base
+        if state == TrialState.FAIL:
+            storage.set_trial_system_attr(trial._trial_id, CAUSE, cause_of_this_failure().value)
         stored = storage.get_trial(trial._trial_id)
         if (
             state == TrialState.COMPLETE
@@ -211,6 +231,8 @@ class MFBOSampler(optuna.samplers.BaseSampler):
         return next_plan(runs, space, number, options, self._device)
 
     def _should_prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
+        if earlier_attempts(trial):
+            trial = with_earlier_reports(trial, _all_trials(study))
         storage, scores = study._storage, trial.intermediate_values
         until = storage.get_trial_system_attrs(trial._trial_id).get(PLAN, {}).get("until")
         if until is None:

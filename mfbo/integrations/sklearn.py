@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
@@ -16,7 +17,7 @@ require("sklearn", "sklearn")
 from scipy.stats import rankdata
 from sklearn.base import is_classifier
 from sklearn.model_selection._search import BaseSearchCV
-from sklearn.utils import check_random_state
+from sklearn.utils import _safe_indexing, check_random_state
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import _num_samples
@@ -124,7 +125,8 @@ class MultiFidelitySearchCV(BaseSearchCV):
         rows = _num_samples(X)
         smallest = 2 * len(splits) * (1 if classes is None else int(classes.max()) + 1)
         self._set_levels(rows, least_rows=max(smallest, 20))
-        study = Study(
+        new_study = partial(
+            Study,
             space.variables,
             fidelities={resource: resource / self.max_resources_ for resource in self.n_resources_},
             direction="maximize",
@@ -133,7 +135,8 @@ class MultiFidelitySearchCV(BaseSearchCV):
             seed=int(random.randint(2**31)),
             device=self.device,
         )
-        self._ongoing = OngoingFit(self, study, space, NestedFolds(splits, classes, random), rows)
+        folds = NestedFolds(splits, rows, classes, random)
+        self._ongoing = OngoingFit(self, new_study, space, folds, rows)
 
     def _check_resource(self, space: ParameterSpace) -> None:
         by_samples = self.resource == "n_samples"
@@ -182,7 +185,7 @@ class MultiFidelitySearchCV(BaseSearchCV):
         context.call_on_fit_task_begin(estimator=self)
         try:
             results = self._ongoing.run(evaluate_candidates, context)
-            params, resources, folds, scores = map(list, zip(*self._ongoing.rows, strict=True))
+            params, resources, folds = map(list, zip(*self._ongoing.rows, strict=True))
         finally:
             del self._ongoing
         levels = np.searchsorted(self.n_resources_, resources)
@@ -190,12 +193,20 @@ class MultiFidelitySearchCV(BaseSearchCV):
         every_fold = [fold for own in folds for fold in own]
         # The base class goes on with this very dict, which lacks the candidates that failed whole.
         results.update(super()._format_results(params, self.n_splits_, every_fold, more))
+        fitted = [any(fold["fit_error"] is None for fold in own) for own in folds]
         for column in [column for column in results if column.startswith("rank_test_")]:
-            means = np.where(np.isnan(scores), np.nan, results[column.replace("rank", "mean", 1)])
+            means = np.where(fitted, results[column.replace("rank", "mean", 1)], np.nan)
             within = rankdata(np.nan_to_num(-means, nan=np.inf), method="min")
             results[column] = rankdata(within - levels * len(means), method="min").astype(np.int32)
         self.n_candidates_ = np.bincount(levels, minlength=self.n_iterations_).tolist()
         context.call_on_fit_task_end(estimator=self)
+
+    @staticmethod
+    def _select_best_index(refit: Any, refit_metric: Any, results: dict[str, Any]) -> int:
+        """Choose among the rows at the full resource, which are all that a function is shown."""
+        rows = np.flatnonzero(results["n_resources"] == results["n_resources"].max())
+        full = {name: _safe_indexing(column, rows) for name, column in results.items()}
+        return int(rows[BaseSearchCV._select_best_index(refit, refit_metric, full)])
 
     def _format_results(self, params: Any, n_splits: int, out: Any, more: Any = None) -> dict:
         """Keep the folds' own records, which are all that is needed while the search goes on."""
