@@ -8,7 +8,7 @@ from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from mfbo.acquisitions import LogMultiFidelityEI
-from mfbo.integrations.ax import generator_spec
+from mfbo.integrations.ax import best_trials, generator_spec
 
 
 def simulate(x, mesh):
@@ -43,8 +43,5 @@ for design in runs:
 for _ in range(10):
     for index, design in client.get_next_trials(max_trials=1).items():
         client.complete_trial(index, {"loss": (simulate(**design), 0.0)})
-        runs.append(design)
-best = min(
-    (design for design in runs if design["mesh"] == 1), key=lambda design: simulate(**design)
-)
-print(best, f"loss {simulate(**best):.3f}")
+((best, metrics, _, _),) = best_trials(client)  # Ax's own best point may be a cheap run
+print(best, f"loss {metrics['loss']:.3f}")

@@ -32,7 +32,7 @@ def check(file: Path, *, fidelity: str | None) -> int:
     options.update(workers=1, callback=lambda *_: True)
     print(f"One run{'' if key is None else f' at {key}'}, of:")
     print_values(settings, x)
-    for name in sorted(solver.unseen):
+    for name in sorted(solver.unused):
         print(f"No argument or template gives the solver {{{name}}}.")
     # Beside the study file, where a cluster's nodes see it too.
     with tempfile.TemporaryDirectory(

@@ -29,6 +29,7 @@ from mfbo.tables.results_file import read_results
 from mfbo.tables.writing import PAGES, TABLES, check_output, write_table
 
 __all__ = [
+    "accept",
     "cancel",
     "check",
     "demo",
@@ -84,6 +85,7 @@ def run(
     seed: int | None,
     results: Path | None,
     device: str | None,
+    old_runs: str | None,
 ) -> int:
     from mfbo.study.runner import INTERRUPTED
 
@@ -96,6 +98,11 @@ def run(
             f"{file}: nothing would end this study. Give it a budget, a target or a time_limit."
         )
     options = spec.run_options(solver := spec.solver())
+    for name in sorted(solver.unused):
+        raise ValueError(
+            f"{file}: no argument or template gives the solver {{{name}}}, so its best value "
+            "would mean nothing. Pass it on, or take it out of [space]."
+        )
     if workers is not None:
         options["workers"] = workers
     options.update(progress=sys.stderr.isatty(), callback=print_run)
@@ -109,10 +116,8 @@ def run(
     study = open_study(spec.settings, storage, device or spec.device())
     if past:
         merge_runs(core_of(study).records, past)
-    note_solver(core_of(study).records, solver, storage)
+    note_solver(core_of(study).records, solver, old_runs)
     recover_outputs(core_of(study).records, solver)
-    for name in sorted(solver.unseen):
-        print(f"Warning: no argument or template gives the solver {{{name}}}.", file=sys.stderr)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Interrupted")
@@ -216,6 +221,14 @@ def retract(file: Path, *, ids: list[int]) -> int:
     return 0
 
 
+def accept(file: Path, *, ids: list[int]) -> int:
+    study = _open(file)
+    for trial in [core_of(study).records.find(index) for index in dict.fromkeys(ids)]:
+        study.accept(trial)
+        print(f"The values of trial {trial.id} count as real.")
+    return 0
+
+
 def cancel(file: Path) -> int:
     ids = [trial.id for trial, _ in open_jobs(core_of(_open(file)).records)]
     print(f"Cancelling {len(ids)} job{'s' * (len(ids) != 1)}." if ids else "It has no open job.")
@@ -232,8 +245,9 @@ def status(file: Path, *, results: Path | None) -> int:
 
 def export(file: Path, *, results: Path | None, output: Path | None) -> int:
     study = _open(file, results=results, output=output)
-    core = core_of(study)
-    write_table(*trial_table(core.settings, study.trials, set(core.records.front())), output)
+    settings = core_of(study).settings
+    front = {trial.id for trial in study.front} if settings.objectives.several else set()
+    write_table(*trial_table(settings, study.trials, front), output)
     return 0
 
 

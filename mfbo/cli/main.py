@@ -37,6 +37,11 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--storage", type=Path, metavar="FILE", help="by default NAME.db beside the study file"
     )
+    run.add_argument(
+        "--old-runs",
+        choices=["keep", "discard"],
+        help="whether the runs from before a change of the solver still count",
+    )
     check = command(
         "check", "run the solver once, storing nothing, and show what was read", "a study file"
     )
@@ -48,7 +53,9 @@ def _parser() -> argparse.ArgumentParser:
     for subparser in (run, suggest):
         subparser.add_argument("--seed", type=int, metavar="N")
     retract = command("retract", "take back wrong results, which the search then forgets", stored)
-    retract.add_argument("ids", type=int, nargs="+", metavar="ID")
+    accept = command("accept", "say that a value which the study asked about is real", stored)
+    for subparser in (retract, accept):
+        subparser.add_argument("ids", type=int, nargs="+", metavar="ID")
     status = command("status", "show the best design so far, and what was spent", stored)
     export = command("export", "print all trials as CSV", stored)
     predict = command(

@@ -79,7 +79,7 @@ class Solver:
         self.names = {*example, *self.derived.exact, "fidelity", "study_folder", *_CONTEXT}
         given = {key: self._steps(command) for key, command in commands.items()}
         self.commands = {k: list(map(self.programs.located, steps)) for k, steps in given.items()}
-        self.unseen: set[str] = set()  # variables that some command is never given
+        self.unused = _only_for_the_solver(settings)  # variables that nothing is given
         self.fingerprint = self._fixed_fingerprint(commands, setup)
         shared = set(self.programs.named)
         for fidelity, steps in given.items():
@@ -217,7 +217,7 @@ class Solver:
             fill(text, values)  # refuses a format that does not suit its value
         formulas = self.derived.formulas
         used |= {name for own in used & formulas.keys() for name in formulas[own].names}
-        self.unseen |= self.derived.variables.keys() - used
+        self.unused -= used
         if self.fidelities.dial and "fidelity" not in used:
             raise ValueError("No argument or template gives the solver its {fidelity}.")
         return used
@@ -241,6 +241,13 @@ class Solver:
                 hint = suggestion(name, sorted(self.names))
                 raise ValueError(f"The command has the unknown placeholder {{{name}}}. {hint}")
         return words
+
+
+def _only_for_the_solver(settings: Settings) -> set[str]:
+    """Return the free variables that no formula, rule or condition names."""
+    space = settings.space
+    others = [*space.derived.formulas.values(), *space.rules, *space.conditions.values()]
+    return space.free.keys() - {name for other in others for name in other.names}
 
 
 def _end_of(path: Path, size: int) -> str:

@@ -20,7 +20,7 @@ from mfbo.tables.text_files import decode, read_bytes
 
 MOST_BYTES, MOST_VARIABLES = 1_000_000, 500
 _TYPOGRAPHY = str.maketrans("\xa0\u201c\u201d\u2212", ' ""-')
-_STUDY_KEYS: tuple[str, ...] = (
+_STUDY_KEYS = (
     "budget",
     "constraints",
     "rules",
@@ -29,8 +29,10 @@ _STUDY_KEYS: tuple[str, ...] = (
     "continues",
     "target",
     "seed",
+    "derived",
+    "units",
+    "failure_values",
 )
-_STUDY_KEYS += ("derived", "units")
 _RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
 _SOLVER_KEYS = ("command", "templates", "output", "files", "harmless", "queue")
 _OWN_KEYS = ("minimize", "maximize", "space", "fidelities", "method", "storage", "device")

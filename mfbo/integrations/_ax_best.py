@@ -60,7 +60,9 @@ def _top_results(experiment: Any, names: list[str]) -> Any:
     ]
     completed = [trial.index for trial in experiment.completed_trials]
     data = data[data["arm_name"].isin(arms) & data["trial_index"].isin(completed)]
-    table = data.pivot(index=["trial_index", "arm_name"], columns="metric_name", values=["mean", "sem"])
+    table = data.pivot(
+        index=["trial_index", "arm_name"], columns="metric_name", values=["mean", "sem"]
+    )
     table = table.reindex(columns=[(kind, name) for kind in ("mean", "sem") for name in names])
     return table[np.isfinite(table["mean"].astype(float)).all(axis=1)]
 

@@ -44,7 +44,9 @@ class OngoingFit:
         self.rows: list[Row] = []
         self.folds: list[dict[str, Any]] = []
         self.results: dict[str, Any] = {}
-        self.scores: dict[tuple, dict[str, float]] = {}  # the metrics' means, by resource and design
+        self.scores: dict[
+            tuple, dict[str, float]
+        ] = {}  # the metrics' means, by resource and design
         self.metrics: list[str] = []  # those that the study maximizes, once a candidate has scored
         self.errors: list[ValueError] = []
 
@@ -69,7 +71,9 @@ class OngoingFit:
             )
         example = next(fold for fold in self.folds if fold["fit_error"] is None)
         for row in self.rows:
-            row.folds.extend([self._failed_fold(example)] * (self.search.n_splits_ - len(row.folds)))
+            row.folds.extend(
+                [self._failed_fold(example)] * (self.search.n_splits_ - len(row.folds))
+            )
         if self.errors:
             message = f"{len(self.errors)} candidates failed, the first like this:{self.errors[0]}"
             warnings.warn(message, FitFailedWarning, stacklevel=2)

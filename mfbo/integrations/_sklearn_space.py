@@ -68,7 +68,5 @@ def _variable(name: str, spec: Any, random: np.random.RandomState) -> tuple[Vari
 
 def _distinct(options: list[Any]) -> list[Any]:
     """Drop repeated numbers and texts. Their types count: to an estimator, 1 is not 1.0 or True."""
-    keys = (
-        (type(own), own) if own is None or np.isscalar(own) else id(own) for own in options
-    )
+    keys = ((type(own), own) if own is None or np.isscalar(own) else id(own) for own in options)
     return list(dict(zip(keys, options, strict=True)).values())

@@ -49,7 +49,9 @@ def generator_spec(acquisition: type = acquisitions.LogVFEEI, **options: Any) ->
         generator_enum=Generators.BOTORCH_MODULAR,
         generator_kwargs={
             "surrogate_spec": SurrogateSpec(model_configs=[config]),
-            "acquisition_class": AcquisitionForProblem if issubclass(acquisition, Criterion) else None,
+            "acquisition_class": AcquisitionForProblem
+            if issubclass(acquisition, Criterion)
+            else None,
             "botorch_acqf_class": acquisition,
             "botorch_acqf_options": options,
         },

@@ -88,7 +88,8 @@ class MFBOSampler(optuna.samplers.BaseSampler):
             raise ValueError("fidelities must map each to its cost, as in {3: 3.0, 27: 27.0}.")
         seed = secrets.randbits(32) if seed is None else seed
         self._options: dict[str, Any] = {"fidelities": fidelities, "budget": budget, "seed": seed}
-        self._options.update(method=method, noisy=noisy)
+        # Optuna takes every value that an objective returns as real.
+        self._options.update(method=method, noisy=noisy, failure_values=[])
         self._base = Settings({"x": (0, 1)}, **self._options)  # the space is not known yet
         self._device = device
         self._lock = threading.Lock()

@@ -130,6 +130,7 @@ class MultiFidelitySearchCV(BaseSearchCV):
             space.variables,
             fidelities={resource: resource / self.max_resources_ for resource in self.n_resources_},
             direction="maximize",
+            failure_values=[],  # scikit-learn takes every score as real
             budget=self._budget(),
             method=CurvePolicy() if self.n_iterations_ > 1 else "auto",
             seed=int(random.randint(2**31)),

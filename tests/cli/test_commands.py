@@ -100,9 +100,12 @@ def test_a_failing_solver_shows_its_logs_tail_and_leaves_no_process(command, end
     assert has_ended(int(Path("s.db.trials/0/pid").read_text()))
 
 
-def test_a_variable_that_the_solver_is_never_given_gets_a_warning(command, capsys):
-    write_study("print(1)", arguments='"fixed"', budget=1)
-    assert main(["run", "s.toml"]) == 0 and "gives the solver {x}" in capsys.readouterr().err
+def test_a_variable_that_the_solver_is_never_given_is_refused_unless_a_formula_uses_it(command):
+    write_study("print('g = 1')", arguments='"fixed"', budget=1)
+    assert "gives the solver {x}" in command("run", "s.toml", code=2)
+    assert not Path("s.db").exists()
+    write_study("print('g = 1')", 'derived = { f = "g + x" }', '"fixed"', budget=1)
+    command("run", "s.toml")
 
 
 def test_names_and_values_stay_text_in_arguments_and_exports_and_are_read_back(command):
@@ -195,27 +198,6 @@ print("f =", sys.argv[1])"""
     Path("mended").touch()
     Path("s.toml").write_text(Path("s.toml").read_text().replace("budget = 30", "budget = 7"))
     assert "7 done" in command("run", "s.toml")
-
-
-@pytest.mark.parametrize(
-    ("file", "old", "new", "named"),
-    [
-        ("in.template", "E = 210", "E = 70", "the template of job.in"),
-        ("s.toml", '"--fast"', '"--exact"', "the command"),
-        ("solver.py", "print(1)", "print(2)", "the file solver.py"),
-        ("s.toml", "budget = 1", "budget = 2", None),
-    ],
-)
-def test_a_changed_solver_is_named_once_with_the_way_to_start_afresh(
-    command, capsys, file, old, new, named
-):
-    Path("in.template").write_text("{x} E = 210")
-    write_study("print(1)", 'templates = { "job.in" = "in.template" }', '"--fast"', budget=1)
-    command("run", "s.toml")
-    Path(file).write_text(Path(file).read_text().replace(old, new))
-    first, second = (main(["run", "s.toml"]) or capsys.readouterr().err for _ in range(2))
-    assert f"{named} changed" in first and "--storage" in first if named else "Warning" not in first
-    assert not second
 
 
 @pytest.mark.parametrize("name", ["stress", "peak von Mises stress"])

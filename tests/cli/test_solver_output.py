@@ -121,9 +121,7 @@ KNOWN_FORMS = [
     *("loss = tensor({})", "loss: array([{}])", "{{'epoch': 2, 'loss': {}}}", "loss = {} ± 0.1"),
     '{{"history": [{{"loss": 9}}], "loss": "{}"}}',
 ]
-WORDS = (
-    "solver step 12 3.5e-2 residual loss_scale rate time s ok mesh é L2 warning converged"
-)
+WORDS = "solver step 12 3.5e-2 residual loss_scale rate time s ok mesh é L2 warning converged"
 words = st.sampled_from([*WORDS.split(), *"-*=:,|()[]{}'\"%\t\ufffd", "\x1b[0m"])
 chatter = st.lists(st.lists(words, max_size=8).map(" ".join), max_size=6)
 

@@ -44,8 +44,7 @@ def test_each_run_has_its_line_and_a_changed_file_is_noticed(command, capsys):
     first, second = capsys.readouterr().err.splitlines()
     assert first == "Trial 0: f = 0.5. Cost 1 of 2, best 0.5." and second.startswith("Trial 1: f =")
     Path("steel.inc").write_text("E = 70")
-    main(["run", "s.toml"])
-    assert "the file steel.inc changed" in capsys.readouterr().err
+    assert "the file steel.inc changed" in command("run", "s.toml", code=1)
 
 
 @pytest.mark.parametrize(

@@ -198,3 +198,41 @@ def test_the_device_reaches_the_study_before_anything_is_fitted():
     search = MultiFidelitySearchCV(SVC(), {"C": stats.loguniform(0.1, 10)}, device="cuda:99")
     with pytest.raises(ValueError, match="device='cuda:99' cannot be used"):
         search.fit(*IRIS)
+
+
+def test_a_whole_number_and_the_equal_real_are_two_options():
+    class Typed(Spy):
+        def score(self, X, y):
+            return float(self.a == 1 and isinstance(self.a, float))
+
+    search = MultiFidelitySearchCV(Typed(), {"a": [1, 2, 0.5, 1.0]}, budget=8, random_state=SHIFT)
+    assert repr(search.fit(*IRIS).best_params_["a"]) == "1.0"
+
+
+def test_folds_given_as_boolean_masks_score_as_their_indices_do():
+    masks = [(np.arange(150) % 3 != k, np.arange(150) % 3 == k) for k in range(3)]
+    indices = [tuple(map(np.flatnonzero, pair)) for pair in masks]
+    options = {"budget": 4, "random_state": SHIFT}
+    scores = [
+        MultiFidelitySearchCV(SVC(), {"C": stats.loguniform(0.01, 10)}, cv=cv, **options)
+        .fit(*IRIS)
+        .cv_results_["mean_test_score"]
+        .tolist()
+        for cv in (masks, indices)
+    ]
+    assert scores[0] == scores[1]
+
+
+def test_a_function_as_refit_chooses_among_the_full_fits_by_several_scorers():
+    def refit(results):
+        return int(np.argmax(results["mean_test_f1_macro"]))
+
+    options = {"scoring": ["accuracy", "f1_macro"], "refit": refit, "random_state": SHIFT}
+    space = {"C": stats.loguniform(0.01, 10)}
+    search = MultiFidelitySearchCV(SVC(), space, budget=5, **options).fit(*IRIS)
+    results = search.cv_results_
+    full = results["n_resources"] == search.max_resources_
+    assert full[search.best_index_]
+    assert results["mean_test_f1_macro"][search.best_index_] == max(
+        results["mean_test_f1_macro"][full]
+    )

@@ -298,3 +298,11 @@ def test_a_short_table_keeps_its_letters_in_any_encoding(option, encoding, tmp_p
     (tmp_path / "runs.csv").write_bytes(f"a,f\n{option},1\n".encode(encoding))
     study = mfbo.Study({"a": mfbo.Choice([option, "other"])}, objective="f")
     assert study.add_results(tmp_path / "runs.csv")[0].x == {"a": option}
+
+
+def test_a_top_run_that_lacks_one_objective_informs_the_other_and_is_not_on_the_front(tmp_path):
+    (tmp_path / "runs.csv").write_text("a,f,g\n0.1,1,9\n0.5,-5,\n0.9,3,2\n")
+    study = mfbo.Study({"a": (0, 1)}, objective=["f", "g"], noisy=False)
+    assert [trial.state for trial in study.add_results(tmp_path / "runs.csv")] == ["done"] * 3
+    assert [trial.id for trial in study.front] == [0, 2]
+    assert study.predict({"a": 0.5}, output="f").mean == pytest.approx(-5, abs=0.01)
