@@ -17,7 +17,8 @@ with atheris.instrument_imports(include=["mfbo"]):
     import mfbo
     from mfbo.cli.solver_output import parse_outputs
     from mfbo.spec.space import Space
-    from mfbo.study import merge, results_file  # noqa: F401  (imported late, they go unmeasured)
+    from mfbo.study import merge  # noqa: F401  (imported late, these two go unmeasured)
+    from mfbo.tables import results_file  # noqa: F401
 
 SPACE = {
     "a": mfbo.Real(1e-3, 10, log=True),
@@ -27,9 +28,11 @@ SPACE = {
 FOLDER = Path(tempfile.mkdtemp())
 # Coverage cannot see into a regular expression, so the inputs are made of these and of raw bytes.
 PIECES = {
-    "output": 'f|g|F|=|:| |\n|\r|{|}|[|]|"|\'|,|1|.5|e|-|+|D3|k|nan|tensor(|)|ERROR|null|"f": ',
+    "output": 'f|g|F|=|:| |\n|\r|{|}|[|]|"|\'|,|1|.5|e|-|+|D3|k|nan|tensor(|)|ERROR|null|"f": '
+    "| MPa| GPa| (std)|[mm]|\t|# |;",
     "table": 'a|n|kind|f|fidelity|trial_id|lo|hi|steel|,|;|\t|\n|\r|"|0|1|.5|e|308|-|Min|failed| '
-    "|\n0,|\n1,|\n,|1,1,steel,lo,|1.001,2,0.5,hi,|\n,2,3,,hi,4,|\n2,1e-3,9,steel,hi,",
+    "|\n0,|\n1,|\n,|1,1,steel,lo,|1.001,2,0.5,hi,|\n,2,3,,hi,4,|\n2,1e-3,9,steel,hi,"
+    "| (mm)| cm|status|ok",
     "rule": "a|n|kind|<|<=|==|!=|+|-|*|/|//|%|**|^|(|)|,|0|1|.5|e|308|'steel'|`| and |min(|sqrt(| ",
 }
 
@@ -42,7 +45,7 @@ def text_of(data, reader):
 def output(data):
     text = text_of(data, "output").decode(errors="replace")
     with suppress(ValueError):
-        assert isinstance(parse_outputs(text, ["f", "g"]).get("f", 0.0), float)
+        assert isinstance(parse_outputs(text, ["f", "g"], {"g": "MPa"}).get("f", 0.0), float)
     # Whatever came before, a plain last line counts.
     assert parse_outputs(f"{text}\nsolved\nf = 1.25\n", ["f"])["f"] == 1.25
 

@@ -24,8 +24,8 @@ _REPORT = re.compile(
     ))
     | (?i:
         [\[<(|]\ *+(?:error|fatal|severe|critical)\ *+[\]>|] | \blevel="?(?:error|fatal)
-        | ^\W*+(?:error|killed|failure)\W*+$ | \bfatal\ error | \bsevere\ \(\d
-        | (?<![\w.])(?<![=:]\ )1\ errors?\b(?!\ *+[=:]|\ [\d.]) | \berrors\ *+[=:]\ *+1\W*+$
+        | ^\W*+(?:error|killed|failure)\W*+$ | \bfatal\ error | \b(?:severe|forrtl:\ error)\ \(\d
+        | (?<![\w.])(?<!=\ )1\ errors?\b(?!\ *+[=:]|\ [\d.]) | \berrors\ *+[=:]\ *+1\W*+$
         | \b(?:status|state)\ *+[=:]\ *+(?:error|fail) | \bsuccess\ *+[=:]\ *+false
         | traceback\ \(most | segmentation\ fault | core\ dumped | out\ of\ memory | \bmpi_abort
         | floating[\ -]point\ exception(?!s|\ trap) | \bexception\ in\ thread

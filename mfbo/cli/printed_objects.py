@@ -49,7 +49,7 @@ class PrintedObjects:
 
     def fields(self, index: int) -> dict[str, Any]:
         """Return an object's own fields, and none of the objects within it."""
-        return _fields(self.texts[index])
+        return _fields_in(self.texts[index])
 
     def stands_alone(self, index: int) -> bool:
         """Return False if an object is cut off, or one of a list."""
@@ -71,11 +71,11 @@ class PrintedObjects:
 def inner_fields(value: Any) -> dict[str, Any]:
     """Return the fields of a value that is itself an object."""
     if isinstance(value, Printed) and (inner := _OBJECT.match(value)):
-        return _fields(inner[1])
+        return _fields_in(inner[1])
     return value if isinstance(value, dict) else {}
 
 
-def _fields(text: str) -> dict[str, Any]:
+def _fields_in(text: str) -> dict[str, Any]:
     with suppress(ValueError, RecursionError):
         return dict(json.loads(text + "}"))
     return dict(filter(None, map(_field, _PART.findall(text))))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from botorch.exceptions import UnsupportedError
+from torch import Tensor
 
 from mfbo.acquisitions import LogMultiFidelityEHVI, LogMultiFidelityEI, LogVFEEI
 from mfbo.acquisitions.view import OutputView
@@ -16,13 +17,16 @@ _PLACES = 5  # at which a range of fidelities is tried, with its two ends
 class AcquisitionForProblem(Acquisition):
     """Replaces the default criterion where it cannot serve, and refuses any other that cannot."""
 
+    _objective_weights: Tensor
+
     def optimize(self, n: int, search_space_digest: Any, **options: Any) -> tuple[Any, Any, Any]:
         """Search a range at a few fidelities. A free search ends just short of the target."""
         digest = search_space_digest
         if not OutputView(self._model).is_range:
             return super().optimize(n, digest, **options)
         (column,) = digest.fidelity_features
-        places = np.linspace(*digest.bounds[column], _PLACES)
+        low, high = digest.bounds[column]
+        places = np.linspace(low, high, _PLACES)
         if allowed := digest.discrete_choices.get(column):
             places = np.take(allowed, np.abs(places[:, None] - allowed).argmin(-1))
         digest = replace(

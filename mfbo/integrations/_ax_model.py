@@ -25,7 +25,7 @@ class ModelForFidelity(Model):
 def _inputs(_: type, *, model_config: Any, dataset: Any, **arguments: Any) -> dict[str, Any]:
     digest = arguments["search_space_digest"]
     column, values = _fidelity(digest)
-    inputs = _data(dataset) | {"fidelity_feature": column, "fidelities": values}
+    inputs: dict[str, Any] = _data(dataset) | {"fidelity_feature": column, "fidelities": values}
     inputs["bounds"] = dataset.X.new_tensor(digest.bounds).T
     has_two_costs = model_config.model_options.get("cost_count") == 2
     if column in digest.discrete_choices and not (has_two_costs and len(values) > 2):

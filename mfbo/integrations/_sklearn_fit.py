@@ -122,9 +122,8 @@ class OngoingFit:
         if not self.metrics:
             self.metrics = next(filter(None, map(self._metrics_among, self.scores.values())), [])
             if len(self.metrics) > 1:
-                # Only a result shows a scorer's metrics. The new study asks for the same first
-                # candidates, which are not fitted again.
-                self.study = self.new_study(objective=list(_names(self.metrics)))
+                # Only a result shows a scorer's metrics, so the search for their front starts now.
+                self.study = self.new_study(objective=list(_names(self.metrics)), method="auto")
                 return
         for trial in trials:
             scores = self.scores[_key(trial)]

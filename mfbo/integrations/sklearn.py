@@ -17,7 +17,7 @@ require("sklearn", "sklearn")
 from scipy.stats import rankdata
 from sklearn.base import is_classifier
 from sklearn.model_selection._search import BaseSearchCV
-from sklearn.utils import _safe_indexing, check_random_state
+from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import _num_samples
@@ -204,10 +204,11 @@ class MultiFidelitySearchCV(BaseSearchCV):
 
     @staticmethod
     def _select_best_index(refit: Any, refit_metric: Any, results: dict[str, Any]) -> int:
-        """Choose among the rows at the full resource, which are all that a function is shown."""
-        rows = np.flatnonzero(results["n_resources"] == results["n_resources"].max())
-        full = {name: _safe_indexing(column, rows) for name, column in results.items()}
-        return int(rows[BaseSearchCV._select_best_index(refit, refit_metric, full)])
+        """Choose as scikit-learn does, with the lowest score for every cheap row."""
+        is_full = results["n_resources"] == results["n_resources"].max()
+        means = (name for name in results if name.startswith("mean_test_"))
+        hidden = {name: np.where(is_full, results[name], -np.inf) for name in means}
+        return BaseSearchCV._select_best_index(refit, refit_metric, results | hidden)
 
     def _format_results(self, params: Any, n_splits: int, out: Any, more: Any = None) -> dict:
         """Keep the folds' own records, which are all that is needed while the search goes on."""

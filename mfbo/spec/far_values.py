@@ -34,7 +34,7 @@ class FarValues:
 
     def _at_end(self, order: range) -> dict[float, float]:
         """Return the far values at the end where `order` begins. There may be several marks."""
-        values = self._sorted
+        values, found = self._sorted, {}
         for count in range(1, len(order)):
             # The middle one, since the other end may hold a penalty.
             middle = (count + len(order) - 1) // 2
@@ -42,8 +42,8 @@ class FarValues:
             if not _is_round(value):
                 break
             if _is_far(value, nearest, usual):
-                return {values[index]: nearest for index in order[:count]}
-        return {}
+                found = {values[index]: nearest for index in order[:count]}
+        return found
 
 
 def _is_far(value: float, nearest: float, usual: float) -> bool:

@@ -111,7 +111,7 @@ class SqliteFile:
             raise StorageError(
                 f"{self.path} cannot be used: {error}. Nothing told before is lost."
             ) from error
-        except sqlite3.DatabaseError as error:
+        except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
             raise StorageError(
                 f"{self.path} is not an mfbo study, or is damaged: {error}."
             ) from error

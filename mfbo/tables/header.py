@@ -82,7 +82,8 @@ class Header:
         found: dict[str, int] = {}
         for place, title in enumerate(self.titles):
             if place not in names and (match := _OF_UNITS.fullmatch(title[: self._longest])):
-                for owner in names.keys() & self._places(self._index, match[1]):
+                alike = [k for k, name in names.items() if _joined(name) == _joined(match[1])]
+                for owner in names.keys() & (self._places(self._index, match[1]) or alike):
                     if found.setdefault(unit_key(names[owner]), place) != place:
                         raise ValueError(
                             f"{self.sheet.name}: two columns give the unit of {names[owner]!r}. "

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
@@ -99,7 +99,11 @@ class _Repeats:
             ends = (shown - reach, -1), (shown + reach, math.inf)
             spans[name] = range(*(bisect_left(values, end) for end in ends))
         name = min(spans, key=lambda name: len(spans[name]) + len(self._kinds["lacks", name]))
-        near = (self._kinds["any"][self._values[name][index][1]] for index in spans[name])
+        # The equal value goes first, or a row could take the trial of a nearly equal one.
+        values, span = self._values[name], spans[name]
+        equal = bisect_left(values, (_numbers(run)[name], -1))
+        order = chain(range(equal, span.stop), range(equal - 1, span.start - 1, -1))
+        near = (self._kinds["any"][values[index][1]] for index in order)
         return chain(near, self.of(("lacks", name)))
 
     def _results(self, trial: Trial) -> dict[str, float]:
@@ -136,7 +140,12 @@ class Matcher:
         # Rows with a result claim their trials first, whatever the order of the table.
         order = sorted(range(len(self._runs)), key=lambda i: not self._runs[i].has_ended)
         by_result = [partial(self._by_result, rounded=rounded) for rounded in (False, True)]
-        for find in (self._by_id, *by_result, self._by_design):
+        finders: list[Callable[[PastRun], Trial | None]] = [
+            self._by_id,
+            *by_result,
+            self._by_design,
+        ]
+        for find in finders:
             for index in order:
                 if index not in self._matches and (trial := find(self._runs[index])):
                     self._matches[index] = trial

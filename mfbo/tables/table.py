@@ -111,7 +111,8 @@ class Table:
     def option(self, row: Row, name: str) -> Any:
         """Return the option that a cell names. One that is a number may need converting."""
         cell = row.cells[name]
-        if self.declared(name) and self.units.get(name) and not is_wording(cell):
+        has_unit = self.units.get(name) or (split_cell(cell)[1] and cell not in self.options(name))
+        if self.declared(name) and name in self.measures and has_unit and not is_wording(cell):
             cell = self.quantity(row, name)[0]
         return self.numbers[name].option(cell, self.options(name))
 
@@ -189,7 +190,9 @@ def _check_units(name: str, named: list[str], declared: str) -> None:
 def _header_of(source: Any, needed: list[str]) -> Header:
     """Return the header of the sheet, or under the delimiter, that has most of the names."""
     headers = [Header(sheet, needed) for sheet in _sheets_of(source)]
-    if not any(header.sheet_has_text for header in headers):
+    # One sheet of a workbook is enough. A text is empty if it holds only some delimiter.
+    has_text = any if headers[0].sheet.delimiter is None else all
+    if not has_text(header.sheet_has_text for header in headers):
         raise ValueError(
             f"{headers[0].sheet.name} is empty. Even a table without runs needs its header: "
             f"{', '.join(needed)}."

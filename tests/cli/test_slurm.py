@@ -209,7 +209,7 @@ def test_resources_go_by_fidelity_and_values_stay_text(command, monkeypatch):
     odd = "$(touch ran) `touch ran`; '\"\n#SBATCH --hold\n{x}"
     Path("s.toml").write_text(
         f"""budget = 20\nminimize = "f"\nworkers = 4\nstart = {{ x = 0.5 }}
-command = [["sh", "-c", 'printf %s "$1" > word', "sh", "{{word}}"], ["printenv", "RESULT"]]
+command = [["sh", "-c", 'printf %s "$1" > word', "{{x}}", "{{word}}"], ["printenv", "RESULT"]]
 fidelities = {{ coarse = 1, fine = 8 }}
 space = {{ x = [0.0, 1.0], word = {{ choices = {json.dumps([odd, odd + "2"])} }} }}
 [queue]

@@ -1,6 +1,7 @@
 """A script with `report` and `should_prune`, under our pruner and under Optuna's."""
 
 import math
+import socket
 import subprocess
 import sys
 
@@ -104,8 +105,8 @@ def test_a_trial_that_a_killed_process_left_running_does_not_stall_a_method(
     study = study_of(pruner=None, method="mam")
     study.optimize(objective, 3)
     with subprocess.Popen([sys.executable, "-c", ""]) as gone, monkeypatch.context() as patch:
-        host = integration.this_process()[0] if known_dead else "another host"
-        patch.setattr(integration, "this_process", lambda: [host, gone.pid])
+        host = socket.gethostname() if known_dead else "another host"
+        patch.setattr(integration, "worker_of", lambda _: [host, gone.pid])
         objective(study.ask())
     study.optimize(objective, 25)
     blind = [t for t in study.trials[1:] if not t.system_attrs["mfbo:plan"]["params"]]

@@ -75,7 +75,7 @@ def test_a_run_outside_the_bounds_informs_the_model_and_is_never_the_best():
 
 def test_a_retracted_result_is_forgotten():
     study = advance(forrester_study(), 14)
-    best, wrong = study.best, study.add({"x": 0.3}, -1e3)
+    best, wrong = study.best, study.add({"x": 0.3}, -987.6)
     assert advance(study, 1).best == wrong
     study.retract(wrong)
     assert study.best.value <= best.value and study.best.value > -7

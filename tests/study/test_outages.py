@@ -75,9 +75,9 @@ def test_an_outage_stops_the_study_within_ten_runs_and_costs_nothing(options, tm
 @pytest.mark.parametrize(
     ("fault", "cause"), [(lambda: math.nan, "value is nan"), (lambda: 1e30, r"value is 1e\+30")]
 )
-@pytest.mark.filterwarnings("ignore:Values such as")
 def test_so_does_one_that_the_simulator_hides(fault, cause):
-    assert stopped(Outage(fault=fault), cause, budget=30, fidelities=None).cost == 5
+    options = {"budget": 30, "fidelities": None, "failure_values": [1e30]}
+    assert stopped(Outage(fault=fault), cause, **options).cost == 5
 
 
 @pytest.mark.parametrize("good", [0, 22])

@@ -5,6 +5,7 @@ import math
 import shutil
 from collections import Counter
 
+import numpy as np
 import pytest
 
 import mfbo
@@ -133,7 +134,8 @@ def test_a_design_that_always_crashes_is_given_up_after_its_attempts(retries):
     result = tune(trainer(curve), retries=retries, budget=12 * STEPS)
     attempts = Counter(trial.x["a"] for trial in result.trials if trial.error)
     assert max(attempts.values()) == max(retries, 1) + 1 and result.x["a"] <= 0.6
-    assert retries or list(attempts.values()).count(1) > 0  # only a lone crash is tried again
+    again = sorted(a for a, count in attempts.items() if count > 1)
+    assert retries or all(np.diff(again) > 0.02)  # only a lone crash is tried again
 
 
 @pytest.mark.parametrize("retries", [0, 3])

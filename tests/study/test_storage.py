@@ -110,7 +110,7 @@ def test_a_methods_state_from_another_release_is_dropped_and_the_runs_are_kept(f
     trials = advance(forrester_study(storage=file), 12).trials
     with closing(sqlite3.connect(file)) as db, db:
         stale = "json_set(value, '$.state.layout', 0, '$.state.descent', 'in another form')"
-        db.execute(f"UPDATE notes SET value = {stale} WHERE key = 'search'")
+        db.execute(f"UPDATE notes SET value = {stale}, checksum = 'checked' WHERE key = 'search'")
     resumed = advance(mfbo.Study.load(file), 8)
     assert resumed.trials[:12] == trials and resumed.best.value < -6
 
