@@ -15,9 +15,9 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskMultiFidelityGP
 from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from suite.botorch_loops import SEARCH, unit_box
-from suite.cache import table, write_section
-from suite.histories import COSTS, Waves, clocked
+from suite.tables import table, write_sections
+from suite.timing.histories import COSTS, Waves, clocked
+from suite.tools.botorch_loops import SEARCH, unit_box
 
 from mfbo.acquisitions import LogMultiFidelityEI, LogVFEEI
 from mfbo.models import HierarchicalKriging, hessian
@@ -140,4 +140,4 @@ if __name__ == "__main__":
         check_agreement(device)
     print(text := timings([torch.device("cpu"), *filter(None, [device])], arguments.runs))
     if arguments.write:
-        write_section("speed.md", "sizes", text)
+        write_sections("speed.md", {"sizes": text})

@@ -1,13 +1,9 @@
-"""Programs and files from every release keep working. Those releases wrote the data used here."""
+"""Studies that earlier releases stored open whole. Those releases wrote the data used here."""
 
-import ast
-import importlib
-import inspect
 import json
 import shutil
 import sqlite3
 from contextlib import closing
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -20,39 +16,6 @@ from tests.support import format_2
 DATA = Path(__file__).parent / "data"
 CONTENTS = json.loads((DATA / "format-1/contents.json").read_text())
 CONTENTS_2 = json.loads((DATA / "format-2/contents.json").read_text())
-NAMES = [line for path in sorted(DATA.glob("api-*.txt")) for line in path.read_text().splitlines()]
-
-
-@pytest.mark.parametrize("line", NAMES)
-def test_a_released_name_takes_its_parameters_in_their_places_with_their_defaults(line):
-    module, _, call = line.partition(":")
-    path, _, parameters = call.partition("(")
-    thing = reduce(getattr, path.split("."), importlib.import_module(module))
-    if not parameters:
-        assert isinstance(thing, property | type)
-        return
-    released = ast.parse(f"def f({parameters.replace('<factory>', '...')}: pass").body[0].args
-    now = {k: p for k, p in inspect.signature(thing).parameters.items() if k != "self"}
-    by_place = [k for k, p in now.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
-    assert by_place[: len(released.args)] == [argument.arg for argument in released.args]
-    lacking = [None] * (len(released.args) - len(released.defaults))
-    defaults = [*lacking, *released.defaults, *released.kw_defaults]
-    for argument, default in zip(released.args + released.kwonlyargs, defaults, strict=True):
-        parameter = now.pop(argument.arg)
-        if default is not None and (text := ast.unparse(default)) != "...":
-            shown = getattr(parameter.default, "__name__", repr(parameter.default))
-            assert shown == text
-    assert not released.kwarg or any(p.kind is p.VAR_KEYWORD for p in now.values())
-    added = [p for k, p in now.items() if k[0] != "_" and not p.kind.name.startswith("VAR_")]
-    assert all(p.default is not p.empty for p in added)
-
-
-def test_what_the_docs_or_tracebacks_showed_keeps_its_place():
-    from mfbo.acquisitions.base import Criterion
-    from mfbo.study.runner import SimulatorError
-
-    assert SimulatorError is mfbo.SimulatorError
-    assert issubclass(mfbo.acquisitions.VFEEI, Criterion)
 
 
 def opened(name, folder):

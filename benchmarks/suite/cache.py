@@ -1,84 +1,61 @@
-"""Results kept as JSON lines, so that a benchmark can be stopped, resumed and run in parallel."""
+"""Results kept as JSON lines, so that a benchmark can be stopped and resumed."""
 
-import ast
-import hashlib
 import json
+import multiprocessing
 import re
-import tempfile
-from contextlib import suppress
+import subprocess
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 ROOT = Path(__file__).resolve().parents[2]
+_jobs = {}  # forked workers find them here, so that they need not be pickled
 
 
-class Over(BaseException):
-    """Ends a run from inside the tool under test, past any handler of its own."""
+def commit():
+    """The present commit, with a plus if the package differs from it."""
 
+    def git(*words):
+        return subprocess.check_output(["git", *words], cwd=ROOT, text=True).strip()
 
-def code_digest(*, curves=False):
-    """Changes with any code that decides what the default proposes, but not with its comments.
-
-    The code for learning curves counts only with `curves`.
-    """
-    folders = ["models", "acquisitions", "optim", "methods"]
-    paths = sorted(path for folder in folders for path in (ROOT / "mfbo" / folder).rglob("*.py"))
-    digest = hashlib.sha1()
-    for path in [*paths, ROOT / "mfbo" / "study" / "planner.py"]:
-        name = path.relative_to(ROOT).as_posix()
-        if not re.search("published|__init__|custom", name) and (curves or "curve" not in name):
-            source = ast.unparse(ast.parse(path.read_text("utf-8")))
-            digest.update(re.sub(r'\s*""".*?"""', "", source, flags=re.DOTALL).encode())
-    return digest.hexdigest()[:10]
+    return git("rev-parse", "--short", "HEAD") + "+" * bool(git("status", "--porcelain", "mfbo"))
 
 
 class Cache:
-    """With `code`, the rows that other code has made do not count, and go when a new one comes."""
+    """Rows by key. With `own` they are mfbo's, and each names the commit that made it."""
 
-    def __init__(self, name, code=None):
-        self.path, self.code = ROOT / "benchmarks" / "results" / f"{name}.jsonl", code
+    def __init__(self, name, *, own=False):
+        self.path, self.own = ROOT / "benchmarks" / "results" / f"{name}.jsonl", own
 
     def read(self):
         lines = self.path.read_text().splitlines() if self.path.exists() else []
-        return {r.pop("key"): r for r in map(json.loads, lines) if r.get("code") == self.code}
+        return {row.pop("key"): row for row in map(json.loads, lines)}
 
-    def fill(self, jobs, only="", *, quiet=False):
-        """Run each job (key -> function) that matches `only` and has no result yet."""
-        made_by = {"code": self.code} if self.code else {}
-        for key, job in jobs.items():
-            if not re.search(only, key):
-                continue
-            with suppress(Timeout), self._lock(key, timeout=0):
-                if key not in self.read():
-                    row = json.dumps({"key": key, **job(), **made_by}, separators=(",", ":"))
-                    with self._lock("", timeout=-1):
-                        if self.code and not self.read():
-                            self.path.write_text("")
-                        with self.path.open("a") as file:
-                            file.write(row + "\n")
-                    print(key if quiet else row[:150], flush=True)
+    def write(self, rows, mode="w"):
+        with self.path.open(mode) as file:
+            for key, row in rows.items():
+                print(json.dumps({"key": key, **row}, separators=(",", ":")), file=file)
 
-    def _lock(self, key, *, timeout):
-        digest = hashlib.sha1(f"{self.path}{key}".encode()).hexdigest()
-        return FileLock(Path(tempfile.gettempdir()) / f"mfbo-{digest}.lock", timeout=timeout)
-
-    def forget(self, only):
-        kept = [{"key": k, **row} for k, row in self.read().items() if not re.search(only, k)]
-        self.path.write_text("".join(json.dumps(row, separators=(",", ":")) + "\n" for row in kept))
+    def fill(self, jobs, arguments):
+        """Run the jobs (key -> function) that match `--only` and have no row. Return all rows."""
+        wanted = {key: job for key, job in jobs.items() if re.search(arguments.only, key)}
+        if self.own and arguments.again:
+            self.write({key: row for key, row in self.read().items() if key not in wanted})
+        known, made_by = self.read(), {"commit": commit()} if self.own else {}
+        _jobs.update(wanted)
+        with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("fork")) as pool:
+            futures = {pool.submit(_run, key): key for key in wanted if key not in known}
+            for count, future in enumerate(as_completed(futures), start=1):
+                self.write({futures[future]: future.result() | made_by}, "a")
+                print(f"{count} of {len(futures)}", end="\r", flush=True)
+        return self.read()
 
 
-def table(header, rows):
-    """Markdown."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+def _run(key):
+    return _jobs[key]()
 
 
-def write_section(page, name, text):
-    """Replace what stands between a docs page's `<!-- name -->` and `<!-- end -->` marks."""
-    path = ROOT / "docs" / page
-    marks = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", flags=re.DOTALL)
-    updated, found = marks.subn(lambda match: f"{match[1]}{text}\n{match[2]}", path.read_text())
-    if not found:
-        raise ValueError(f"{path} has no section {name!r}.")
-    path.write_text(updated)
+def run_all(name, own_jobs, peer_jobs, arguments):
+    """Return the rows of mfbo and of its peers, after running those that are missing."""
+    own = Cache(f"{name}-mfbo", own=True).fill(own_jobs, arguments)
+    rows = own | Cache(f"{name}-peers").fill(peer_jobs, arguments)
+    return {key: row for key, row in rows.items() if key in own_jobs or key in peer_jobs}

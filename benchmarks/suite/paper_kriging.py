@@ -11,8 +11,7 @@ from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.search import Search
 from mfbo.methods.published.models import predicted_optimum
 from mfbo.optim import ISMA, SMA
-from suite.cache import table
-from suite.verdicts import gather, spread, verdict
+from suite.tables import gather, spread, table, verdict
 
 # Case -> the paper's mean added cost (case 6 corrected to cost ratio 4), and VFEEI's deviation.
 VFEEI_METHODS = ["vfeei", "vf-ei", "aei", "vf-pi", "vf-lcb"]
@@ -75,7 +74,7 @@ def after_design(problem, method, seed, *, ratio=4, per_input=3, **options):
     dim = len(problem.space)
     arguments = {**problem.arguments, "fidelities": {"low": 1 / ratio, "high": 1.0}}
     method = method(top_points=per_input * dim, cheap_points=2 * per_input * dim, **options)
-    study = mfbo.Study(**arguments, method=method, seed=seed)
+    study = mfbo.Study(**arguments, method=method, noisy=False, seed=seed)
     for trial in study.ask(per_input * dim * (1 if method.top_only else 3)):
         study.tell(trial, problem(trial.x, trial.fidelity))
     return study
@@ -148,7 +147,13 @@ def kso_run(name, method, seed):
     budget = KSO_RANGES[name][0]
     return {
         "value": mfbo.minimize(
-            problem, **problem.arguments, budget=budget, method=chosen, seed=seed, progress=False
+            problem,
+            **problem.arguments,
+            budget=budget,
+            method=chosen,
+            noisy=False,
+            seed=seed,
+            progress=False,
         ).value
     }
 

@@ -10,8 +10,7 @@ from scipy.stats import mannwhitneyu
 import mfbo
 from mfbo import methods, problems
 from mfbo.problems.queues import fab
-from suite.cache import table
-from suite.verdicts import gather, spread, verdict
+from suite.tables import gather, spread, table, verdict
 
 MFB_MEANS = {  # (inputs, method) -> the paper's means on F1 to F10
     (10, "dycors"): (2.32, 1.87, 2.32, 2.32, 2.55, 2.58, 2.55, 2.56, 2.45, 2.41),
@@ -36,7 +35,13 @@ MAM_RESULTS = {
 def solve(problem, method, budget, seed):
     chosen = methods.MRSO(detection=method) if method in ("bfgs", "ga", "meda") else method
     return mfbo.minimize(
-        problem, **problem.arguments, budget=budget, method=chosen, seed=seed, progress=False
+        problem,
+        **problem.arguments,
+        budget=budget,
+        method=chosen,
+        noisy=False,
+        seed=seed,
+        progress=False,
     )
 
 

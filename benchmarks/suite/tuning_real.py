@@ -13,7 +13,8 @@ from sklearn.model_selection import HalvingRandomSearchCV
 
 import mfbo
 from mfbo.integrations.sklearn import MultiFidelitySearchCV
-from suite.cache import Over, table
+from suite.meter import Over
+from suite.tables import table
 from suite.tuning_tasks import SHARES, TASKS, Network
 
 BUDGET, SEEDS = 20, range(100, 110)  # in full fits

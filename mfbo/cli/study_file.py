@@ -221,10 +221,7 @@ def _check_placement(entries: dict[str, Any]) -> None:
     for section, fits in belongs.items():
         table = entries.get(section)
         for key, value in table.items() if isinstance(table, dict) else ():
-            # Release 0.1.0 had no such keys, and so let a fidelity have their names.
-            is_new = key in ("device", "derived", "units", "files", "harmless", "queue")
-            is_a_name = is_new and is_number(value)
-            if key in _KEYS and not (fits(value) or is_a_name):
+            if key in _KEYS and not fits(value):
                 raise ValueError(
                     f"{key} stands under [{section}]. Move it above the first [section]."
                 )

@@ -5,9 +5,10 @@ from contextlib import suppress
 from functools import cache, partial
 from statistics import mean, stdev
 
-from suite.cache import Over, table
 from suite.curves.tasks import EPOCHS, HALVES, LCBench, TaskSet
 from suite.curves.tools import OWN, PEERS, Meter
+from suite.meter import Over
+from suite.tables import table
 
 MARKS, SEEDS = (5, 10, 20), range(100, 110)  # the marks are in full trainings
 PARALLEL = "mfbo, 8 workers"

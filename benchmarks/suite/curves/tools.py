@@ -11,8 +11,8 @@ import optuna
 import mfbo
 from mfbo.integrations.optuna import MFBOSampler
 from mfbo.spec.space import Space
-from suite.cache import Over
 from suite.curves.tasks import EPOCHS
+from suite.meter import Over
 
 BUDGET, RUNGS = 20 * EPOCHS, (2, 6, 18, EPOCHS)
 

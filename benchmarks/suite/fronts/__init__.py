@@ -1,1 +1,0 @@
-"""Problems with several objectives, and the tools that seek their fronts."""

@@ -1,0 +1,11 @@
+"""Times beside the peers' in the same run. Writes into docs/speed.md."""
+
+from suite.tables import write_sections
+from suite.timing import batching, meshes, parts, scale
+
+TABLES = parts.PARTS | batching.PARTS | scale.PARTS | {"meshes": meshes.ratios}
+
+
+def main(arguments):
+    for name in [arguments.part] if arguments.part else TABLES:
+        write_sections("speed.md", {name: TABLES[name]()})

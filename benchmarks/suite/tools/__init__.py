@@ -1,0 +1,1 @@
+"""The tools under test. Each is a loop that runs until its meter ends it."""

@@ -1,0 +1,96 @@
+"""Tell whether the working tree proposes anything else than a commit does.
+
+Both run here, since another processor would round in another way. Run as a script, this file prints
+the traces of whichever `mfbo` is first on the path.
+"""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from itertools import zip_longest
+from pathlib import Path
+
+_ROUNDING = 1e-6  # that a change in the order of a sum can grow to
+
+
+def _simulate(x, error):
+    """`error` is 0 at the truth."""
+    a, b = x["a"], x["b"] + 0.1 * x.get("n", 0) + 0.2 * (x.get("kind") == "y")
+    value = (a - 0.3) ** 2 + math.sin(3 * b) ** 2 + error * (a + 0.3 * math.cos(5 * b))
+    return {"f": value, "g": 0.9 - a - b + 0.1 * error, "tail": math.exp(6 * value)}
+
+
+def _studies(mfbo):
+    """Return each kind of study's arguments, and how many runs its trace has."""
+    box, levels = {"a": (0, 1), "b": (0, 1)}, {"fidelities": {0.3: 1, 0.0: 8}}
+    mixed = {**box, "n": mfbo.Integer(0, 4), "kind": mfbo.Choice(["x", "y"])}
+    limit = {"constraints": {"g": "<= 0"}}
+    return {
+        "one level": ({"space": box}, 16),
+        "two levels": ({"space": box, **levels}, 45),
+        "three levels": ({"space": box, "fidelities": {0.5: 1, 0.2: 5, 0.0: 30}}, 30),
+        "long tail": ({"space": box, "objective": "tail", **levels}, 24),
+        "mixed": ({"space": mixed, "rules": ["a + b <= 1.5"], **limit, **levels}, 26),
+        "formula": ({"space": box, "derived": {"h": "a + b"}, "objective": "h", **limit}, 10),
+        "noise": ({"space": box, "noisy": True, **levels}, 20),
+        "batches": ({"space": box, **levels}, 24),
+        "range": ({"space": box, "fidelities": mfbo.FidelityRange(0.5, 0.0, cost=(1, 30))}, 24),
+        "front": ({"space": box, "objective": ["f", "g"], **levels}, 22),
+        "curves": ({"space": box, "fidelities": mfbo.Steps(9), "continues": True}, 20),
+        "custom": ({"space": box, "method": mfbo.methods.Custom(), **levels}, 15),
+        "vfeei": ({"space": box, "method": "vfeei", **levels}, 34),
+        "vf-clcb": ({"space": box, "method": "vf-clcb", **limit, **levels}, 24),
+        "kso-his": ({"space": box, "method": "kso-his"}, 24),
+        "mrso": ({"space": box, "method": "mrso", **levels}, 30),
+        "asim": ({"space": box, "method": "asim", **limit}, 20),
+    }
+
+
+def _traces():
+    import mfbo
+
+    traces = {}
+    for kind, (options, count) in _studies(mfbo).items():
+        study = mfbo.Study(**{"objective": "f", "budget": 400, **options})
+        while len(study.trials) < count and (trials := study.ask(4 if kind == "batches" else 1)):
+            for trial in trials:
+                step = len(trial.curve) + 1
+                while kind == "curves" and study.report(trial, step, _simulate(trial.x, 1 / step)):
+                    step += 1
+                if kind != "curves":
+                    study.tell(trial, _simulate(trial.x, trial.fidelity or 0))
+        traces[kind] = [[*trial.x.values(), trial.fidelity] for trial in study.trials]
+    return traces
+
+
+def _are_alike(a, b):
+    return a == b or (isinstance(a, float) and isinstance(b, float) and abs(a - b) < _ROUNDING)
+
+
+def main(arguments):
+    root = Path(__file__).resolve().parents[2]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", arguments.against, "mfbo"], cwd=root)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        command = [sys.executable, "-P", __file__]
+        processes = [
+            subprocess.Popen(
+                command, env=os.environ | {"PYTHONPATH": str(path)}, stdout=subprocess.PIPE
+            )
+            for path in (folder, root)
+        ]
+        before, now = (json.load(process.stdout) for process in processes)
+    changed = False
+    for kind, trace in now.items():
+        pairs = enumerate(zip_longest(before[kind], trace, fillvalue=["none"]))
+        first = next(((k, *pair) for k, pair in pairs if not all(map(_are_alike, *pair))), None)
+        print(f"{kind:13}", "run {} was {}, and is {}".format(*first) if first else "the same")
+        changed |= bool(first)
+    sys.exit(int(changed))
+
+
+if __name__ == "__main__":
+    print(json.dumps(_traces()))

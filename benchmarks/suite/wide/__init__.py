@@ -1,1 +1,0 @@
-"""The wide arena: families of problems, in a design half and a confirmation half."""
