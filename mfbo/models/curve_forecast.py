@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.linalg import cholesky_ex, solve_triangular
 from torch.nn.functional import pad
 
-from mfbo.models._core.curve_fit import LEAST_NOISE
+from mfbo.models.fitting.curve_fit import LEAST_NOISE
 from mfbo.models.formula import FormulaModel
 from mfbo.models.single_task import sites_of, units_of
 from mfbo.models.tensors import IN_CACHE, is_gpu

@@ -12,13 +12,13 @@ from torch import Tensor
 from torch.nn.functional import one_hot as indicators
 
 from mfbo.models import checks
-from mfbo.models._core.algebra import Rows
-from mfbo.models._core.range_fit import RangeLikelihood, cautious, prior_table
-from mfbo.models._core.refit import SEARCH_GROWTH, TUNE_GROWTH
-from mfbo.models._core.scoring import best_of, variants_of
+from mfbo.models.fitting.newton import best_of, variants_of
+from mfbo.models.fitting.range_fit import RangeLikelihood, cautious, prior_table
+from mfbo.models.fitting.refit import SEARCH_GROWTH, TUNE_GROWTH
 from mfbo.models.kernels import KERNEL_NAMES
 from mfbo.models.levels import Range
 from mfbo.models.options import length_groups
+from mfbo.models.posterior import Rows
 from mfbo.models.range_kernel import RangeKernel, RangeNoise
 from mfbo.models.range_latent import RangeLatent
 from mfbo.models.scales import input_range

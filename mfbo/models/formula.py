@@ -8,8 +8,8 @@ import torch
 from botorch.models.deterministic import DeterministicModel
 from torch import Tensor
 
-from mfbo.models._core.algebra import Rows, Solution
 from mfbo.models.levels import Levels
+from mfbo.models.posterior import Rows, Solution
 from mfbo.models.scales import output_size
 
 _DOUBT = 1e-7  # of the output's size: rounding, without which a criterion's logs have no slope

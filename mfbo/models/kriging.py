@@ -21,14 +21,14 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from mfbo.models import checks, state
-from mfbo.models._core.algebra import Rows
-from mfbo.models._core.factor import join
-from mfbo.models._core.refit import refit, unfitted
 from mfbo.models.distributions import LevelNoise, Prediction
+from mfbo.models.factor import join
+from mfbo.models.fitting.refit import refit, unfitted
 from mfbo.models.latent import Latent
 from mfbo.models.levels import Levels
 from mfbo.models.members import Members
 from mfbo.models.options import fidelity_column, fit_settings, length_groups
+from mfbo.models.posterior import Rows
 from mfbo.models.predictions import posterior_of, prior_of
 from mfbo.models.scales import input_range
 from mfbo.models.tensors import map_tensors

@@ -14,10 +14,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from mfbo.models._core.algebra import Rows, Solution, solve
-from mfbo.models._core.hyperparameters import FitSettings
-from mfbo.models._core.refit import Fit
-from mfbo.models._core.rows import in_latent_units, thinned, warped
+from mfbo.models.fitting.hyperparameters import FitSettings
+from mfbo.models.fitting.refit import Fit
+from mfbo.models.posterior import Rows, Solution, solve
+from mfbo.models.rows import in_latent_units, thinned, warped
 from mfbo.models.tensors import at_level, download, indicators, map_tensors, take
 from mfbo.models.warp import Warp
 

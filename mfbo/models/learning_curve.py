@@ -12,9 +12,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from mfbo.models import checks
-from mfbo.models._core.curve_fit import LEAST_NOISE, NOISE_PRIOR, most_probable
 from mfbo.models.curve_forecast import CurveForecaster
 from mfbo.models.curve_kernel import CurveKernel
+from mfbo.models.fitting.curve_fit import LEAST_NOISE, NOISE_PRIOR, most_probable
 from mfbo.models.single_task import sites_of, standardizer
 from mfbo.models.tensors import constant
 

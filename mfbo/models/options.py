@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import torch
 
-from mfbo.models._core.hyperparameters import FitSettings
-from mfbo.models._core.trend import PUBLISHED_TRENDS
 from mfbo.models.checks import check_choice
+from mfbo.models.fitting.hyperparameters import FitSettings
 from mfbo.models.kernels import KERNEL_NAMES
 from mfbo.models.tensors import is_gpu
+from mfbo.models.trends import PUBLISHED_TRENDS
 
 __all__ = ["PUBLISHED_TRENDS", "fidelity_column", "fit_settings"]
 

@@ -16,10 +16,10 @@ from botorch.sampling.pathwise.utils import get_output_transform
 from scipy import stats
 from torch import Size, Tensor
 
-from mfbo.models._core.process import Process
 from mfbo.models.kernels import FREEDOMS
 from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.latent import Latent
+from mfbo.models.process import Process
 from mfbo.models.tensors import map_tensors
 
 _FREQUENCIES = 2048  # of each level's process

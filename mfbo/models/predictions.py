@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mfbo.models._core.refit import Fit
 from mfbo.models.distributions import Prediction
+from mfbo.models.fitting.refit import Fit
 from mfbo.models.latent import Latent
 from mfbo.models.members import Members
 from mfbo.models.tensors import at_level, map_tensors

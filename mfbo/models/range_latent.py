@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mfbo.models._core.algebra import Rows
-from mfbo.models._core.factor import Factor, cholesky, join
+from mfbo.models.factor import Factor, cholesky, join
 from mfbo.models.latent import ByOutput
+from mfbo.models.posterior import Rows
 from mfbo.models.range_kernel import NUGGET, Covariance
 from mfbo.models.tensors import by_rows, constant, product
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import Module, Parameter
 
-from mfbo.models._core.hyperparameters import Hyperparameters
-from mfbo.models._core.refit import Fit, Progress
+from mfbo.models.fitting.hyperparameters import Hyperparameters
+from mfbo.models.fitting.refit import Fit, Progress
 from mfbo.models.members import Members
 from mfbo.models.warp import Warp
 

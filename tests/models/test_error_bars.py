@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from mfbo.models import HierarchicalKriging, Kriging
-from mfbo.models._core.crowding import distinct_places, log_optimism
-from mfbo.models._core.likelihood import LevelLikelihood, Prior
-from mfbo.models._core.scoring import descend
+from mfbo.models.fitting.error_bars import distinct_places, log_optimism
+from mfbo.models.fitting.level_likelihood import LevelLikelihood, Prior
+from mfbo.models.fitting.newton import descend
 from mfbo.models.kernels import KERNEL_NAMES
 from tests.support.data import design, fit, rand, tensor
 from tests.support.seeds import SHIFT

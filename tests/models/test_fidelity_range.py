@@ -8,7 +8,7 @@ from botorch.sampling import SobolQMCNormalSampler
 
 from mfbo.acquisitions import LogMultiFidelityEI, LogVFEEI
 from mfbo.models import FidelityRangeGP
-from mfbo.models._core.range_fit import RangeLikelihood, prior_table
+from mfbo.models.fitting.range_fit import RangeLikelihood, prior_table
 from tests.support.data import converging, fit, rand, tensor
 
 

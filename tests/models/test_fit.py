@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 from mfbo.models import HierarchicalKriging, Kriging
-from mfbo.models._core.likelihood import Carried, LevelLikelihood, Prior
+from mfbo.models.fitting.level_likelihood import Carried, LevelLikelihood, Prior
 from tests.support.data import (
     design,
     fit,

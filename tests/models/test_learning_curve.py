@@ -14,8 +14,8 @@ from scipy.stats import norm
 
 from mfbo.acquisitions import LogLearningCurveEI
 from mfbo.models import LearningCurveGP
-from mfbo.models._core.curve_fit import CurveLikelihood
 from mfbo.models.curve_forecast import CurveForecaster, Looks, leave_one_out
+from mfbo.models.fitting.curve_fit import CurveLikelihood
 from tests.support.data import rand, tensor
 from tests.support.device_checks import DEVICE, SimulatedDevice
 

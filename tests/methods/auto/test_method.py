@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import mfbo
-from mfbo.models._core.likelihood import LevelLikelihood
+from mfbo.models.fitting.level_likelihood import LevelLikelihood
 from tests.support.data import (
     TWO_LEVELS,
     advance,

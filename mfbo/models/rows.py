@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.models._core.algebra import Rows
-from mfbo.models._core.hyperparameters import FitSettings
+from mfbo.models.fitting.hyperparameters import FitSettings
 from mfbo.models.kernels import distances
+from mfbo.models.posterior import Rows
 from mfbo.models.tensors import on_host
 from mfbo.models.warp import Warp
 from mfbo.same_design import RESOLUTION

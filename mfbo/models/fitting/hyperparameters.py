@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.models._core import priors
-from mfbo.models._core.algebra import Rows
-from mfbo.models._core.likelihood import BETA, NOISE, VARIANCE
-from mfbo.models._core.process import Process, carry_weights
+from mfbo.models.fitting import level_priors as priors
+from mfbo.models.fitting.level_likelihood import BETA, NOISE, VARIANCE
 from mfbo.models.kernels import KERNEL_NAMES
+from mfbo.models.posterior import Rows
+from mfbo.models.process import Process, carry_weights
 from mfbo.models.tensors import constant, indices, on_host
 
 

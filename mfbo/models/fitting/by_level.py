@@ -14,11 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.models._core import priors
-from mfbo.models._core.algebra import Rows, solve
-from mfbo.models._core.crowding import allowing_for_crowds
-from mfbo.models._core.hyperparameters import FitSettings, Hyperparameters, output_scales
-from mfbo.models._core.likelihood import (
+from mfbo.models.fitting import level_priors as priors
+from mfbo.models.fitting.error_bars import allowing_for_crowds
+from mfbo.models.fitting.hyperparameters import FitSettings, Hyperparameters, output_scales
+from mfbo.models.fitting.level_likelihood import (
     BETA,
     LEAST_VARIANCE,
     NOISE,
@@ -26,9 +25,10 @@ from mfbo.models._core.likelihood import (
     Carried,
     LevelLikelihood,
 )
-from mfbo.models._core.scoring import Ends, best_of, variants_of
-from mfbo.models._core.trend import regressors, usable_trend
+from mfbo.models.fitting.newton import Ends, best_of, variants_of
+from mfbo.models.posterior import Rows, solve
 from mfbo.models.tensors import at_level, choose, constant, indicators, indices, map_tensors
+from mfbo.models.trends import regressors, usable_trend
 
 # theta = 1 / (2 lengthscale^2) runs from 1e3 down to 1e-4 on the unit cube.
 _LOG_LENGTHSCALES = (-0.5 * math.log(2e3), -0.5 * math.log(2e-4))

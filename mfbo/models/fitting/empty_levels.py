@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mfbo.models._core.algebra import Rows, nearest_below
-from mfbo.models._core.hyperparameters import FitSettings, Hyperparameters, output_scales
-from mfbo.models._core.priors import DISPLACED_VARIANCE
+from mfbo.models.fitting.hyperparameters import FitSettings, Hyperparameters, output_scales
+from mfbo.models.fitting.level_priors import DISPLACED_VARIANCE
+from mfbo.models.posterior import Rows, nearest_below
 from mfbo.models.tensors import constant, indices
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from mfbo.models._core.likelihood import NOISE, VARIANCE, Evaluation
+from mfbo.models.fitting.level_likelihood import NOISE, VARIANCE, Evaluation
 from mfbo.models.kernels import KERNEL_NAMES
 from mfbo.models.tensors import IN_CACHE, choose, constant, indices, is_gpu
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mfbo.models._core.crowding import allowing_for_crowds
-from mfbo.models._core.likelihood import Evaluation
-from mfbo.models._core.marginal import Marginal
-from mfbo.models._core.scoring import Ends
+from mfbo.models.fitting.error_bars import allowing_for_crowds
+from mfbo.models.fitting.level_likelihood import Evaluation
+from mfbo.models.fitting.marginal import Marginal
+from mfbo.models.fitting.newton import Ends
 from mfbo.models.kernels import kernel_of, squared_distances, with_slope
 from mfbo.models.range_kernel import BIAS, NUGGET, OFFSET, Parameters, error_size
 from mfbo.models.tensors import constant

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mfbo.models._core.likelihood import BETA, VARIANCE, Prior
+from mfbo.models.fitting.level_likelihood import BETA, VARIANCE, Prior
 from mfbo.models.tensors import constant
 
 DISPLACED_VARIANCE = 2 * math.log(0.4)  # the log of a usual discrepancy's, over the level's own

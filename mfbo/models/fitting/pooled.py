@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mfbo.models._core.algebra import Rows, solve
-from mfbo.models._core.hyperparameters import FitSettings, Hyperparameters
+from mfbo.models.fitting.hyperparameters import FitSettings, Hyperparameters
+from mfbo.models.posterior import Rows, solve
 from mfbo.models.tensors import at_level, indices
 
 # Nats by which each further level must pay for its own constant, factor and process.

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from mfbo.models._core.likelihood import VARIANCE
+from mfbo.models.fitting.level_likelihood import VARIANCE
 from mfbo.models.kernels import distances
 
 _ONE_PLACE = 0.15  # of the box's diagonal

@@ -9,13 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.models._core.algebra import Rows, nearest_below
-from mfbo.models._core.choose_warp import choose_warp
-from mfbo.models._core.empty_levels import populated, with_empty, without_empty
-from mfbo.models._core.fit import fit_levels
-from mfbo.models._core.hyperparameters import FitSettings, Hyperparameters, initial_hyperparameters
-from mfbo.models._core.pooled import COST_OF_A_LEVEL, as_levels, as_one_level, explains, may_pool
-from mfbo.models._core.rows import in_latent_units, thinned
+from mfbo.models.fitting.by_level import fit_levels
+from mfbo.models.fitting.choose_warp import choose_warp
+from mfbo.models.fitting.empty_levels import populated, with_empty, without_empty
+from mfbo.models.fitting.hyperparameters import (
+    FitSettings,
+    Hyperparameters,
+    initial_hyperparameters,
+)
+from mfbo.models.fitting.pooled import COST_OF_A_LEVEL, as_levels, as_one_level, explains, may_pool
+from mfbo.models.posterior import Rows, nearest_below
+from mfbo.models.rows import in_latent_units, thinned
 from mfbo.models.tensors import choose, download, in_groups, indices, map_tensors
 from mfbo.models.warp import Warp
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mfbo.models._core.factor import Factor, cholesky, join
-from mfbo.models._core.predictor import Predictor, Readout, Sites
-from mfbo.models._core.process import Process
-from mfbo.models._core.trend import regressors, slope, usable_trend
+from mfbo.models.factor import Factor, cholesky, join
+from mfbo.models.process import Process
+from mfbo.models.sites import Predictor, Readout, Sites
 from mfbo.models.tensors import at_level, constant, indicators, indices, product
+from mfbo.models.trends import regressors, slope, usable_trend
 
 
 @dataclass(frozen=True)

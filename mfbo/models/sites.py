@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mfbo.models._core.factor import Factor, join
-from mfbo.models._core.process import Process
+from mfbo.models.factor import Factor, join
 from mfbo.models.kernels import Kernel, correlation, kernel_of
+from mfbo.models.process import Process
 from mfbo.models.tensors import IN_CACHE, affine, indicators, is_gpu, product
 
 _FEWEST = 32  # points in a slice, each of which reads the whole factor

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mfbo.models._core.likelihood import NOISE, Evaluation, length_directions, length_traces
+from mfbo.models.fitting.level_likelihood import NOISE, Evaluation, length_directions, length_traces
 
 Slope = tuple[Tensor, Tensor]  # for j parameters: half the trace of W dK, `r x j`; dK alpha
 

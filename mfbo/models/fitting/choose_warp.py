@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from mfbo.models._core.algebra import Rows
-from mfbo.models._core.factor import Factor
-from mfbo.models._core.hyperparameters import FitSettings
+from mfbo.models.factor import Factor
+from mfbo.models.fitting.hyperparameters import FitSettings
 from mfbo.models.kernels import KERNEL_NAMES, correlation, kernel_of, squared_distances
+from mfbo.models.posterior import Rows
 from mfbo.models.tensors import choose, constant, indices
 from mfbo.models.warp import Warp
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mfbo.models._core.likelihood import Evaluation
-from mfbo.models._core.marginal import Marginal
-from mfbo.models._core.scoring import best_of
 from mfbo.models.curve_kernel import SAME_DESIGN, CurveKernel
+from mfbo.models.fitting.level_likelihood import Evaluation
+from mfbo.models.fitting.marginal import Marginal
+from mfbo.models.fitting.newton import best_of
 from mfbo.models.kernels import kernel_named, squared_distances, with_slope
 from mfbo.models.tensors import constant, indices
 
