@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import re
 import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
@@ -46,7 +47,7 @@ class Cache:
             futures = {pool.submit(_run, key): key for key in wanted if key not in known}
             for count, future in enumerate(as_completed(futures), start=1):
                 self.write({futures[future]: future.result() | made_by}, "a")
-                print(f"{count} of {len(futures)}", end="\r", flush=True)
+                print(f"{count} of {len(futures)}", end="\r", file=sys.stderr)
         return self.read()
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mfbo.acquisitions.view import LEAST_REACH, OutputView
-from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.latent import Latent
+from mfbo.models.level_kernel import LevelKernel, reach_of
 from mfbo.models.tensors import at_level, constant, map_tensors
 
 
@@ -43,7 +43,7 @@ class OutputBatch(torch.nn.Module):
 
     def carried_sigma(self, X: Tensor) -> Tensor:
         x, level = self._query(X)
-        reach = at_level(self.latent.solution.reach.abs().clamp_min(LEAST_REACH), level)
+        reach = at_level(reach_of(self.latent.posterior).abs().clamp_min(LEAST_REACH), level)
         return self.latent.output_moments(x, level)[1].sqrt() * reach
 
     def top_normal_mean(self, X: Tensor) -> Tensor:
@@ -57,7 +57,7 @@ class OutputBatch(torch.nn.Module):
         latent = self.latent
         (x, level) = self._query(X)
         mean, covariance = latent.joint(x, level)
-        return self.signs * mean, covariance, latent.noise(mean, level), latent.jitter(level)
+        return self.signs * mean, covariance, latent.noise(mean, level), latent.jitter(x, level)
 
     def _query(self, X: Tensor) -> tuple[Tensor, Tensor]:
         assert self.first.own is not None
@@ -68,7 +68,7 @@ class OutputBatch(torch.nn.Module):
         return self.first.own.top_inputs(X.unsqueeze(-3))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if fn(self.latent.learned_noise) is not self.latent.learned_noise:
+        if fn(self.latent.rows.y) is not self.latent.rows.y:
             self.finished, self.latent = map_tensors((self.finished, self.latent), fn)
         return super()._apply(fn, recurse)
 
@@ -129,7 +129,7 @@ def _kind(view: OutputView) -> object:
     is_plain = view.fast and abs(view.weight) == 1 and not view.offset
     if is_plain and view.gp.num_outputs > 1:
         return view.gp
-    if not (view.own and is_plain and isinstance(view.gp, HierarchicalKriging)):
+    if not (view.own and is_plain and type(getattr(view.gp, "covar_module", None)) is LevelKernel):
         return view
     transform = getattr(view.gp, "input_transform", None)
     return transform, view.levels.feature, view.levels.numbers, view.own.latent.layout

@@ -20,8 +20,10 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
 from mfbo.acquisitions.tails import log_improvement, log_warped_improvement
+from mfbo.models.correlations import UserKernels
 from mfbo.models.formula import FormulaModel
 from mfbo.models.latent import Latent
+from mfbo.models.level_kernel import reach_of
 from mfbo.models.levels import Levels, Range
 from mfbo.models.output import Output, Surrogate
 from mfbo.models.scales import input_range, output_size
@@ -64,6 +66,11 @@ class OutputView(torch.nn.Module):
         self.sites = self.own.sites if self.own else _training_inputs(self.gp)
         if self.sites.dim() > 2:
             raise UnsupportedError("mfbo's acquisitions need a model without batch dimensions.")
+        if (inner := getattr(self.gp, "input_transform", None)) and inner.is_one_to_many:
+            raise UnsupportedError(
+                f"{type(inner).__name__} makes several points of each, which mfbo's acquisitions "
+                "cannot score. Use a Monte Carlo acquisition of BoTorch's, with a risk measure."
+            )
         self.levels = self.own.levels if self.own else Levels.of(self.sites, fidelity_feature)
         self.is_range = isinstance(self.levels, Range)
         self.believed: Latent | None = None
@@ -103,7 +110,7 @@ class OutputView(torch.nn.Module):
         """For each of `L` levels, the size of the factor by which the top follows it."""
         if self.own is None:
             return torch.ones_like(self.fidelities)
-        return self.latent.solution.reach.abs().clamp_min(LEAST_REACH)
+        return reach_of(self.latent.posterior).abs().clamp_min(LEAST_REACH)
 
     def top_mean(self, X: Tensor) -> Tensor:
         return self.mean(self.levels.at(X))
@@ -165,7 +172,7 @@ class OutputView(torch.nn.Module):
             (x, level) = self.own.query(X)
             mean, covariance = latent.joint(x, level)
             noise = latent.noise(mean, level)
-            jitter = latent.jitter(level)
+            jitter = latent.jitter(x, level)
         else:
             mean, covariance, noise = self._joint_posterior(X)
             jitter = 1e-8 * covariance.diagonal(dim1=-2, dim2=-1).detach()
@@ -211,9 +218,15 @@ class OutputView(torch.nn.Module):
         level = self.levels.index(X).unsqueeze(-1)
         other_level = self.levels.index(others)
         if self.own is not None:
-            process, a, b = self.latent.solution.process, *map(self.own.inputs, (X, others))
-            own = indicators(level.squeeze(-1), len(process), X.dtype).mT.unsqueeze(-1)
-            correlation = (process.correlations(a, b) * own).sum(-3)
+            kernels, a, b = (
+                self.latent.posterior.process.correlation,
+                *map(self.own.inputs, (X, others)),
+            )
+            own = indicators(level.squeeze(-1), kernels.terms, X.dtype).mT.unsqueeze(-1)
+            if isinstance(kernels, UserKernels):
+                left, right = (kernels.diagonal(inputs).mT.rsqrt() for inputs in (a, b))
+                own = own * left.unsqueeze(-1) * right.unsqueeze(-2)
+            correlation = (kernels(a, b) * own).sum(-3)
         else:
             correlation = _kernel_correlation(self.gp, X, others)
         return correlation * (level == other_level.unsqueeze(-2))

@@ -36,8 +36,6 @@ def _inputs(_: type, *, model_config: Any, dataset: Any, **arguments: Any) -> di
             f"The target_value of {digest.feature_names[column]!r} lies inside its range. "
             "It is the truth, so make it the lower or the upper bound."
         )
-    if (variances := inputs.pop("train_Yvar", None)) is not None:
-        inputs["noisy"] = bool(variances.any())  # this model learns the noise's size itself
     return inputs | {"on_range": True, "fidelities": [values[0], values[-1]]}
 
 

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,7 +30,7 @@ from mfbo.models.levels import Levels
 from mfbo.models.tensors import on_host
 from mfbo.optim.acqf import optimize_acqf_population, takes_pending
 from mfbo.optim.cube import resolve_search
-from mfbo.optim.sampling import seeded_globally
+from mfbo.optim.sampling import OwnRandomness
 
 _IN_A_ROW = 2.0  # top runs' worth of cheaper ones, after which a top run is due
 
@@ -67,7 +68,11 @@ class Custom(Method):
         top = history.level == history.top
         can_model = all((history.has(output) & top).any() for output in range(history.outputs))
         search = Search(batch, resolve_search("isma", history.device), state=state)
-        with seeded_globally(batch.generator), torch.enable_grad():
+        has_users_parts = self.model or self.acquisition
+        with (
+            OwnRandomness(batch.generator) if has_users_parts else nullcontext(),
+            torch.enable_grad(),
+        ):
             models = self._models(history, state) if can_model and batch.open() else None
             while batch.open():
                 if models and (found := self._choose(batch, models, search)):

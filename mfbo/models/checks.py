@@ -1,4 +1,4 @@
-"""Refuse training data that hierarchical Kriging cannot use, and say why."""
+"""Refuse training data that a model cannot use, and say why."""
 
 from collections.abc import Collection
 
@@ -33,6 +33,14 @@ def check_values(name: str, values: Tensor, downloaded: np.ndarray | None = None
         raise ValueError(f"{name} has NaN or infinity in row {row}. Drop that run or correct it.")
 
 
+def check_new_runs(X: Tensor, y: Tensor, columns: int) -> None:
+    if X.dim() < 2 or X.shape[-2:] != (y.shape[-1], columns):
+        raise ValueError(
+            f"New runs must be ... x q x {columns} like train_X, with one value each, but X is "
+            f"{tuple(X.shape)} and there are {y.shape[-1]} values."
+        )
+
+
 def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, *, least_columns: int) -> None:
     if X.dim() < 2 or X.numel() == 0 or X.shape[-1] < least_columns:
         columns = "(d+1), the inputs and a fidelity" if least_columns == 2 else "d"
@@ -54,11 +62,3 @@ def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, *, least_colu
         check_values("train_Yvar", Yvar)
     if Yvar is not None and (Yvar < 0).any():
         raise ValueError(f"train_Yvar holds variances, but one is {Yvar.min():g}.")
-
-
-def check_unbatched(train_X: Tensor, name: str) -> None:
-    if train_X.dim() > 2:
-        raise ValueError(
-            f"{name} takes no batch of data sets, but train_X is {tuple(train_X.shape)}. "
-            "Build a model for each."
-        )

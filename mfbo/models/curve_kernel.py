@@ -1,59 +1,91 @@
-"""The covariance of learning curves, whose inputs are a design and a share of its training."""
+"""The covariance of learning curves, whose inputs are a design and a share of its training.
+
+With t = -ln(share) / 4, which is 0 at a training's end and 1 at about a fiftieth of it:
+
+    k = A(t) A(t') [v M(x, x') M(t, t') + v' (x = x') M'(t, t')] + 1 + t t'.
+
+Each M is a Matérn correlation. The first term is what neighbouring designs have in common, the
+second what only a design's own curve shows, and the last the curve that all follow.
+A(t) = exp(a (t - 1/2)) lets the designs spread or close up as they train.
+"""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.nn.functional import pad
 
-from mfbo.models.kernels import correlation, kernel_named, pairwise, squared_distances
+from mfbo.models.correlations import Stationary
+from mfbo.models.kernels import KERNEL_NAMES, UNUSED_LENGTH
+from mfbo.models.levels import Levels
+from mfbo.models.modules import ProcessKernel, Values, lengthscale_of
+from mfbo.models.process import Points, Process
+from mfbo.models.range_kernel import with_fidelity
+from mfbo.models.tensors import constant
 
-_DEPTH = 4.0  # t is 0 at the end of a training, and 1 at exp(-4), that is, a fiftieth of it
-SAME_DESIGN = 1e-12  # a squared distance, in length scales, that only rounding leaves
-# Normal priors, as (mean, deviation), on the logs of: the variance that designs share and its
-# length in t, then a design's own variance and its length. Last is the growth a, which is no log.
-_PRIORS = [(0.0, 1.0), (math.log(2), 1.0), (math.log(0.1), 1.0), (0.0, 1.0), (0.0, 1.0)]
+LEAST_NOISE = 1e-6  # of the values' variance, which keeps the covariance factorizable
+_SAME_DESIGN = 1e-4  # of the box: the length scale of the correlation that stands for x = x'
 _LENGTH, _LENGTH_DEVIATION = 0.23, 0.6  # a design's length scales, as a share of the box's diagonal
+# The mean of each scalar's normal prior, for standardized outputs. The deviations are 1.
+SCALARS = {
+    "log_variance": 0.0,  # v
+    "log_shared_length": math.log(2),  # in t
+    "log_own_variance": math.log(0.1),  # v'
+    "log_own_length": 0.0,
+    "growth": 0.0,  # a
+}
+_KERNELS = [["matern52", "gaussian"], ["matern32", "matern32"]]  # in x, then in t; for each term
 
 
-class CurveKernel(Kernel):
-    """A(t) A(t') [v M(x, x') M(t, t') + v' (x = x') M'(t, t')] + 1 + t t', with t = -ln(share) / 4.
+@dataclass(frozen=True)
+class CurveProcess(Process):
+    """A level is t."""
 
-    Each M is a Matérn correlation. The first term is what neighbouring designs have in common, the
-    second what only a design's own curve shows, and the last the curve that all follow.
-    A(t) = exp(a (t - 1/2)) lets the designs spread or close up as they train.
-    `bounds` is the designs' `2 x d` box, and `raw` holds the `[m x] (5 + d)` parameters.
-    """
+    deviations: Tensor  # [m x] 1 x 2, of the two terms
+    growth: Tensor  # [m x] 1, like the rest
+    scale: Tensor
+    variance_of_noise: Tensor
 
-    def __init__(self, bounds: Tensor, batch_shape: torch.Size) -> None:
-        super().__init__(batch_shape=batch_shape)
-        dim = bounds.shape[-1]
-        lengths = [(math.log(_LENGTH * math.sqrt(dim)), _LENGTH_DEVIATION)] * dim
-        prior = bounds.new_tensor([*_PRIORS, *lengths]).T
-        self.register_buffer("prior", prior, persistent=False)
-        self.register_buffer("bounds", bounds)
-        self.register_parameter("raw", torch.nn.Parameter(prior[0].repeat(*batch_shape, 1)))
+    def at(self, x: Tensor, level: Tensor | int) -> Points:
+        t = torch.zeros_like(self.scale) if isinstance(level, int) else level
+        weights = (self.growth * (t - 0.5)).exp().unsqueeze(-1) * self.deviations
+        features = self.scale.unsqueeze(-1) * pad(t.unsqueeze(-1), (1, 0), value=1.0)
+        return Points(with_fidelity(x, level, 0.0), weights, features)
 
-    def split(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `... x (d+1)` points as `... x d` designs on the unit cube, and `... x 1` t."""
-        low, high = self.bounds
-        return (X[..., :-1] - low) / (high - low), X[..., -1:].log() / -_DEPTH
+    def noise(self, level: Tensor | int) -> Tensor:
+        return self.variance_of_noise + (0 if isinstance(level, int) else torch.zeros_like(level))
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        """Return the `... x q x n` covariances of `... x q x (d+1)` and `... x n x (d+1)` points.
 
-        With `diag`, return the `... x q` of each point with its partner alone.
-        """
-        if diag:
-            return pairwise(self.forward, x1, x2, len(self.batch_shape))
-        scalars, log_lengths = self.raw.unsqueeze(-2).tensor_split([len(_PRIORS)], dim=-1)
-        shared, shared_length, own, own_length = scalars[..., :4].exp().split(1, dim=-1)
-        (u1, t1), (u2, t2) = self.split(x1), self.split(x2)
-        lengths = log_lengths.exp()
-        apart = squared_distances(u1 / lengths, u2 / lengths)
-        lag = (t1 - t2.mT).square()
-        smooth, rough = kernel_named("matern52", lag), kernel_named("matern32", lag)
-        between = shared * correlation(apart, smooth) * correlation(lag / shared_length**2, rough)
-        within = own * correlation(lag / own_length**2, rough) * (apart < SAME_DESIGN)
-        return (scalars[..., 4:] * (t1 + t2.mT - 1)).exp() * (between + within) + 1 + t1 * t2.mT
+class CurveKernel(ProcessKernel):
+    """Has the designs' `1 x d` `log_lengthscale`, and the `SCALARS`. `scale` is `... x 1`."""
+
+    def __init__(self, levels: Levels, scale: Tensor, *box: Any) -> None:
+        super().__init__(levels, scale.shape[:-1], *box)
+        usual = math.log(_LENGTH * math.sqrt(self.distinct_lengths))
+        self.add_lengths("log_lengthscale", usual, _LENGTH_DEVIATION)
+        for name, mean in SCALARS.items():
+            self.add_parameter(name, torch.full_like(scale, mean), 1.0)
+        self.add_constant("scale", scale)
+
+    def process(self, values: Values) -> CurveProcess:
+        def pair(first: str, second: str) -> Tensor:
+            return torch.cat([values[first], values[second]], dim=-1)
+
+        shared, scale = lengthscale_of(values, "log_lengthscale"), values["scale"]
+        in_x = torch.cat([shared, (_SAME_DESIGN * values["span"]).expand_as(shared)], dim=-2)
+        in_t = pair("log_shared_length", "log_own_length").exp().unsqueeze(-1)
+        factors = (
+            pad(in_x, (0, 1), value=UNUSED_LENGTH),
+            pad(in_t, (in_x.shape[-1], 0), value=UNUSED_LENGTH),
+        )
+        index = tuple(tuple(map(KERNEL_NAMES.index, own)) for own in _KERNELS)
+        kernels = constant(index, scale.device, torch.long).expand(*scale.shape[:-1], -1, -1)
+        return CurveProcess(
+            Stationary(torch.stack(factors, dim=-3), kernels, pad(values["centre"], (0, 1))),
+            deviations=(scale * (pair("log_variance", "log_own_variance") / 2).exp()).unsqueeze(-2),
+            growth=values["growth"].clone(),
+            scale=scale,
+            variance_of_noise=scale.square() * (values["raw_noise"].exp() + LEAST_NOISE),
+        )

@@ -1,93 +1,68 @@
-"""What a model returns to GPyTorch and BoTorch, and the noise of observing it."""
+"""What a model returns to GPyTorch and BoTorch."""
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, NoReturn
 
 import torch
+from botorch.exceptions import UnsupportedError
+from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.likelihoods import _GaussianLikelihoodBase
-from gpytorch.likelihoods.noise_models import Noise
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
-from torch import Size, Tensor
+from torch import Tensor
 
-from mfbo.models.tensors import map_tensors
+from mfbo.models.factor import Factor, cholesky
+from mfbo.models.trends import least_squares
 from mfbo.models.warp import Warp
 
-_ONE = Size()
 
+class Prediction(MultivariateNormal):
+    """The distribution of `... x q` values. Its variance has no floor, as tiny outputs need.
 
-class _Warped(MultivariateNormal):
-    """With a `warp`, the mean and covariance, the samples and the density are all exactly those of
-    the warped `latent` normal. Code that reads only the first two sees a normal that has them.
+    In training mode, the values may lie beneath a `warp`. The mean may also have a trend with these
+    `... x q x p` `columns`. The density integrates their coefficients out (REML).
     """
 
-    latent: Any = None
+    observation_noise: Tensor  # ... x q, what observing these points would add
     warp: Warp | None = None
-
-    def rsample(self, sample_shape: Size = _ONE, base_samples: Tensor | None = None) -> Tensor:
-        if self.warp is None:
-            return super().rsample(sample_shape, base_samples)
-        return self.warp.output(self.latent.rsample(sample_shape, base_samples))
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        if self.warp is None:
-            return super().log_prob(value)
-        z = self.warp.latent(value)
-        slopes = self.warp.log_slope(z).flatten(-len(self.event_shape))
-        return self.latent.log_prob(z) - slopes.sum(-1)
-
-
-class Prediction(_Warped):
-    """The distribution of `... x q` values. Its variance has no floor, as tiny outputs need."""
-
-    observation_noise: Tensor | None = None  # ... x q, what observing these points would add
+    columns: Tensor | None = None
 
     @classmethod
-    def of(cls, mean: Tensor, covariance: Tensor, noise: Tensor | None = None) -> Prediction:
+    def of(cls, mean: Tensor, covariance: Tensor, **attributes: Any) -> Prediction:
         # A bare tensor would be factorized at once, and refused for duplicate points.
         prediction = cls(mean, DenseLinearOperator(covariance))
-        prediction.observation_noise = noise
+        for name, value in attributes.items():
+            setattr(prediction, name, value)
         return prediction
 
     @property
     def variance(self) -> Tensor:
         return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).expand_as(self.mean)
 
-    def through(self, warp: Warp, noise: Tensor | None = None) -> Prediction:
-        """Return the warp of this normal. Its noise goes beneath the warp, and `noise` on top."""
-        prediction = Prediction.of(*warp.joint(self.mean, self.covariance_matrix), noise)
-        prediction.latent, prediction.warp = self, warp
-        return prediction
-
     def observed(self, noise: Tensor | None = None) -> Prediction:
         """Return the distribution of runs, with a `... x q` noise variance or else their own."""
-        if noise is None and self.warp is not None:
-            inner = self.latent.observed().through(self.warp)
-            return (
-                inner if self.observation_noise is None else inner.observed(self.observation_noise)
-            )
         noise = self.observation_noise if noise is None else noise
-        assert noise is not None
-        added = torch.diag_embed(noise.expand_as(self.mean))
-        return Prediction.of(self.mean, self.covariance_matrix + added, noise)
+        covariance = self.covariance_matrix + noise.expand_as(self.mean).diag_embed()
+        kept = {"warp": self.warp, "columns": self.columns}
+        return Prediction.of(self.mean, covariance, observation_noise=noise, **kept)
 
-    def outputs(self, indices: list[int]) -> Prediction | Predictions:
-        """Return some of the outputs of a `... x m x q` prediction, as BoTorch arranges them."""
-        pick: Any = indices if len(indices) > 1 else indices[0]
-        mean, covariance = self.mean[..., pick, :], self.covariance_matrix[..., pick, :, :]
-        chosen: Any = Prediction.of(mean, covariance)
-        if len(indices) > 1:
-            blocks = BlockDiagLinearOperator(DenseLinearOperator(covariance))
-            chosen = Predictions(mean.mT, blocks, interleaved=False)
-        if self.warp is not None:
-            warp = map_tensors(self.warp, lambda part: part[..., pick, :])
-            chosen.warp = map_tensors(warp, lambda part: part.mT) if len(indices) > 1 else warp
-            chosen.latent = self.latent.outputs(indices)
-        return chosen
+    def log_prob(self, value: Tensor) -> Tensor:
+        z = value if self.warp is None else self.warp.latent(value)
+        factor = Factor(cholesky(self.covariance_matrix, self.variance, 1e-16)[0])
+        residual = z - self.mean
+        log_det = factor.corner.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        if self.columns is not None:
+            coefficients, estimate = least_squares(factor, self.columns, residual)
+            assert estimate.root is not None
+            residual = residual - (self.columns @ coefficients).squeeze(-1)
+            log_det = log_det - estimate.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        misfit = factor.whiten(residual.unsqueeze(-2)).square().sum((-2, -1))
+        density = -(misfit + z.shape[-1] * math.log(2 * math.pi)) / 2 - log_det
+        return density if self.warp is None else density - self.warp.log_slope(z).sum(-1)
 
 
-class Predictions(_Warped, MultitaskMultivariateNormal):
+class _Predictions(MultitaskMultivariateNormal):
     """The distribution of `... x q x m` values of independent outputs."""
 
     @property
@@ -98,11 +73,34 @@ class Predictions(_Warped, MultitaskMultivariateNormal):
         return by_output.unflatten(-1, self.event_shape[::-1]).mT.expand_as(self.mean)
 
 
-class LevelNoise(_GaussianLikelihoodBase):
-    """Adds to a `Prediction` the noise of its points' own levels."""
+def normal_posterior(mean: Tensor, covariance: Tensor) -> GPyTorchPosterior:
+    """Return BoTorch's posterior of `... x m x q` means and `... x m x q x q` covariances."""
+    if mean.shape[-2] == 1:
+        return GPyTorchPosterior(Prediction.of(mean.squeeze(-2), covariance.squeeze(-3)))
+    blocks = BlockDiagLinearOperator(DenseLinearOperator(covariance))
+    return GPyTorchPosterior(_Predictions(mean.mT, blocks, interleaved=False))
 
-    def __init__(self) -> None:
-        super().__init__(noise_covar=Noise())
 
-    def marginal(self, prediction: Prediction, *_: Any, noise: Tensor | None = None) -> Prediction:
-        return prediction.observed(noise)
+class WarpedPosterior(TransformedPosterior):
+    """The warp, whose tensors are `... x q x m`, of a normal. Its samples and moments are exact."""
+
+    def __init__(self, latent: GPyTorchPosterior, warp: Warp) -> None:
+        def moment(index: int) -> Any:
+            return lambda *normal: warp.moments(*torch.broadcast_tensors(*normal))[index]
+
+        super().__init__(latent, warp.output, moment(0), moment(1))
+
+    def quantile(self, value: Tensor) -> Tensor:
+        return self._sample_transform(self._posterior.quantile(value))
+
+    @property
+    def distribution(self) -> NoReturn:
+        refuse_as_normal()
+
+
+def refuse_as_normal() -> NoReturn:
+    raise UnsupportedError(
+        "This model's outputs are warped, so their posterior is no normal distribution, which "
+        "ModelListGP, scalarizing transforms and GIBBON need. Give one model all the outputs and "
+        "use a Monte Carlo objective, or build the model with warp=False."
+    )

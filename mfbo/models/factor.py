@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mfbo.models.tensors import by_rows
+from mfbo.models.tensors import by_rows, join
 
 _MOST_NUGGET = 1e-2
 
@@ -27,7 +28,7 @@ def cholesky(covariance: Tensor, variance: Tensor, nugget: Any) -> tuple[Tensor,
         nugget = nugget * (1 + 9 * (info != 0).to(variance).unsqueeze(-1))
         if nugget.max() > _MOST_NUGGET:
             break
-    raise torch.linalg.LinAlgError(  # type: ignore[attr-defined]
+    raise NotPSDError(
         "The covariance of the training points cannot be factorized. "
         "Check that the hyperparameters and the noise are finite."
     )
@@ -39,7 +40,8 @@ def _solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
     def solve(folded: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(triangle, folded.mT, upper=upper).mT
 
-    if triangle.dim() == 2 < rows.dim():
+    if triangle.shape[:-2].numel() == 1 and rows.dim() >= max(triangle.dim(), 3):
+        triangle = triangle.flatten(end_dim=-2)  # one solve for all, with no copy of the matrix
         return solve(rows.flatten(end_dim=-2)).reshape(rows.shape)
     return by_rows(solve, rows, triangle.dim())
 
@@ -81,9 +83,3 @@ class Factor:
             return Factor(corner, cross, self)
         upper_rows = pad(self.corner, (0, corner.shape[-1]))
         return Factor(torch.cat([upper_rows, torch.cat([cross, corner], dim=-1)], dim=-2))
-
-
-def join(parts: list[Tensor], *, dim: int, trailing: int) -> Tensor:
-    """Concatenate along `dim`, broadcasting all but the last `trailing` dimensions."""
-    batch = torch.broadcast_shapes(*(part.shape[:-trailing] for part in parts))
-    return torch.cat([part.expand(*batch, *part.shape[-trailing:]) for part in parts], dim=dim)

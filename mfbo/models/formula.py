@@ -9,7 +9,8 @@ from botorch.models.deterministic import DeterministicModel
 from torch import Tensor
 
 from mfbo.models.levels import Levels
-from mfbo.models.posterior import Rows, Solution
+from mfbo.models.posterior import Posterior
+from mfbo.models.rows import Rows
 from mfbo.models.scales import output_size
 
 _DOUBT = 1e-7  # of the output's size: rounding, without which a criterion's logs have no slope
@@ -22,8 +23,7 @@ class FormulaLatent:
     function: Callable[[Tensor], Tensor]
     rows: Rows
     variance: float
-    learned_noise: Tensor
-    solution: Solution | None  # another output's, by whose kernel pending points repel
+    posterior: Posterior | None  # another output's, by whose kernel pending points repel
     warp: None = None
     is_noisy_at_top: bool = False
 
@@ -41,7 +41,10 @@ class FormulaLatent:
     def noise(self, mean: Tensor, _: Any) -> Tensor:
         return torch.zeros_like(mean)
 
-    def jitter(self, level: Tensor) -> Tensor:
+    def learned_noise(self, _: Any) -> Tensor:
+        return self.rows.y.new_zeros(())
+
+    def jitter(self, _: Tensor, level: Tensor) -> Tensor:
         return torch.full_like(level, self.variance, dtype=torch.float64)
 
     def believing(self, *_: Tensor) -> Self:
@@ -58,7 +61,7 @@ class FormulaModel(DeterministicModel):
         function: Callable[[Tensor], Tensor],
         train_X: Tensor,
         levels: Levels,
-        solution: Solution | None = None,
+        posterior: Posterior | None = None,
     ) -> None:
         super().__init__()
         self.train_inputs = (train_X,)
@@ -68,20 +71,17 @@ class FormulaModel(DeterministicModel):
         self.train_targets = y
         rows = Rows(x, level, y, 0 * y)
         variance = (_DOUBT * output_size(y)) ** 2
-        self._latent = FormulaLatent(function, rows, variance, y.new_zeros(1), solution)
+        self._latent = FormulaLatent(function, rows, variance, posterior)
 
     def forward(self, X: Tensor) -> Tensor:
-        return self._latent.function(self._inputs(X)).unsqueeze(-1)
+        return self._latent.function(self._levels.inputs(X)).unsqueeze(-1)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `...` values at `... x (d+1)` points, and the variances of rounding."""
-        return self._latent.moments(self._inputs(X), None)
-
-    def _inputs(self, X: Tensor) -> Tensor:
-        return self._levels.inputs(X)
+        return self._latent.moments(*self._query(X))
 
     def _query(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self._inputs(X), self._levels.index(X)
+        return self._levels.inputs(X), self._levels.index(X)
 
     def _solved(self) -> tuple[FormulaLatent]:
         return (self._latent,)

@@ -3,7 +3,6 @@
 GPyTorch's own kernels fail under `torch.func`, which the derivatives need.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,11 +13,12 @@ from mfbo.models.tensors import constant
 KERNEL_NAMES = ("gaussian", "matern52", "matern32")  # the last suits kinks, such as a peak has
 FREEDOMS = (None, 5, 3)  # of each one's spectrum, which is Student's t or else normal
 _COEFFICIENTS = ((0.0, -0.5, 0.0, 1.0), (-(5**0.5), 0.0, 5 / 3, 5 / 3), (-(3**0.5), 0.0, 0.0, 3.0))
+UNUSED_LENGTH = 1e12  # the length scale of an input that a correlation does not depend on
 _NEAREST = 1e-14  # a square root has no derivative at zero
 _LEAST_EXPONENT = -100.0  # subnormal results would make every later product many times slower
 
 
-class Kernel(NamedTuple):
+class Coefficients(NamedTuple):
     """k(s) = (1 - linear sqrt(s) + factor s) exp(linear sqrt(s) + square s).
 
     All three kernels have this form, so that a batch may mix them. The tensors broadcast with s.
@@ -47,47 +47,41 @@ def distances(a: Tensor, b: Tensor) -> Tensor:
     return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
 
 
-def pairwise(covariance: Callable[..., Tensor], a: Tensor, b: Tensor, batch_dims: int) -> Tensor:
-    """Return the `... x q` diagonal of a covariance of `... x q x d` points, without the rest."""
-    # The points go in front, since the last batch dimensions are those of its parameters.
-    shape = torch.broadcast_shapes(a.shape, b.shape, (1,) * (batch_dims + 2))
-    singles = (x.expand(shape).movedim(-2, 0).unsqueeze(-2) for x in (a, b))
-    return covariance(*singles)[..., 0, 0].movedim(0, -1)
-
-
-def kernel_of(index: Tensor) -> Kernel:
+def coefficients_of(index: Tensor) -> Coefficients:
     """Return the kernels with these `...` indices into `KERNEL_NAMES`."""
-    return Kernel(*constant(_COEFFICIENTS, index.device)[index].unbind(-1))
+    return Coefficients(*constant(_COEFFICIENTS, index.device)[index].unbind(-1))
 
 
-def kernel_named(name: str, like: Tensor) -> Kernel:
-    return Kernel(*constant(_COEFFICIENTS[KERNEL_NAMES.index(name)], like.device))
+def correlation(s: Tensor, kernel: Coefficients | None) -> Tensor:
+    """Return k(s). None stands for the Gaussian kernel, in a third of the time.
 
-
-def correlation(s: Tensor, kernel: Kernel | None) -> Tensor:
-    """Return k(s). None stands for the Gaussian kernel, in a third of the time."""
+    Where no gradient is taken this overwrites `s`, since new large tensors take most of the time.
+    """
+    if not torch.is_grad_enabled():
+        return _in_place(s, kernel)[0]
     if kernel is None:
-        return _decay(-0.5 * s)
+        return torch.threshold(-0.5 * s, _LEAST_EXPONENT, _LEAST_EXPONENT).exp()
     # Only the value is raised, so that the derivatives at a site are those just beside it.
-    s = s + (_NEAREST - s.detach()).clamp_min(0) if s.requires_grad else s.clamp_min(_NEAREST)
+    s = s + (_NEAREST - s.detach()).clamp_min(0)
     linear = s.sqrt() * kernel.linear
-    decay = _decay(torch.addcmul(linear, s, kernel.square))
+    decay = torch.threshold(
+        torch.addcmul(linear, s, kernel.square), _LEAST_EXPONENT, _LEAST_EXPONENT
+    ).exp()
     return torch.addcmul(decay, decay, (s * kernel.factor).sub_(linear))
 
 
-def with_slope(s: Tensor, kernel: Kernel | None) -> tuple[Tensor, Tensor]:
+def with_slope(s: Tensor, kernel: Coefficients | None) -> tuple[Tensor, Tensor]:
     """Return k(s) and its slope -2 dk/ds, for the fit's own gradient. This overwrites `s`."""
+    value, linear, decay = _in_place(s, kernel)
     if kernel is None:
-        value = s.mul_(-0.5).clamp_min_(_LEAST_EXPONENT).exp_()
         return value, value.clone()
-    linear = s.clamp_min_(0).sqrt().mul_(kernel.linear)
-    decay = torch.addcmul(linear, s, kernel.square).clamp_min_(_LEAST_EXPONENT).exp_()
-    value = torch.addcmul(decay, decay, s.mul_(kernel.factor).sub_(linear))
     return value, torch.addcmul(kernel.slope, linear, kernel.factor, value=-1).mul_(decay)
 
 
-def _decay(exponent: Tensor) -> Tensor:
-    """Return the exponential, which overwrites `exponent` where no gradient needs that."""
-    if torch.is_grad_enabled():
-        return torch.threshold(exponent, _LEAST_EXPONENT, _LEAST_EXPONENT).exp()
-    return torch.threshold_(exponent, _LEAST_EXPONENT, _LEAST_EXPONENT).exp_()
+def _in_place(s: Tensor, kernel: Coefficients | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Return k(s), and for a Matérn kernel its linear term and its exponential."""
+    if kernel is None:
+        return s.mul_(-0.5).clamp_min_(_LEAST_EXPONENT).exp_(), s, s
+    linear = s.clamp_min_(0).sqrt().mul_(kernel.linear)
+    decay = torch.addcmul(linear, s, kernel.square).clamp_min_(_LEAST_EXPONENT).exp_()
+    return s.mul_(kernel.factor).sub_(linear).add_(1).mul_(decay), linear, decay

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -50,6 +50,28 @@ class Levels:
             return X[..., :-1]
         return torch.cat([X[..., : self.feature], X[..., self.feature + 1 :]], dim=-1)
 
+    def split(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `... x d` inputs of `... x (d+1)` points, and their levels for a process."""
+        return self.inputs(X), self.level(X)
+
+    def level(self, X: Tensor) -> Tensor:
+        return self.index(X)
+
+    def group(self, level: Tensor) -> Tensor:
+        """Return the `index` of points at these levels."""
+        return level
+
+    def beyond(self, X: Tensor) -> Tensor:
+        """Return how far `... x (d+1)` points lie beyond the levels: 0 within, and at most 1.
+
+        The unit is the mean gap between levels.
+        """
+        if self.feature is None:
+            return torch.zeros_like(X[..., 0])
+        low, high, value = min(self.numbers), max(self.numbers), X[..., self.feature].detach()
+        gap = (high - low) / max(len(self.numbers) - 1, 1) or 1e-3 * abs(high) or 1e-3
+        return ((value - value.clamp(low, high)).abs() / gap - _ROUNDING).clamp(0, 1)
+
     def at(self, X: Tensor, level: int = -1) -> Tensor:
         """Return the same `... x (d+1)` designs at one level, by default the top."""
         if self.feature is None:
@@ -65,7 +87,7 @@ class Range(Levels):
     @classmethod
     def of(
         cls, X: Tensor, feature: int | None, declared: Sequence[float] | Tensor | None = None
-    ) -> Range:
+    ) -> Self:
         """Return the range with the `declared` ends, on which `n x (d+1)` inputs must lie."""
         ends = _numbers(declared)
         if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] == ends[1]:
@@ -89,12 +111,34 @@ class Range(Levels):
         """Return how far `... x (d+1)` points are on the way to the truth, from 0 to 1."""
         return self._share(X).clamp(0, 1)
 
-    def split(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the `... x d` inputs and the `...` places."""
-        return self.inputs(X), self.place(X)
+    def level(self, X: Tensor) -> Tensor:
+        return self.place(X)
+
+    def group(self, level: Tensor) -> Tensor:
+        return (level > 1 - _ROUNDING).long()
 
     def _share(self, X: Tensor) -> Tensor:
         return (X[..., self.feature] - self.values[0]) / (self.values[1] - self.values[0])
+
+
+@dataclass(frozen=True)
+class Shares(Range):
+    """A column with the share of a full training, from 0 to 1."""
+
+    @classmethod
+    def of(
+        cls, X: Tensor, feature: int | None, declared: Sequence[float] | Tensor | None = None
+    ) -> Self:
+        if not ((X[..., -1] > 0) & (X[..., -1] <= 1)).all():
+            raise ValueError(
+                "The last column of train_X is a share of a full training, above 0 and up to 1. "
+                "Divide the epoch by the number of epochs."
+            )
+        return super().of(X, feature, declared)
+
+    def level(self, X: Tensor) -> Tensor:
+        """Return t of `curve_kernel.py`."""
+        return X[..., self.feature].log() / -4
 
 
 def _numbers(declared: Any) -> np.ndarray:
@@ -112,7 +156,8 @@ def _fidelity_values(column: np.ndarray, declared: Sequence[float] | Tensor | No
             raise ValueError(
                 f"The fidelity column has {len(values)} distinct values in {rows} rows, "
                 "which look like an input. Name the right column with fidelity_feature=, list the "
-                "levels with fidelities=, or use Kriging for data with one level."
+                "levels with fidelities=, use FidelityRangeGP for a continuous fidelity, or use "
+                "Kriging for data with one level."
             )
         return values
     values = _numbers(declared)

@@ -16,13 +16,24 @@ class Members:
     batch: Size
     outputs: int
 
-    @property
-    def shape(self) -> Size:
-        return self.batch + Size([self.outputs] if self.outputs > 1 else [])
+    def parts(self, values: dict[str, Tensor]) -> list[dict[str, Tensor]]:
+        """Return views of each member's part of a model's values, which have the outputs first."""
+        places = product(*map(range, self.batch), *[[None]] * (self.outputs == 1))
+        return [{name: value[place] for name, value in values.items()} for place in places]
 
-    @property
-    def indices(self) -> list[tuple[int, ...]]:
-        return list(product(*map(range, self.batch)))
+    def whole(self, parts: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
+        """Return the inverse of `parts`."""
+        stacked = {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
+        first = 1 + (self.outputs == 1)
+        return {k: value.reshape(self.batch + value.shape[first:]) for k, value in stacked.items()}
+
+    def by_output(self, values: Tensor) -> Tensor:
+        """Return `... x n x m` values as `... x m x n`, or as `... x n` for one output."""
+        return values.mT if self.outputs > 1 else values[..., 0]
+
+    def by_row(self, values: Tensor) -> Tensor:
+        """Return the inverse of `by_output`."""
+        return values.mT if self.outputs > 1 else values.unsqueeze(-1)
 
     def split(self, tensor: Tensor, trailing: int) -> list[Tensor]:
         """Return each member's part of a tensor that broadcasts. It keeps its batch dimensions."""

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from mfbo.models.fidelity_range import FidelityRangeGP
 from mfbo.models.formula import FormulaModel
+from mfbo.models.gp import GaussianProcess
 from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.latent import Latent
 from mfbo.models.levels import Levels
+from mfbo.models.modules import Values
 from mfbo.models.scales import input_range
-from mfbo.models.single_task import sites_of
 from mfbo.models.tensors import map_tensors
 from mfbo.models.warp import Warp
 
@@ -22,12 +23,12 @@ Surrogate = HierarchicalKriging | FidelityRangeGP
 class Output:
     """One output of an unbatched model."""
 
-    model: Surrogate | FormulaModel
+    model: GaussianProcess | FormulaModel
     index: int = 0
 
     @property
     def latent(self) -> Latent:
-        """Its process. That of a range has no `solution`, and takes places for levels."""
+        """Its process. That of a range takes places for levels."""
         return self.all.output(self.index) if self.model.num_outputs > 1 else self.all
 
     @property
@@ -38,23 +39,27 @@ class Output:
     @property
     def is_fast(self) -> bool:
         """Whether `latent` gives the output, with no transform of BoTorch's after it."""
-        return isinstance(self.model, FidelityRangeGP) or not hasattr(
-            self.model, "outcome_transform"
-        )
+        return "outcome_transform" not in self.model._modules
 
     @property
     def sites(self) -> Tensor:
         """The `n x (d+1)` training inputs."""
-        model = self.model
-        return sites_of(model) if isinstance(model, FidelityRangeGP) else model.train_inputs[0]
+        return self.model.train_inputs[0]
 
     @property
     def levels(self) -> Levels:
         return self.model._levels
 
+    @property
+    def values(self) -> Values:
+        """Its model's parameters and buffers."""
+        return self.model._values()
+
     def inputs(self, X: Tensor) -> Tensor:
         """Return the `... x d` inputs that the process takes for `... x (d+1)` points."""
-        return self.model._inputs(X)
+        if "input_transform" in self.model._modules:
+            return self.query(X)[0]
+        return self.levels.inputs(X)
 
     def top_inputs(self, X: Tensor) -> Tensor:
         """Return those of the same designs at the top level, which a transform may depend on."""

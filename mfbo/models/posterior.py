@@ -1,233 +1,170 @@
-"""Universal Kriging over the rows of all levels: one algebra for both forms of `process.py`."""
+"""A process conditioned on its training rows: universal Kriging, for every model here."""
 
 from __future__ import annotations
 
-from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import accumulate
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from mfbo.models.factor import Factor, cholesky, join
-from mfbo.models.process import Process
-from mfbo.models.sites import Predictor, Readout, Sites
-from mfbo.models.tensors import at_level, constant, indicators, indices, product
-from mfbo.models.trends import regressors, slope, usable_trend
+from mfbo.models.factor import Factor, cholesky
+from mfbo.models.process import Points, Process, Sites
+from mfbo.models.rows import Rows
+from mfbo.models.tensors import affine, entries_at_once, folded, product, unfolded
+from mfbo.models.trends import Estimate, Trend
 
-
-@dataclass(frozen=True)
-class Rows:
-    """Training data. Fantasies give `y` more batch dimensions than the rest."""
-
-    x: Tensor  # ... x n x d
-    level: Tensor  # ... x n
-    y: Tensor  # ... x n
-    noise: Tensor  # ... x n
-    counts: tuple[int, ...] = ()  # the rows of each level, if they are in the levels' order
-
-    def __getitem__(self, index: Tensor | slice) -> Rows:
-        level, y, noise = (part[..., index] for part in (self.level, self.y, self.noise))
-        return Rows(self.x[..., index, :], level, y, noise)
-
-    def __len__(self) -> int:
-        return self.y.shape[-1]
-
-    def at(self, level: int) -> Rows:
-        start = sum(self.counts[:level])
-        return self[start : start + self.counts[level]]
-
-    def below(self, level: int) -> Rows:
-        return replace(self[: sum(self.counts[:level])], counts=self.counts[:level])
+_FEWEST = 32  # points in a slice, each of which reads the whole factor
+_ROUNDING = 1e-16  # of the prior variance: the least that a posterior variance can show
 
 
 @dataclass(frozen=True)
-class Solution:
-    """A process conditioned on its training rows."""
+class Posterior:
+    """Designs are `... x q x d` and levels `... x q`. All tensors may share leading dimensions."""
 
     process: Process
-    rows: Rows
-    starts: tuple[int, ...]  # process j has no part in the rows before `starts[j]`
-    populated: tuple[int, ...]  # the levels that had rows at first, and so a trend of their own
-    nugget: Tensor  # 1
-    predictor: Predictor
-    reach: Tensor  # ... x L, the factor by which the top follows each level
-    gamma: Tensor  # ... x n x 1, the residual times the inverse covariance
+    rows: Rows  # whose noise is all that they have, known and learned
+    starts: tuple[int, ...]
+    nugget: Tensor  # 1, the share of the prior variance that was added to the diagonal
+    sites: Sites
+    factor: Factor
+    trend: Trend
+    estimate: Estimate
+    noise_root: Tensor | None = None  # of the covariance of the first rows' noise, if that is dense
+
+    @classmethod
+    def of(
+        cls, process: Process, trend: Trend, rows: Rows, nugget: float, root: Tensor | None = None
+    ) -> Posterior:
+        """Condition on rows in the levels' order. Their noise may have an `n x n` `root` too."""
+        starts, points = process.starts(rows.counts), process.at(rows.x, rows.level)
+        sites = Sites.of(process, points, starts)
+        rows = replace(rows, noise=rows.noise + process.noise(rows.level))
+        covariance = prior_covariance(process, sites, points)
+        noise = rows.noise.diag_embed() if root is None else root @ root.mT
+        variance = process.term_variance(points)
+        lower, used = cholesky(
+            covariance + noise, variance, torch.full_like(variance[..., :1], nugget)
+        )
+        factor = Factor(lower)
+        fitted = trend.fitted(rows, factor, sites, points)
+        return cls(process, rows, starts, used, sites, factor, *fitted, root)
+
+    def extend(self, new: Rows) -> Posterior:
+        """Condition on more rows, whose noise is the known part alone, with the factor so far."""
+        process, added = self.process, self.process.at(new.x, new.level)
+        new = replace(new, noise=new.noise + process.noise(new.level))
+        block = process.covariance(added, added) + new.noise.diag_embed()
+        variance = process.term_variance(added)
+        factor = self.factor.extend(self.sites.covariance(added), block, variance, self.nugget)
+        rows = self.rows + new
+        points = process.at(rows.x, rows.level)
+        sites = Sites.of(process, points, self.starts)
+        trend, estimate = self.trend.fitted(rows, factor, sites, points)
+        return replace(self, rows=rows, sites=sites, factor=factor, trend=trend, estimate=estimate)
+
+    def mean(self, x: Tensor, level: Tensor | int) -> Tensor:
+        """Return the `... x q` mean, which needs no triangular solve."""
+        return self._pointwise(
+            lambda *own: self._mean(self.process.at(*own), own[1])[:1], x, level
+        )[0]
+
+    def moments(self, x: Tensor, level: Tensor | int) -> tuple[Tensor, Tensor]:
+        """Return the mean and the variance, each `... x q`."""
+        mean, variance = self._pointwise(lambda *own: self.decomposed(*own)[:2], x, level)
+        return mean, variance
 
     def joint(self, x: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the `... x q` mean and the `... x q x q` covariance at `... x q x d` points."""
-        mean, variance, explained, trend = self.predictor.decomposed(x, level)
-        covariance = torch.diag_embed(variance)
-        if x.shape[-2] > 1:
-            full = self.process.covariance(x, level) - explained @ explained.mT + trend @ trend.mT
-            above = full.triu(1)
-            covariance = covariance + above + above.mT
-        return mean, covariance
+        """Return the `... x q` mean and the `... x q x q` covariance."""
+        if x.shape[-2] == 1:
+            mean, variance = self.moments(x, level)
+            return mean, variance.unsqueeze(-1)
+        most = self._points_at_once(x)
+        if x.dim() > self.estimate.gamma.dim() and len(x) > 1 and x.shape[:-1].numel() > most:
+            size = max(most // x.shape[1:-1].numel(), 1)
+            slices = x.split(size), level.expand(*x.shape[:-1]).split(size)
+            means, covariances = zip(*map(self.joint, *slices), strict=True)
+            return torch.cat(means), torch.cat(covariances)
+        mean, variance, explained, of_trend = self.decomposed(x, level)
+        points = self.process.at(x, level)
+        full = self.process.covariance(points, points) - explained @ explained.mT
+        above = (full if of_trend is None else full + of_trend @ of_trend.mT).triu(1)
+        return mean, variance.diag_embed() + above + above.mT
 
-    def trend_mean(self, x: Tensor, level: Tensor) -> Tensor:
-        """Return the `... x q` mean without the part that the kernel interpolates."""
-        return self.predictor.mean(x, level) - (self._cross(x, level) @ self.gamma).squeeze(-1)
+    def decomposed(
+        self, x: Tensor, level: Tensor | int
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """Return the mean, the variance, and two matrices V (`... x q x n`) and U (`... x q x p`).
+
+        The covariance is the prior's - V V' + U U'. The last part is due to the estimated trend.
+        """
+        points = self.process.at(x, level)
+        mean, cross, columns = self._mean(points, level)
+        explained, prior = self.factor.whiten(cross), self.process.variance(points)
+        variance, of_trend = prior - explained.square().sum(-1), None
+        _, white_columns, root = self.estimate
+        if columns is not None and white_columns is not None and root is not None:
+            of_trend = product(affine(explained, white_columns, columns, -1), root)
+            variance = variance + of_trend.square().sum(-1)
+        return mean, variance.maximum(_ROUNDING * prior).expand_as(mean), explained, of_trend
+
+    def explained(self, x: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and V alone, for a known trend."""
+        size = self._points_at_once(x) // 4  # a product of correlations holds more tensors
+        parts = (
+            self.decomposed(*own)
+            for own in zip(x.split(size, -2), level.split(size, -1), strict=True)
+        )
+        means, _, explained, _ = zip(*parts, strict=True)
+        return torch.cat(means, dim=-1), torch.cat(explained, dim=-2)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return the `n` leave-one-out means and variances, noise included (Dubrule 1983)."""
-        y, predictor = self.rows.y, self.predictor
-        white = predictor.factor.whiten(torch.eye(len(y), dtype=y.dtype, device=y.device))
-        trend = white @ predictor.white_columns @ predictor.trend_root
-        precision = (white.square().sum(-1) - trend.square().sum(-1)).clamp_min(1e-300)
-        return y - self.gamma.squeeze(-1) / precision, 1 / precision
+        precision = self.precision().diagonal(dim1=-2, dim2=-1).clamp_min(1e-300)
+        return self.rows.y - self.estimate.gamma.squeeze(-1) / precision, 1 / precision
 
-    def extend(self, new: Rows) -> Solution:
-        """Condition on more rows, keeping the hyperparameters and the factor so far."""
-        process, old = self.process, self.rows
-        block = process.covariance(new.x, new.level) + torch.diag_embed(new.noise)
-        variance = at_level(process.prior_variances, new.level)
-        factor = self.predictor.factor.extend(
-            self._cross(new.x, new.level), block, variance, self.nugget
+    def precision(self) -> Tensor:
+        """Return the `n x n` inverse of the rows' covariance, with the trend projected out."""
+        white = self.factor.whiten(torch.ones_like(self.rows.noise).diag_embed())
+        _, white_columns, root = self.estimate
+        if white_columns is None or root is None:
+            return white @ white.mT
+        of_trend = white @ white_columns @ root
+        return white @ white.mT - of_trend @ of_trend.mT
+
+    def _mean(self, points: Points, level: Tensor | int) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return the mean, the prior covariance with the sites, and the trend's columns."""
+        correlations = self.sites.correlations(points.inputs)
+        cross = self.sites.covariance(points, correlations)
+        trend, columns = self.trend(correlations, level)
+        return trend + product(cross, self.estimate.gamma).squeeze(-1), cross, columns
+
+    def _points_at_once(self, x: Tensor) -> int:
+        return max(entries_at_once(x.device) // self.sites.weights[..., 0, :].numel(), _FEWEST)
+
+    def _pointwise(
+        self, function: Callable[..., tuple[Tensor, ...]], x: Tensor, level: Tensor | int
+    ) -> tuple[Tensor, ...]:
+        """Apply a function of single points in slices, so that the memory stays bounded."""
+        if (extra := x.dim() - self.estimate.gamma.dim()) > 0:  # plain matrices take fewer steps
+            flat = level if isinstance(level, int) else folded(level.expand(x.shape[:-1]), extra, 0)
+            parts = self._pointwise(function, folded(x, extra, 1), flat)
+            return tuple(unfolded(part, x.shape[:extra], 0) for part in parts)
+        if x.shape[-2] <= (most := self._points_at_once(x)):
+            return function(x, level)
+        points = x.split(most, dim=-2)
+        levels = [level] * len(points) if isinstance(level, int) else level.split(most, dim=-1)
+        return tuple(
+            torch.cat(same, -1) for same in zip(*map(function, points, levels), strict=True)
         )
-        rows = Rows(
-            join([old.x, new.x], dim=-2, trailing=2),
-            join([old.level, new.level], dim=-1, trailing=1),
-            join([old.y, new.y], dim=-1, trailing=1),
-            join([old.noise, new.noise], dim=-1, trailing=1),
-        )
-        sites = Sites.of(process, rows.x, rows.level, self.starts)
-        return _conditioned(process, rows, self.starts, self.populated, self.nugget, sites, factor)
-
-    def _cross(self, x: Tensor, level: Tensor) -> Tensor:
-        sites = self.predictor.sites
-        return sites.covariance(
-            sites.correlations(x), product(self.predictor.indicators(level), sites.scale)
-        )
 
 
-def solve(process: Process, rows: Rows, nugget: float) -> Solution:
-    """Condition on rows in the levels' order. An empty level follows its neighbour's trend."""
-    # The rows that a process does not reach come first, and can be skipped.
-    starts = (0, *accumulate(rows.counts[:-1]))
-    populated = tuple(level for level, count in enumerate(rows.counts) if count)
-    sites = Sites.of(process, rows.x, rows.level, starts)
-    own = indicators(rows.level, len(process), rows.y.dtype)
-    covariance = sites.covariance(sites.correlations(rows.x), own @ sites.scale)
-    variance = at_level(process.prior_variances, rows.level)
-    covariance.diagonal(dim1=-2, dim2=-1).copy_(variance + rows.noise)
-    lower, used = cholesky(covariance, variance, torch.full_like(variance[..., :1], nugget))
-    return _conditioned(process, rows, starts, populated, used, sites, Factor(lower))
-
-
-def nearest_below(levels: Sequence[int], count: int) -> list[int]:
-    """Return for each of `count` levels the index of the nearest of `levels` not above it, or 0."""
-    return [max(bisect_right(levels, level) - 1, 0) for level in range(count)]
-
-
-class _Fit(NamedTuple):
-    coefficients: Tensor  # ... x p x 1
-    white_columns: Tensor
-    trend_root: Tensor
-    gamma: Tensor
-
-
-def _least_squares(factor: Factor, columns: Tensor, residual: Tensor) -> _Fit:
-    white_columns = factor.whiten(columns.mT).mT
-    white_y = factor.whiten(residual.unsqueeze(-2)).mT
-    gram = white_columns.mT @ white_columns
-    sizes = gram.diagonal(dim1=-2, dim2=-1)
-    # A column of zeros, which only other outputs use, gets a coefficient of zero.
-    root, _ = cholesky(gram, sizes.masked_fill(sizes == 0, 1e16), 1e-16)
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    root = torch.linalg.solve_triangular(root, identity, upper=False).mT
-    coefficients = root @ (root.mT @ (white_columns.mT @ white_y))
-    gamma = factor.unwhiten((white_y - white_columns @ coefficients).mT).mT
-    return _Fit(coefficients, white_columns, root, gamma)
-
-
-def _interpolation(sites: Sites, gamma: Tensor) -> Tensor:
-    """Return the correlations' `... x M x L` weights in each level's mean, apart from its trend."""
-    n = gamma.shape[-2]
-    by_process = torch.cat([gamma[..., n - width :, :] for width in sites.widths], dim=-2)
-    return by_process * sites.scale.mT
-
-
-def _conditioned(
-    process: Process,
-    rows: Rows,
-    starts: tuple[int, ...],
-    populated: tuple[int, ...],
-    nugget: Tensor,
-    sites: Sites,
-    factor: Factor,
-) -> Solution:
-    # An empty level has no constant of its own, and pooled levels all have the first.
-    nearest = indices(nearest_below(populated, len(starts)), rows.y)
-    owners = indicators(nearest * ~process.pooled.unsqueeze(-1), len(populated), rows.y.dtype)
-    constants = product(indicators(rows.level, len(starts), rows.y.dtype), owners)
-    own = constants
-    if len(populated) < len(starts):  # rows that a level has gained since must not move the trend
-        own = own * torch.isin(rows.level, indices(populated, own)).unsqueeze(-1)
-    sample_mean = (rows.y.unsqueeze(-2) @ own) / own.sum(-2, keepdim=True).clamp_min(1)
-    if process.trend == "constant" or len(starts) == 1:
-        fit = _least_squares(factor, constants, rows.y - (constants @ sample_mean.mT).squeeze(-1))
-        bias = (sample_mean + fit.coefficients.mT) @ owners.mT
-        means = Readout(_interpolation(sites, fit.gamma), bias)
-        columns = None
-        reach = process.weights[..., -1, :]
-    else:
-        fit, means, columns, owners, reach = _climb(
-            process, rows, sites, factor, populated, sample_mean @ owners.mT
-        )
-    prior = process.prior_variances.unsqueeze(-1) * constant((1.0, 1e-16), rows.y.device)
-    predictor = Predictor(
-        sites, prior, means, columns, owners, factor, fit.white_columns, fit.trend_root
+def prior_covariance(process: Process, sites: Sites, points: Points) -> Tensor:
+    """Return the `n x n` covariance of the points that are the sites, with an exact diagonal."""
+    size = max(entries_at_once(points.inputs.device) // sum(sites.widths), 256)
+    slices = [part.split(size, dim=-2) for part in points if part is not None]
+    covariance = torch.cat(
+        [sites.covariance(Points(*own)) for own in zip(*slices, strict=True)], -2
     )
-    return Solution(process, rows, starts, populated, nugget, predictor, reach, fit.gamma)
-
-
-def _climb(
-    process: Process,
-    rows: Rows,
-    sites: Sites,
-    factor: Factor,
-    populated: tuple[int, ...],
-    sample_mean: Tensor,
-) -> tuple[_Fit, Readout, Readout, Tensor, Tensor]:
-    """Solve the published form, in which a level's trend is made of the mean of the level below.
-
-    Its levels are independent, so each pass leaves the estimates below it as they were.
-    """
-    at_sites = sites.correlations(rows.x)
-    residual = torch.zeros_like(rows.y)
-    lower = Readout(torch.zeros_like(sites.scale.mT[..., :1]), sample_mean[..., :1])
-    blocks, means, columns, slopes = [], [], [], []
-    owners: list[int] = []
-    for j, m in enumerate(sample_mean.unbind(-1)):
-        lower_mean = lower(at_sites).squeeze(-1)
-        mine = rows.level == j
-        trend = "copied"
-        flat = None
-        if j in populated:
-            trend = "constant"
-        if j in populated[1:]:
-            trend, flat = usable_trend(process.trend, lower_mean, rows.y, mine)
-        offset, block = regressors(trend, lower_mean, m, flat)
-        residual = torch.where(mine, rows.y - offset, residual)
-        width = block.shape[-1]
-        blocks.append(block * mine.unsqueeze(-1))
-        fit = _least_squares(factor, join(blocks, dim=-1, trailing=2), residual)
-
-        # The trend is affine in the lower mean: the bias goes through it, the matrix by its slope.
-        coefficients = fit.coefficients[..., len(owners) :, :]
-        slopes.append(slope(trend, coefficients.squeeze(-1), flat))
-        offset, bias = regressors(trend, lower.bias.squeeze(-1), m, flat)
-        follows = lower.matrix * (0 if flat is None else ~flat.unsqueeze(-1))
-        columns.append(Readout(pad(follows, (width - 1, 0)), bias))
-        matrix = slopes[-1][..., None, None] * lower.matrix
-        matrix = matrix + _interpolation(sites, fit.gamma)[..., j : j + 1]
-        lower = Readout(matrix, offset.unsqueeze(-1) + bias @ coefficients)
-        means.append(lower)
-        owners += [j] * width
-    downwards = torch.stack(torch.broadcast_tensors(*slopes[:0:-1]), dim=-1)
-    reach = pad(downwards.cumprod(-1).flip(-1), (0, 1), value=1.0)
-    by_level = process.weights[..., indices(owners, residual)]
-    return fit, Readout.beside(means), Readout.beside(columns), by_level, reach
+    covariance.diagonal(dim1=-2, dim2=-1).copy_(process.variance(points))
+    return covariance

@@ -8,142 +8,102 @@ Along a logarithmic range, e is a discretization's error h^p, and the order a is
 has a part that all runs share, and one in proportion to e, such as the roughness of a coarse mesh.
 """
 
-from typing import Any, NamedTuple
+import math
+from dataclasses import dataclass
+from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
-from gpytorch.likelihoods.noise_models import Noise
-from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
+from torch.nn.functional import pad
 
-from mfbo.models.kernels import KERNEL_NAMES, correlation, kernel_of, pairwise, squared_distances
-from mfbo.models.kernels import Kernel as Coefficients
-from mfbo.models.levels import Range
+from mfbo.models.correlations import Stationary
+from mfbo.models.kernels import KERNEL_NAMES, UNUSED_LENGTH
+from mfbo.models.levels import Levels
+from mfbo.models.modules import ProcessKernel, Values, lengthscale_of
+from mfbo.models.process import Points, Process
 
-NUGGET = 1e-9  # of the variance; GPyTorch's updates for fantasies need more than a plain solve
-OFFSET, BIAS = 10.0, 1.0  # prior variances of the truth's constant and of the error's
+_OFFSET = 10.0  # the prior variance of the truth's constant. That of the error's is 1
+_ROUNDING = 1e-12  # a noise that keeps the covariance factorizable beside that constant's
+# The mean and the deviation of each scalar's normal prior, for standardized outputs.
+SCALARS = {
+    "log_fidelity_length": (math.log(1.5), 0.7),  # of g, in t
+    "log_order": (math.log(2.0), 0.8),  # at 2, the error falls by a factor of 7 along the range
+    "log_error": (math.log(0.05), 3.0),  # g's variance over f's
+    "log_roughness": (math.log(1e-6), 4.0),  # that of the noise in proportion to e, over f's
+    "log_variance": (0.0, 3.0),  # f's
+    "gain": (0.0, 0.4),  # b
+}
 
 
-class Parameters(NamedTuple):
-    """The kernel's parameters for outputs of order 1. In a vector, all but the gain are logs."""
+@dataclass(frozen=True)
+class RangeProcess(Process):
+    """A level is a place on the range, that is 1 - t. The other tensors are `[m x] 1`."""
 
-    lengths: Tensor  # ... x d, of f
-    error_lengths: Tensor  # ... x (d+1), of g: in the inputs, then in t
-    order: Tensor  # ..., like the rest
-    error: Tensor  # g's variance over f's
-    roughness: Tensor  # that of the noise in proportion to e, over f's
-    variance: Tensor
+    order: Tensor
     gain: Tensor
-    noise: Tensor
+    scale: Tensor  # of the outputs, in whose units the following are
+    truth_deviation: Tensor
+    error_deviation: Tensor
+    roughness: Tensor
+    shared_noise: Tensor
 
-    @classmethod
-    def of(cls, vector: Tensor) -> "Parameters":
-        """Read `... x (2d + 7)` vectors."""
-        dim = (vector.shape[-1] - 7) // 2
-        lengths, error_lengths, scalars = vector.exp().split([dim, dim + 1, 6], dim=-1)
-        return cls(lengths, error_lengths, *scalars.unbind(-1))._replace(gain=vector[..., -2])
-
-
-def error_size(order: Tensor, t: Tensor) -> Tensor:
-    """Return e(t), which falls from 1 at the cheapest end to 0 at the truth."""
-    return (order * t).expm1() / order.expm1()
-
-
-class RangeKernel(Kernel):
-    """Holds the `[m x] (2d + 7)` parameters as `raw`, in the inputs' units. `centre` is `d`."""
-
-    raw: Tensor
-    centre: Tensor
-    kernel_index: Tensor
-    has_noise: Tensor
-
-    def __init__(self, levels: Range, centre: Tensor, start: Tensor, *, noisy: bool) -> None:
-        batch = start.shape[:-1]
-        super().__init__(batch_shape=batch)
-        self.levels = levels
-        self.register_parameter("raw", torch.nn.Parameter(start))
-        self.register_buffer("centre", centre.expand(*batch, -1), persistent=False)
-        index = torch.full(batch, KERNEL_NAMES.index("matern52"), device=start.device)
-        self.register_buffer("kernel_index", index)
-        self.register_buffer("has_noise", torch.full(batch, noisy, device=start.device))
-
-    def frozen(self, *, detach: bool = True) -> "Covariance":
-        own = Parameters.of((self.raw.detach().clone() if detach else self.raw).unsqueeze(-2))
-        own = own._replace(noise=own.noise * self.has_noise.unsqueeze(-1))
-        kernel = kernel_of(self.kernel_index[..., None, None])
-        return Covariance(own, kernel, self.centre.unsqueeze(-2))
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        """Return the `... x q x n` covariances of `... x q x (d+1)` and `... x n x (d+1)` points.
-
-        With `diag`, return the `... x q` of each point with its partner alone.
-        """
-        if diag:
-            return pairwise(self.forward, x1, x2, len(self.batch_shape))
-        return self.frozen(detach=False)(*self.levels.split(x1), *self.levels.split(x2))
-
-
-class Covariance(NamedTuple):
-    """The prior for given parameters. Designs are `... x q x d`, and their places `... x q`.
-
-    The parameters have `[m x] 1` in front. With m outputs, `...` ends in m or in 1.
-    """
-
-    parameters: Parameters
-    kernel: Coefficients
-    centre: Tensor
-
-    def __call__(self, x1: Tensor, place1: Tensor, x2: Tensor, place2: Tensor) -> Tensor:
-        """Return the `... x q x n` covariances of two sets of points."""
-        own = self.parameters
-        e1 = self._error(place1)
-        e2 = self._error(place2)
-        origin = torch.nn.functional.pad(self.centre, (0, 1))
-        a, b = (
-            (torch.cat([x, place.unsqueeze(-1)], dim=-1) - origin) / own.error_lengths
-            for x, place in ((x1, place1), (x2, place2))
+    def at(self, x: Tensor, level: Tensor | int) -> Points:
+        error = self._error(level)
+        weights = self.truth_deviation * (1 + self.gain * error), self.error_deviation * error
+        features = (math.sqrt(_OFFSET) * self.scale).expand_as(error), self.scale * error
+        return Points(
+            with_fidelity(x, level, 1.0), torch.stack(weights, -1), torch.stack(features, -1)
         )
-        size = (own.variance * own.error).unsqueeze(-1)
-        errors = BIAS + size * correlation(squared_distances(a, b), self.kernel)
-        shared = (1 + own.gain * e1).unsqueeze(-1) * self._of_truth(x1, x2, e2)
-        return OFFSET + shared + e1.unsqueeze(-1) * e2.unsqueeze(-2) * errors
 
-    def with_truth(self, x: Tensor, sites: Tensor, place: Tensor) -> Tensor:
-        """Return the same for designs at the truth, which takes half the time."""
-        return OFFSET + self._of_truth(x, sites, self._error(place))
+    def noise(self, level: Tensor | int) -> Tensor:
+        return self.shared_noise + self.roughness * self._error(level).square()
 
-    def variance(self, place: Tensor) -> Tensor:
-        own = self.parameters
-        e = self._error(place)
-        return OFFSET + own.variance * ((1 + own.gain * e) ** 2 + own.error * e**2) + BIAS * e**2
-
-    def noise(self, place: Tensor) -> Tensor:
-        own = self.parameters
-        return own.noise + own.variance * own.roughness * self._error(place) ** 2
-
-    def jitter(self) -> Tensor:
-        return NUGGET * self.parameters.variance
-
-    def _error(self, place: Tensor) -> Tensor:
-        return error_size(self.parameters.order, 1 - place)
-
-    def _of_truth(self, x1: Tensor, x2: Tensor, e2: Tensor) -> Tensor:
-        own = self.parameters
-        apart = squared_distances(*((x - self.centre) / own.lengths for x in (x1, x2)))
-        weight = own.variance * (1 + own.gain * e2)
-        return correlation(apart, self.kernel) * weight.unsqueeze(-2)
+    def _error(self, place: Tensor | int) -> Tensor:
+        """Return e(t), which falls from 1 at the cheapest end to 0 at the truth."""
+        if isinstance(place, int):
+            return torch.zeros_like(self.order)
+        return (self.order * (1 - place)).expm1() / self.order.expm1()
 
 
-class RangeNoise(Noise):
-    """The noise of each run, as a GPyTorch likelihood asks for it."""
+def with_fidelity(x: Tensor, level: Tensor | int, top: float) -> Tensor:
+    """Return `... x q x d` designs with a last column for their `... x q` levels, or the `top`."""
+    if isinstance(level, int):
+        return pad(x, (0, 1), value=top)
+    return torch.cat([x, level.expand(x.shape[:-1]).unsqueeze(-1)], dim=-1)
 
-    def __init__(self, kernel: RangeKernel) -> None:
-        super().__init__()
-        self.kernel = kernel
 
-    def forward(self, *inputs: Any, noise: Tensor | None = None, **_: Any) -> DiagLinearOperator:
-        if noise is not None:
-            return DiagLinearOperator(noise)
-        X = inputs[0] if isinstance(inputs[0], Tensor) else inputs[0][0]
-        prior = self.kernel.frozen(detach=False)
-        return DiagLinearOperator(prior.noise(self.kernel.levels.place(X)) + prior.jitter())
+class RangeKernel(ProcessKernel):
+    """Has the `2 x d` `log_lengthscale` of f and of g, and the `SCALARS`. `scale` is `... x 1`."""
+
+    def __init__(self, levels: Levels, scale: Tensor, *box: Any) -> None:
+        super().__init__(levels, scale.shape[:-1], *box)
+        usual = math.log(0.4 * math.sqrt(self.distinct_lengths))
+        loc, deviation = scale.new_tensor([[[usual], [usual + 0.5]], [[1.0], [1.2]]])
+        self.add_lengths("log_lengthscale", loc, deviation)
+        for name, (mean, width) in SCALARS.items():
+            self.add_parameter(name, torch.full_like(scale, mean), width)
+        self.add_widening()
+        self.add_constant("scale", scale)
+        index = torch.full_like(scale, KERNEL_NAMES.index("matern52"), dtype=torch.long)
+        self.register_buffer("kernel_index", index)
+
+    def process(self, values: Values) -> RangeProcess:
+        in_fidelity = pad(values["log_fidelity_length"].exp(), (1, 0), value=UNUSED_LENGTH)
+        lengths = [lengthscale_of(values, "log_lengthscale"), in_fidelity.unsqueeze(-1)]
+        index = values["kernel_index"].tile(2).unsqueeze(-2)
+        correlation = Stationary(
+            torch.cat(lengths, -1).unsqueeze(-3), index, pad(values["centre"], (0, 1))
+        )
+        scale = values["scale"]
+        truth = scale * (values["log_variance"] / 2).exp()
+        return RangeProcess(
+            correlation,
+            order=values["log_order"].exp(),
+            gain=values["gain"].clone(),
+            scale=scale,
+            truth_deviation=truth,
+            error_deviation=truth * (values["log_error"] / 2).exp(),
+            roughness=truth.square() * values["log_roughness"].exp(),
+            shared_noise=scale.square()
+            * (values["raw_noise"].exp() * values["has_noise"] + _ROUNDING),
+        )

@@ -12,6 +12,13 @@ def output_size(y: Tensor | np.ndarray) -> float:
     return float((values - values[0]).std()) or float(np.abs(values).max()) or 1.0
 
 
+def standardization(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `... x 1` mean and deviation of `... x n` values. That of a constant is 1."""
+    deviation = y.std(-1, correction=min(y.shape[-1] - 1, 1), keepdim=True)
+    varies = deviation > 1e-13 * y.abs().amax(-1, keepdim=True)
+    return y.mean(-1, keepdim=True), deviation.where(varies, 1.0)
+
+
 def input_range(x: Tensor, bounds: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return the `d` centres and positive spans of `2 x d` bounds, or else of the `n x d` data."""
     if bounds is None:

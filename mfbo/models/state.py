@@ -1,73 +1,66 @@
-"""Keep fits in a module's parameters and buffers, which make its state dict."""
+"""Open the state dicts of releases 0.1.0 and 0.2.0, whose parameters had other names."""
 
-from collections.abc import Sequence
-from dataclasses import fields
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Module, Parameter
+from torch.nn import Module
+from torch.nn.functional import pad
 
-from mfbo.models.fitting.hyperparameters import Hyperparameters
-from mfbo.models.fitting.refit import Fit, Progress
-from mfbo.models.members import Members
+from mfbo.models import curve_kernel, range_kernel
 from mfbo.models.warp import Warp
 
-_PARTS: dict[type, str] = {Hyperparameters: "", Warp: "warp_", Progress: "fit_"}  # their prefixes
-_PARAMETERS = ("log_lengthscale", "log_variance", "beta", "log_noise")
+_OWNERS = "covar_module.", "mean_module.", "likelihood.noise_covar.", ""
 
 
-def register(module: Module, fits: Sequence[Fit], members: Members) -> None:
-    for name, value in _stacked(fits, members).items():
-        own = value.clone(memory_format=torch.contiguous_format)
-        if name in _PARAMETERS:
-            module.register_parameter(name, Parameter(own))
-        else:
-            module.register_buffer(name, own)
-    module.register_buffer("fitted", own.new_zeros((), dtype=torch.bool))
-
-
-def write(module: Any, fits: Sequence[Fit], members: Members) -> None:
-    for name, value in _stacked(fits, members).items():
-        getattr(module, name).copy_(value)
-    module.fitted.fill_(True)
-
-
-def read(module: Module, members: Members, *, detach: bool = True) -> list[Fit]:
-    """Return each member's fit, with the outputs first. It shares its memory with the module."""
-    parts = {
-        kind: [getattr(module, prefix + field.name) for field in fields(kind)]
-        for kind, prefix in _PARTS.items()
+def upgrade(model: Module, state_dict: dict[str, Any], prefix: str) -> None:
+    """Rewrite the model's part of an old state dict. What that lacks stays as it is."""
+    old = {k.removeprefix(prefix): value for k, value in state_dict.items() if k.startswith(prefix)}
+    if "log_variance" not in old and "covar_module.raw" not in old:
+        return
+    if "log_variance" in old:
+        values = _of_levels(old)
+    else:
+        values = _of_curves(old) if "covar_module.bounds" in old else _of_a_range(old)
+    new = model.state_dict()
+    new |= {
+        key: torch.zeros_like(value)
+        for key, value in new.items()
+        if key.endswith(("_widening", "_error"))
     }
-    if detach:
-        parts[Hyperparameters] = [value.detach() for value in parts[Hyperparameters]]
-    places = [index if members.outputs > 1 else (*index, None) for index in members.indices]
-    return [
-        Fit(*(kind(*(value[place] for value in values)) for kind, values in parts.items()))
-        for place in places
-    ]
+    for key in (owner + name for name in values for owner in _OWNERS if owner + name in new):
+        new[key] = values[key.rpartition(".")[2]]
+    new |= {key: value for key, value in old.items() if "_transform." in key and key in new}
+    for key in old:
+        del state_dict[prefix + key]
+    state_dict.update({prefix + key: value for key, value in new.items()})
 
 
-def complete(state_dict: dict[str, Any], prefix: str) -> None:
-    """Add to a state dict of release 0.1.0 what it lacks: no warp, and no runs seen."""
-    like = state_dict.get(f"{prefix}log_variance")
-    if like is not None and f"{prefix}warp_side" not in state_dict:
-        added = _named(Warp.identity(like), Progress(*like.new_zeros(3, len(like))))
-        added["parent"] = torch.arange(len(like) - 1, device=like.device)
-        added["pooled"] = like.new_zeros((), dtype=torch.bool)
-        state_dict.update({prefix + name: value for name, value in added.items()})
+def _of_levels(old: dict[str, Tensor]) -> dict[str, Tensor]:
+    like = old["log_variance"]
+    in_turn = torch.arange(like.shape[-1] - 1, device=like.device)
+    unwarped = Warp.identity(like).values() | {"pooled": like.new_zeros((), dtype=torch.bool)}
+    return (unwarped | old) | {
+        "raw_noise": old["log_noise"],
+        "parent": pad(old.get("parent", in_turn), (1, 0), value=-1),
+        "fitted": old["fitted"].expand(like.shape[:-1]),
+    }
 
 
-def _named(*parts: Any) -> dict[str, Tensor]:
-    return {_PARTS[type(p)] + name: value for p in parts for name, value in vars(p).items()}
+def _of_a_range(old: dict[str, Tensor]) -> dict[str, Tensor]:
+    names = *range_kernel.SCALARS, "raw_noise"
+    lengths, scalars = old["covar_module.raw"].tensor_split([-len(names)], dim=-1)
+    return dict(zip(names, scalars.split(1, dim=-1), strict=True)) | {
+        "log_lengthscale": lengths.unflatten(-1, (2, -1)),
+        "kernel_index": old["covar_module.kernel_index"].unsqueeze(-1),
+        "has_noise": old["covar_module.has_noise"].unsqueeze(-1),
+        "runs_seen": old["runs_seen"],
+    }
 
 
-def _stacked(fits: Sequence[Fit], members: Members) -> dict[str, Tensor]:
-    named = [_named(fit.hyper, fit.warp, fit.progress) for fit in fits]
-    joined = {name: [own[name] for own in named] for name in named[0]}
-    return {
-        name: (torch.stack(parts) if members.batch else parts[0]).reshape(
-            members.shape + parts[0].shape[1:]
-        )
-        for name, parts in joined.items()
+def _of_curves(old: dict[str, Tensor]) -> dict[str, Tensor]:
+    scalars, lengths = old["covar_module.raw"].tensor_split([len(curve_kernel.SCALARS)], dim=-1)
+    return dict(zip(curve_kernel.SCALARS, scalars.split(1, dim=-1), strict=True)) | {
+        "log_lengthscale": lengths.unsqueeze(-2) + old["covar_module.bounds"].diff(dim=0).log(),
+        "raw_noise": old["likelihood.noise_covar.raw_noise"],
     }

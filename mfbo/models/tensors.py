@@ -10,11 +10,15 @@ import torch
 from torch import Tensor
 
 Key = TypeVar("Key", bound=Hashable)
-IN_CACHE = 2**18  # entries. On a CPU, a larger tensor is several times slower for each of them
 
 
 def is_gpu(device: torch.device) -> bool:
     return device.type != "cpu"
+
+
+def entries_at_once(device: torch.device) -> int:
+    """Return a tensor's best size. On a CPU, one that does not fit the cache is much slower."""
+    return 2**26 if is_gpu(device) else 2**18
 
 
 def on_host(values: Tensor | np.ndarray) -> np.ndarray:
@@ -48,11 +52,29 @@ def indicators(level: Tensor, count: int, dtype: torch.dtype) -> Tensor:
 
 def at_level(table: Tensor, level: Tensor | int) -> Tensor:
     """Return the entries of an `[m x] L` table for `... [x m] x q` levels, or for one of all."""
+    if isinstance(level, int):
+        return table[level] if table.dim() == 1 else table[..., level, None]
     if table.dim() == 1:
         return table[level]
-    if isinstance(level, int):
-        return table[:, level, None]
-    return table[indices(range(len(table)), table).unsqueeze(-1), level]
+    return table[..., indices(range(table.shape[-2]), table).unsqueeze(-1), level]
+
+
+def join(parts: Sequence[Tensor], *, dim: int, trailing: int) -> Tensor:
+    """Concatenate along `dim`, broadcasting all but the last `trailing` dimensions."""
+    batch = torch.broadcast_shapes(*(part.shape[:-trailing] for part in parts))
+    return torch.cat([part.expand(*batch, *part.shape[-trailing:]) for part in parts], dim=dim)
+
+
+def folded(rows: Tensor, leading: int, trailing: int) -> Tensor:
+    """Return `leading x batch x q x trailing` dimensions as `batch x (leading q) x trailing`."""
+    merged = rows.flatten(0, leading - 1).movedim(0, -2 - trailing)
+    return merged.flatten(-2 - trailing, -1 - trailing)
+
+
+def unfolded(rows: Tensor, leading: torch.Size, trailing: int) -> Tensor:
+    """Return the inverse of `folded`, given the shape of the leading dimensions."""
+    split = rows.unflatten(-1 - trailing, (leading.numel(), -1))
+    return split.movedim(-2 - trailing, 0).unflatten(0, leading)
 
 
 def by_rows(function: Callable[[Tensor], Tensor], rows: Tensor, dims: int) -> Tensor:
@@ -63,32 +85,36 @@ def by_rows(function: Callable[[Tensor], Tensor], rows: Tensor, dims: int) -> Te
     extra = rows.dim() - dims
     if extra <= 0:
         return function(rows)
-    lead, q = rows.shape[:extra], rows.shape[-2]
-    folded = function(rows.flatten(0, extra - 1).movedim(0, -3).flatten(-3, -2))
-    return folded.unflatten(-2, (lead.numel(), q)).movedim(-3, 0).unflatten(0, lead)
+    return unfolded(function(folded(rows, extra, 1)), rows.shape[:extra], 1)
 
 
 def product(rows: Tensor, matrix: Tensor) -> Tensor:
     """Return `rows @ matrix`, without a copy of the matrix for each batch of rows."""
     if matrix.dim() == 2:
         return rows @ matrix
-    return by_rows(lambda folded: folded @ matrix, rows, matrix.dim())
+    if rows.dim() == 3 == matrix.dim() and len(rows) == 1 < len(matrix):  # nor one of the rows
+        return torch.einsum("qn,mnk->mqk", rows[0], matrix)
+    return by_rows(lambda own: own @ matrix, rows, matrix.dim())
 
 
 def affine(rows: Tensor, matrix: Tensor, bias: Tensor, sign: int = 1) -> Tensor:
     """Return `bias + sign * rows @ matrix`, in one operation where there is no batch."""
     if max(rows.dim(), matrix.dim(), bias.dim()) == 2:
         return torch.addmm(bias, rows, matrix, alpha=sign)
+    if rows.dim() == matrix.dim() == bias.dim() == 3 and len(rows) == len(matrix):
+        return torch.baddbmm(bias, rows, matrix, alpha=sign)
     return torch.add(bias, product(rows, matrix), alpha=sign)
 
 
 def map_tensors(value: Any, function: Callable[..., Any], *others: Any) -> Any:
-    """Return a copy of nested dataclasses and tuples, with `function` applied to every tensor.
+    """Return a copy of nested dataclasses, dicts and tuples, with `function` of every tensor.
 
     It is also given the matching tensor of each of the `others`.
     """
     if isinstance(value, Tensor):
         return function(value, *others)
+    if isinstance(value, dict):
+        return {k: map_tensors(a, function, *(b[k] for b in others)) for k, a in value.items()}
     if isinstance(value, tuple):
         items = (map_tensors(a, function, *b) for a, *b in zip(value, *others, strict=True))
         return getattr(value, "_make", tuple)(items)
@@ -99,12 +125,14 @@ def map_tensors(value: Any, function: Callable[..., Any], *others: Any) -> Any:
 
 
 def take(value: Any, outputs: Sequence[int]) -> Any:
-    """Return some of the outputs of a value, all of whose tensors have those first."""
-    first = outputs[0]
-    count = len(outputs)
-    if list(outputs) == list(range(first, first + count)):
-        return map_tensors(value, lambda part: part[first : first + count])
-    return map_tensors(value, lambda part: part[indices(outputs, part)])
+    """Return some of the outputs of a value, whose tensors have those first, or one for all."""
+    index: Any = slice(outputs[0], outputs[0] + len(outputs))
+    is_slice = list(outputs) == list(range(index.start, index.stop))
+
+    def taken(part: Tensor) -> Tensor:
+        return part if len(part) == 1 else part[index if is_slice else indices(outputs, part)]
+
+    return map_tensors(value, taken)
 
 
 def choose(mask: Tensor, marked: Any, other: Any) -> Any:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache
-from math import factorial
 
-import numpy as np
 import torch
-from numpy.polynomial.hermite_e import hermegauss, hermevander
+from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
@@ -37,6 +35,14 @@ class Warp:
         """Return no warp, with an anchor of the `[m x] L` shape of `like`."""
         zero = like.new_zeros(like.shape[:-1])
         return cls(torch.zeros_like(like), zero + 1, zero, zero.clone())
+
+    @classmethod
+    def among(cls, values: dict[str, Tensor]) -> Warp:
+        """Return the warp whose tensors are among a model's values."""
+        return cls(*(values[f"warp_{field.name}"] for field in fields(cls)))
+
+    def values(self) -> dict[str, Tensor]:
+        return {f"warp_{name}": value for name, value in vars(self).items()}
 
     def at(self, level: Tensor | int) -> Warp:
         """Return the warp of points at these `... [x m] x q` levels."""
@@ -81,44 +87,23 @@ class Warp:
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the variance of y, for a normal z."""
-        terms = self._hermite_terms(mean, variance.sqrt())
-        return terms[0], terms[1:].square().sum(0)
-
-    def joint(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the `... x q` mean and `... x q x q` covariance of y, for a jointly normal z.
-
-        By Mehler's formula, terms of degree k are correlated as the kth power of the z's are.
-        """
-        sigma = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
-        terms = self._hermite_terms(mean, sigma)
-        if mean.shape[-1] == 1:
-            return terms[0], terms[1:].square().sum(0).unsqueeze(-1)
-        correlation = (covariance / sigma.unsqueeze(-1) / sigma.unsqueeze(-2)).clamp(-1, 1)
-        total = torch.zeros_like(covariance)
-        for term in terms[1:].flip(0):
-            total = (total + term.unsqueeze(-1) * term.unsqueeze(-2)) * correlation
-        return terms[0], total
+        nodes, weights = (constant(part, mean.device) for part in _hermite_rule())
+        steps = nodes.view(-1, *[1] * mean.dim()) * variance.sqrt()
+        # Only the change from the mean is integrated, so that a small deviation keeps its digits.
+        rise = self._rise(self.side * (mean + steps)) - self._rise(self.side * mean)
+        change = self.scale * (steps + self.side * rise)
+        shift = torch.tensordot(weights, change, 1)
+        return self.output(mean) + shift, torch.tensordot(weights, (change - shift).square(), 1)
 
     def _rise(self, t: Tensor) -> Tensor:
         return self.cap.exp() * (_softplus(t - self.cap) - _softplus(-self.cap))
 
-    def _hermite_terms(self, mean: Tensor, sigma: Tensor) -> Tensor:
-        """Return the `nodes x ...` coefficients of y in orthonormal Hermite polynomials."""
-        nodes, transform = (constant(part, mean.device) for part in _hermite_rule())
-        t = self.side * (mean + nodes.view(-1, *[1] * mean.dim()) * sigma)
-        # Only what the tail adds is integrated, so that a small deviation keeps its digits.
-        terms = torch.tensordot(transform, self._rise(t) - self._rise(self.side * mean), 1)
-        first, second, *rest = (self.scale * self.side * terms).split([1, 1, _NODES - 2])
-        return torch.cat([first + self.output(mean), second + self.scale * sigma, *rest])
-
 
 @cache
 def _hermite_rule() -> tuple[tuple, tuple]:
-    """Return the nodes, and the matrix from a function's values there to its coefficients."""
+    """Return the nodes and the weights of an expectation over a standard normal."""
     nodes, weights = hermegauss(_NODES)
-    norms = np.sqrt([float(factorial(degree)) for degree in range(_NODES)])
-    matrix = (hermevander(nodes, _NODES - 1) / norms).T * weights / weights.sum()
-    return tuple(nodes.tolist()), tuple(map(tuple, matrix.tolist()))
+    return tuple(nodes.tolist()), tuple((weights / weights.sum()).tolist())
 
 
 def _softplus(x: Tensor) -> Tensor:

@@ -1,13 +1,17 @@
 """A population search in place of BoTorch's `optimize_acqf` and `optimize_acqf_mixed`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.acquisition import (
+    AcquisitionFunction,
+    AnalyticAcquisitionFunction,
+    OneShotAcquisitionFunction,
+)
 from botorch.acquisition.knowledge_gradient import qKnowledgeGradient
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import ModelList
@@ -18,9 +22,10 @@ from mfbo.models.fidelity_range import FidelityRangeGP
 from mfbo.models.output import Output, Surrogate
 from mfbo.models.tensors import is_gpu
 from mfbo.optim.cube import GPU_POPULATION, POLISH_ITERATIONS, maximize_on_cube, resolve_search
+from mfbo.optim.nonlinear import INFEASIBLE, NonlinearConstraint, along_constraints, penalized
 from mfbo.optim.population import PopulationSearch, check_bounds
 from mfbo.optim.region import LinearConstraint, Region
-from mfbo.optim.sampling import generator_for, seeded_globally
+from mfbo.optim.sampling import OwnRandomness, generator_for, pick
 
 
 class _Effort(NamedTuple):
@@ -39,6 +44,7 @@ def optimize_acqf_population(
     fixed_features_list: Sequence[Mapping[int, float]] | None = None,
     inequality_constraints: Sequence[LinearConstraint] | None = None,
     equality_constraints: Sequence[LinearConstraint] | None = None,
+    nonlinear_inequality_constraints: Sequence[NonlinearConstraint] | None = None,
     optimizer: str | PopulationSearch = "isma",
     raw_samples: int = 2048,
     num_polished: int = 24,
@@ -62,6 +68,9 @@ def optimize_acqf_population(
         inequality_constraints: `(indices, coefficients, rhs)`, each meaning
             `sum(coefficients * x[indices]) >= rhs` within a point.
         equality_constraints: The same, with `==`.
+        nonlinear_inequality_constraints: `(function, is_intrapoint)`, each meaning
+            `function(x) >= 0`. It takes one `D` point, or if the flag is False, all `q x D`, which
+            are then chosen together. No feasible start is needed.
         optimizer: `"isma"`, `"sma"`, `"pso"`, or a search such as `ISMA(generations=200)`. A
             name gets a population of a few dozen on a CPU, and of 2,048 on a GPU.
         raw_samples: Random points, of which the best make the first population.
@@ -103,9 +112,19 @@ def optimize_acqf_population(
         min(options.get("maxiter", POLISH_ITERATIONS // 2), POLISH_ITERATIONS),
         options.get("init_batch_limit"),
     )
-    choose = partial(_choose, acq_function, bounds, region, search, generator, effort)
+    nonlinear = list(nonlinear_inequality_constraints or [])
+    if not all(isinstance(own, tuple) and len(own) == 2 and callable(own[0]) for own in nonlinear):
+        raise TypeError(
+            "nonlinear_inequality_constraints must list (function, is_intrapoint) pairs."
+        )
+    if nonlinear and isinstance(acq_function, OneShotAcquisitionFunction):
+        raise UnsupportedError("A one-shot acquisition takes linear constraints only.")
+    sequential = sequential and all(is_intrapoint for _, is_intrapoint in nonlinear)
+    choose = partial(_choose, acq_function, bounds, region, nonlinear, search, generator, effort)
 
-    with seeded_globally(generator):
+    # An analytic acquisition draws nothing, and is faster without the mode.
+    is_analytic = isinstance(acq_function, AnalyticAcquisitionFunction)
+    with nullcontext() if is_analytic else OwnRandomness(generator):
         if q == 1:
             return choose(1)
         if sequential and takes_pending(acq_function):
@@ -142,6 +161,7 @@ def _choose(
     acquisition: AcquisitionFunction,
     bounds: Tensor,
     region: Region,
+    nonlinear: list[NonlinearConstraint],
     search: PopulationSearch,
     generator: Generator,
     effort: _Effort,
@@ -159,9 +179,11 @@ def _choose(
 
     def score(U: Tensor) -> Tensor:
         X = points(U).flatten(0, 1)
-        if len(X) <= limit:
-            return acquisition(X).reshape(U.shape[:2])
-        return torch.cat([acquisition(own).reshape(-1) for own in X.split(limit)]).view(U.shape[:2])
+        values = torch.cat([acquisition(own).reshape(-1) for own in X.split(limit)])
+        return (penalized(nonlinear, X, values) if nonlinear else values).view(U.shape[:2])
+
+    def points_of(run: int, u: Tensor) -> Tensor:
+        return points(u.expand(region.runs, 1, -1))[run, 0]
 
     initial, raw_samples = None, effort.raw_samples
     if one_shot and search.population == GPU_POPULATION:  # each of its points fills a GPU already
@@ -183,7 +205,18 @@ def _choose(
         polish_iterations=effort.polish_iterations,
         initial=initial,
     )
+    if nonlinear and len(region.free):
+        ends = (
+            along_constraints(nonlinear, acquisition, partial(points_of, k), u)
+            for k, u in enumerate(U)
+        )
+        candidates = torch.stack(list(ends))
+        with torch.no_grad():
+            values, index = score(candidates).nan_to_num(-torch.inf).max(-1)
+        U = pick(candidates, index.unsqueeze(-1)).squeeze(-2)
     value, run = values.max(0)
+    if nonlinear and value <= INFEASIBLE:
+        raise ValueError("No point was found that meets nonlinear_inequality_constraints.")
     if not value.isfinite():
         raise RuntimeError(f"{type(acquisition).__name__} is not finite anywhere within bounds.")
     X = points(U.unsqueeze(1))[run, 0]

@@ -1,10 +1,18 @@
 """Random tensors from an explicit generator, on its device."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.overrides import TorchFunctionMode
+
+_IN_PLACE = {torch.rand_like: Tensor.uniform_, torch.randn_like: Tensor.normal_}
+_RANDOM = {
+    *(torch.rand, torch.randn, torch.randint, torch.randperm, torch.normal, torch.multinomial),
+    *(torch.bernoulli, torch._standard_gamma, Tensor.multinomial, Tensor.exponential_),
+    *_IN_PLACE,
+    *_IN_PLACE.values(),
+}
 
 
 def uniform(generator: Generator, *shape: int) -> Tensor:
@@ -43,14 +51,28 @@ def pick(X: Tensor, index: Tensor) -> Tensor:
     return X.gather(-2, index.unsqueeze(-1).expand(*index.shape, X.shape[-1]))
 
 
-@contextmanager
-def seeded_globally(generator: Generator) -> Iterator[None]:
-    """Seed the global state that BoTorch draws from, and afterwards put it back."""
-    device = generator.device
-    with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
-        seed = int(integers(generator, 2**62))
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
-        yield
+class OwnRandomness(TorchFunctionMode):
+    """Lets the code within draw from a generator in the place of torch's global one.
+
+    BoTorch takes no generator. To seed the global state and put it back would repeat the numbers of
+    any other thread, whereas this mode holds for its own thread alone.
+    """
+
+    def __init__(self, generator: Generator) -> None:
+        super().__init__()
+        self._seed, self._global_seed = int(integers(generator, 2**62)), torch.initial_seed()
+        self._generators: dict[torch.device, Generator] = {}
+
+    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        is_unseeded = func in _RANDOM and kwargs.get("generator") is None
+        if (
+            is_unseeded and torch.initial_seed() == self._global_seed
+        ):  # or the code set a seed itself
+            if func in _IN_PLACE:
+                func, args, kwargs = _IN_PLACE[func], [torch.empty_like(*args, **kwargs)], {}
+            devices = (own.device for own in args if isinstance(own, Tensor))
+            device = torch.device(kwargs.get("device") or next(devices, torch.get_default_device()))
+            new = Generator(device).manual_seed(self._seed)
+            kwargs = kwargs | {"generator": self._generators.setdefault(device, new)}
+        return func(*args, **kwargs)

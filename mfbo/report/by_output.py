@@ -84,9 +84,9 @@ def trust(data: Diagnostics) -> Answer:
         POOR: f"Not fully: it is more sure of {worst} than its errors allow.",
     }[grade] + f" It is good for {others}." * bool(others)
     details = (
-        "Each top run is predicted from all others. The table has the root mean square of those "
-        "errors, the deviation of the values, and the share that two deviations cover, where 95% "
-        f"would be ideal. {_MATTERS}"
+        "Each top run is predicted by a model that was fitted without it. The table has the root "
+        "mean square of those errors, the deviation of the values, and the share that two "
+        f"deviations cover, where 95% would be ideal. {_MATTERS}"
     )
     table = _table(["error", "values vary by", "covered", "trusted"], findings)
     slices = zip(judged, _each(panels.slices, judged), strict=True)

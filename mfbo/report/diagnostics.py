@@ -13,9 +13,8 @@ from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.kriging import fit_model
 from mfbo.methods.parts.search import around
 from mfbo.methods.parts.surrogates import Surrogates
-from mfbo.models.curve_forecast import leave_one_out
 from mfbo.models.learning_curve import LearningCurveGP
-from mfbo.models.output import Output, Surrogate
+from mfbo.models.output import Surrogate
 from mfbo.optim.sampling import uniform
 from mfbo.spec.objectives import Limit
 from mfbo.spec.trial import Trial
@@ -35,7 +34,7 @@ class TooFewRuns(ValueError):
 
 
 class Validation(NamedTuple):
-    """Each top run, and its prediction from all other runs, with a band of two deviations."""
+    """Each top run, and its prediction by a fit without it, with a band of two deviations."""
 
     observed: np.ndarray
     predicted: np.ndarray
@@ -182,17 +181,8 @@ class Diagnostics:
 
     @cached_property
     def validation(self) -> Validation:
-        if isinstance(model := self.model(least=3), LearningCurveGP):
-            final = model.train_inputs[0][:, -1] == 1
-            y, guess, std = (part[final].cpu().numpy() for part in leave_one_out(model))
-            return Validation(y, guess, guess - 2 * std, guess + 2 * std)
-        latent = Output(model).latent
-        rows, warp = latent.rows, latent.warp
-        top = rows.level == rows.level.max()
-        mean, variance = (part[top] for part in latent.leave_one_out())
-        reach = 2 * variance.sqrt()
-        parts = torch.stack([rows.y[top], mean, mean - reach, mean + reach])
-        return Validation(*(parts if warp is None else warp.at(-1).output(parts)).cpu().numpy())
+        self.model(least=3)
+        return Validation(*self.core.surrogates().cross_validation(self.name))
 
     def agreement(self, level: int) -> Agreement:
         self._need_a_model()
@@ -208,7 +198,7 @@ class Diagnostics:
         placed = set(history.runs.trial[history.runs.done].tolist())
         if not (top := [trial for trial in top if trial.id in placed]) or not rows.any():
             raise TooFewRuns("The space has no place for the runs that could be compared.")
-        model = fit_model(history, rows, y, noisy=history.noisy)
+        model = fit_model(history, rows, y, noisy=history.noisy, warp=True)
         X = history.X.new_tensor([space.encode(space.numbers(trial.x)) for trial in top])
         means = model.moments(history.inputs(history.domain.features(X), level))[0].tolist()
         at = self.settings.fidelities[level]

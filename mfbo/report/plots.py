@@ -69,7 +69,7 @@ def plot_fidelities(study: Study | Result, *, output: str | None = None) -> Figu
 
 
 def plot_validation(study: Study | Result, *, output: str | None = None) -> Figure:
-    """Draw each top run against its prediction from all other runs (leave-one-out)."""
+    """Draw each top run against its prediction by a model that was fitted without it."""
     return figure_of(panels.validation(Diagnostics(study, output)))
 
 

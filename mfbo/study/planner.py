@@ -21,7 +21,7 @@ from mfbo.study.observations import Observations
 from mfbo.study.to_domain import formulas_of, to_domain
 
 # Raise this when a method's state changes its form: a stored study then starts anew from its runs.
-_STATE_LAYOUT = 2
+_STATE_LAYOUT = 3
 # One bad fit must not end a study that runs for days, nor a broken method spend its budget.
 _MOST_FALLBACKS, _AMONG_THE_LAST = 3, 10
 

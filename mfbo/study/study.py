@@ -276,9 +276,12 @@ class Study:
         return predict(self._core, x, fidelity, output)
 
     def model(
-        self, *, output: str | None = None
+        self, *, output: str | None = None, warp: bool = False
     ) -> HierarchicalKriging | FidelityRangeGP | LearningCurveGP:
-        """Return a copy of the fitted BoTorch model behind `predict`, by default the objective's.
+        """Return a fitted BoTorch model of an output, by default the objective.
+
+        Its posterior is normal, as BoTorch's acquisitions need. With `warp=True` it is the very
+        model behind `predict`, which differs for an output with a long tail.
 
         Its outputs are in your units, and its inputs on the unit cube: a column for each variable
         in order, but for choices, which follow with one for each option. With several fidelities
@@ -286,7 +289,8 @@ class Study:
         `FidelityRangeGP`. With `Steps` it is a `LearningCurveGP`, whose last column is their share.
         """
         self._core.records.sync()
-        return deepcopy(self._core.surrogates().of(output or self._core.settings.objectives.name))
+        name = output or self._core.settings.objectives.name
+        return deepcopy(self._core.surrogates().of(name, warp=warp))
 
     def drop_checkpoints(self, *, keep: int = 1) -> int:
         """Delete the folders of ended trials, and return how many. No run goes on from those.

@@ -13,9 +13,12 @@ from mfbo.methods.parts.kriging import fit_model
 from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.learning_curve import LearningCurveGP
 from mfbo.models.output import Output, Surrogate
+from mfbo.models.tensors import on_host
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.values import number, suggestion
 from mfbo.study.planner import Planner
+
+_FOLDS, _FOLDED_ROWS = 8, 2000  # a large study has fewer folds, so that all fits see so many rows
 
 
 class NoRuns(ValueError):
@@ -43,7 +46,7 @@ class OutputModels:
         X = self.inputs(history.X.new_tensor(points).view(-1, len(self.space)), fidelity)
         if isinstance(model, HierarchicalKriging):
             fidelities = self.trial_set.settings.fidelities
-            populated = Output(model).latent.solution.populated
+            populated = Output(model).latent.rows.populated
             if not populated[0] <= fidelities.level(fidelity) <= populated[-1]:
                 where = fidelities.key(fidelity)
                 raise NoRuns(
@@ -63,22 +66,64 @@ class OutputModels:
             return pad(features, (0, 1), value=(fidelities.level(fidelity) + 1) / len(fidelities))
         return history.inputs_at(features, X.new_tensor(fidelities.place(fidelity)))
 
-    def of(self, name: str) -> Surrogate | LearningCurveGP:
+    def of(self, name: str, *, warp: bool = True) -> Surrogate | LearningCurveGP:
         """Return the model of one output in its own units, refitted when the results change."""
-        history = self.planner.history()
+        history, (rows, y) = self.planner.history(), self._runs_of(name)
+        key = rows.tolist(), history.noisy, history.device
+        if self._models.get(name, (None,))[0] != key:
+            self._models[name] = key, self._fitted(name, rows, y).eval()
+        model = self._models[name][1]
+        return (
+            model
+            if warp or not Output(model).latent.warp
+            else self._fitted(name, rows, y, warp=False)
+        )
+
+    def cross_validation(self, name: str) -> np.ndarray:
+        """Return the `4 x n` top runs, their predictions, and a band of two deviations.
+
+        Each is predicted by a model that was fitted without it. With the parameters of the whole
+        fit, which has seen the run, the errors would look too small.
+        """
+        history, (rows, y), whole = self.planner.history(), self._runs_of(name), self.of(name)
+        if isinstance(
+            whole, LearningCurveGP
+        ):  # its rows are parts of curves, and not the history's
+            latent = Output(whole).latent
+            mean, variance, observed = (
+                part[latent.rows.level == 0] for part in (*latent.leave_one_out(), latent.rows.y)
+            )
+            return on_host(torch.cat([observed.unsqueeze(0), _band(mean, variance)]))
+        top = np.flatnonzero(rows & (history.runs.level == history.runs.level[rows].max()))
+        found = np.tile(y[top], (4, 1))
+        folds = min(len(top), max(2, min(_FOLDS, _FOLDED_ROWS // rows.sum())))
+        for fold in (np.arange(k, len(top), folds) for k in range(folds)):
+            others = rows.copy()
+            others[top[fold]] = False
+            output = Output(self._fitted(name, others, y))
+            latent, X = output.latent, history.X[history.tensor(top[fold])]
+            x, level = output.query(
+                history.inputs(history.domain.features(X), int(history.runs.level[top[0]]))
+            )
+            mean, variance = latent.moments(x, level)
+            band = _band(mean, variance + latent.noise(mean, level))
+            found[1:, fold] = on_host(
+                band if latent.warp is None else latent.warp.at(level).output(band)
+            )
+        return found
+
+    def _runs_of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `n` mask of the runs that gave an output, and its values."""
         outputs = self.planner.outputs
         y = np.array([number(given, name) for given in outputs], dtype=float)
-        rows = history.runs.done & ~np.isnan(y)
+        rows = self.planner.history().runs.done & ~np.isnan(y)
         if not rows.any():
             known = {key for given in outputs for key in given}
             hint = f" {suggestion(name, sorted(known))}" if known else ""
             raise NoRuns(f"No run has given {name!r} yet.{hint}")
-        key = rows.tolist(), history.noisy, history.device
-        if self._models.get(name, (None,))[0] != key:
-            self._models[name] = key, self._fitted(name, rows, y).eval()
-        return self._models[name][1]
+        return rows, y
 
-    def _fitted(self, name: str, rows: np.ndarray, y: np.ndarray) -> Any:
+    def _fitted(self, name: str, rows: np.ndarray, y: np.ndarray, *, warp: bool = True) -> Any:
         history = self.planner.history()
         objectives = self.trial_set.settings.objectives
         if (huge := history.runs.is_capped()).any():
@@ -88,7 +133,9 @@ class OutputModels:
             maximize = objectives.signs[name] < 0 if name in objectives.signs else None
             return Curves(history).model(history.tensor(y).unsqueeze(-1), [maximize])
         levels = range(history.top + 1)
-        return fit_model(history, rows, y, noisy=history.noisy, more_levels=levels, cautious=True)
+        return fit_model(
+            history, rows, y, noisy=history.noisy, more_levels=levels, warp=warp, is_brief=False
+        )
 
     def moments(self, name: str, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return an output's `n` means and variances at the top level, at `n x d` points."""
@@ -96,6 +143,10 @@ class OutputModels:
             return self.of(name).moments(self.inputs(X))
         values = self.space.formula(name, X, torch)
         return values, torch.zeros_like(values)
+
+
+def _band(mean: Tensor, variance: Tensor) -> Tensor:
+    return torch.stack([mean, mean - 2 * variance.sqrt(), mean + 2 * variance.sqrt()])
 
 
 def _with_roughness(model: Surrogate, X: Tensor, variance: Tensor) -> Tensor:

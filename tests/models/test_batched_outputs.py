@@ -3,12 +3,13 @@
 import pytest
 import torch
 from botorch.models import ModelListGP
+from botorch.models.transforms import Normalize
 from torch.testing import assert_close
 
 from mfbo.acquisitions import LogMultiFidelityEHVI, LogMultiFidelityEI
 from mfbo.acquisitions.in_turn import choose_in_turn
 from mfbo.models import HierarchicalKriging
-from tests.support.data import design, fit, queries, rand, wavy
+from tests.support.data import design, fit, queries, rand, tensor, wavy
 
 
 def unlike(X):
@@ -43,7 +44,9 @@ def test_a_fit_and_a_later_one_are_those_of_each_output_alone(counts, options):
     assert_close(together[::2] / sizes, alone[::2] / sizes, rtol=0, atol=2e-3)
     assert_close(together[1::2].sqrt() / sizes, alone[1::2].sqrt() / sizes, rtol=0.02, atol=2e-3)
     if "warp" in options:  # so the batch did part ways
-        assert all(len(own.unique()) > 1 for own in (model.warp_side, model.kernel_index))
+        assert all(
+            len(own.unique()) > 1 for own in (model.warp_side, model.covar_module.kernel_index)
+        )
 
 
 def criteria(model):
@@ -64,12 +67,11 @@ def model():
 
 def test_criteria_score_a_batch_as_they_do_outputs_that_cannot_be_batched(model):
     def alone(k):
-        feature = torch.nn.Identity()  # an input transform of its own keeps it out of any batch
+        same = Normalize(3, bounds=tensor([[0] * 3, [1] * 3]))  # which keeps it out of any batch
         own = HierarchicalKriging(
-            model.train_inputs[0], model.train_targets[k, :, None], noisy=None
+            model.train_inputs[0], model.train_targets[k, :, None], input_transform=same
         )
-        own.load_state_dict({n: v[k] if v.dim() else v for n, v in model.state_dict().items()})
-        own.input_transform = feature
+        own.load_state_dict(own.state_dict() | {n: v[k] for n, v in model.state_dict().items()})
         return own
 
     points = (0.9 * queries(12)).round(decimals=1).unsqueeze(1)

@@ -11,12 +11,14 @@ from botorch.models import ModelListGP
 from botorch.models.transforms import Log, Normalize, Standardize
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths, get_matheron_path_model
+from gpytorch.kernels import MaternKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from mfbo.acquisitions import LogMultiFidelityEI
-from mfbo.models import HierarchicalKriging
+from mfbo.models import FidelityRangeGP, HierarchicalKriging, LearningCurveGP
 from mfbo.optim import optimize_acqf_population
 from tests.support.data import (
+    converging,
     design,
     fit,
     fixed_model,
@@ -88,7 +90,7 @@ def test_several_outputs_in_a_batch_are_their_single_models(form, known, device)
 
 def test_samples_and_fantasies_of_several_outputs_follow_their_posterior():
     X = design((30, 12))
-    model, points = fit(HierarchicalKriging(X, two(X), None, Normalize(3))), queries(3)
+    model, points = fit(HierarchicalKriging(X, two(X), None, Normalize(3), warp=True)), queries(3)
     posterior = model.posterior(points)
     draws = sampler(8192)(posterior)
     assert model.warp_side.tolist() == [0, 1]
@@ -129,6 +131,12 @@ MODELS = {
     "published": lambda: fixed_model((20, 10, 6), form="published", trend="affine"),
     "an empty top": lambda: fixed_model(fidelities=[0, 1, 2]),
     "warped": lambda: warped_model(-1),
+    "a range": lambda: fit(FidelityRangeGP(X := rand(25, 3), converging(X))),
+    "curves": lambda: fit(LearningCurveGP(X := 0.1 + 0.9 * rand(25, 3), converging(X))),
+    "a user's kernel": lambda: HierarchicalKriging(
+        design(), wavy(design()), covar_module=MaternKernel()
+    ),
+    "inducing points": lambda: fixed_model((60, 8), noisy=True, max_rows=20),
     "fitted to many runs": lambda: fit(HierarchicalKriging(X := design((60, 20)), wavy(X))),
 }
 
@@ -137,13 +145,19 @@ MODELS = {
 def test_paths_have_the_posteriors_mean_and_covariance_across_levels(name):
     torch.manual_seed(SHIFT)
     model, designs = MODELS[name](), tensor([[0.5, 0.5], [0.55, 0.5], [1.0, 0.0]])
-    X = torch.cat([torch.cat([designs, 0 * designs[:, :1] + k], -1) for k in model.fidelities])
+    X = torch.cat(
+        [
+            torch.cat([designs, 0 * designs[:, :1] + k], -1)
+            for k in model.fidelities.clamp_min(0.1 * (name == "curves"))
+        ]
+    )
     values = torch.cat([draw_matheron_paths(model, torch.Size([500]))(X) for _ in range(8)])
-    posterior = model.posterior(X).distribution
-    sigma = posterior.variance.sqrt()
+    posterior = model.posterior(X)
+    draws = sampler(2**15)(posterior)[..., 0]
+    sigma = posterior.variance.sqrt()[:, 0]
     # 4,000 draws leave a correlation a standard error of 0.02, and more under a long tail.
-    assert ((values.mean(0) - posterior.mean) / sigma).abs().max() < 0.08
-    gap = (values.T.cov() - posterior.covariance_matrix) / sigma / sigma.unsqueeze(-1)
+    assert ((values.mean(0) - posterior.mean[:, 0]) / sigma).abs().max() < 0.08
+    gap = (values.T.cov() - draws.T.cov()) / sigma / sigma.unsqueeze(-1)
     assert gap.abs().max() < (0.2 if name == "warped" else 0.12)
 
 

@@ -1,14 +1,17 @@
 """Two deviations should cover the truth, also on the runs that a search leaves behind."""
 
+import math
+
 import pytest
 import torch
+from botorch.fit import fit_gpytorch_mll
 
 from mfbo.models import HierarchicalKriging, Kriging
-from mfbo.models.fitting.error_bars import distinct_places, log_optimism
+from mfbo.models.fitting.error_bars import log_optimism, shares_of_places
 from mfbo.models.fitting.level_likelihood import LevelLikelihood, Prior
 from mfbo.models.fitting.newton import descend
 from mfbo.models.kernels import KERNEL_NAMES
-from tests.support.data import design, fit, rand, tensor
+from tests.support.data import design, fit, log_posterior, rand, tensor
 from tests.support.seeds import SHIFT
 
 
@@ -35,7 +38,7 @@ def test_a_kink_gets_the_rough_kernel_and_error_bars_that_hold():
         X, near = closing_in(80, seed), closing_in(200, seed + 1)
         model = fit(Kriging(X, peak(X)))
         shares.append(covered(model, near, peak(near)))
-        kernels.append(KERNEL_NAMES[int(model.kernel_index)])
+        kernels.append(KERNEL_NAMES[int(model.covar_module.kernel_index)])
     assert kernels.count("matern32") >= 3 and torch.stack(shares).mean() > 0.8
 
 
@@ -73,19 +76,46 @@ def test_noise_that_the_model_was_not_told_of_leaves_no_false_certainty():
 
 def test_runs_that_crowd_count_as_one_place():
     apart = torch.arange(12).double().unsqueeze(-1)
-    assert distinct_places(apart, 1) == 12 and distinct_places(apart // 6, 1) == pytest.approx(2)
-    # 3 fitted numbers, and 12 runs in 2 places: (1 + 6/2) / (1 + 6/12)
-    assert log_optimism(tensor(2), 12, 1).exp() == pytest.approx(4 / 1.5)
+    assert shares_of_places(apart, 1).sum() == 12
+    assert shares_of_places(apart // 6, 1).sum() == pytest.approx(2)
+    # 3 fitted numbers and 4 places. With 5 degrees of freedom, 95% lie within 2.571 deviations.
+    assert math.exp(log_optimism(4, 1)) == pytest.approx(2.5 * (2.571 / 1.96) ** 2, rel=1e-3)
 
 
-def test_runs_along_a_ridge_leave_wider_error_bars_across_it_and_a_spread_design_does_not():
-    def deviations(X):
-        models = [Kriging(X, (3 * X[:, :1]).sin() * (2 * X[:, 1:]).cos()) for _ in range(2)]
-        for model, cautious in zip(models, (True, False), strict=True):
-            model.custom_fit(None, optimizer_kwargs={"cautious": cautious})
-        return [model.moments(tensor([[0.5, 0.4]]))[1].sqrt() for model in models]
+@pytest.mark.parametrize("count", [10, 40])
+def test_top_runs_that_crowd_at_the_bottom_of_a_bowl_do_not_flatten_the_model(count):
+    def bowl(X):
+        return ((X[:, :3] - 0.4) ** 2 * tensor([1, 2, 4])).sum(-1, keepdim=True) + 0.01 * X[
+            :, :1
+        ] * (1 - X[:, 3:])
 
-    ridge = torch.cat([rand(30, 2) * tensor([1, 0.01]), tensor([[0.1, 1], [0.9, 0.9]])])
-    cautious, likeliest = deviations(ridge)
-    assert cautious > 1.2 * likeliest
-    assert torch.equal(*deviations(torch.cartesian_prod(*[tensor([0, 0.3, 0.6, 1])] * 2)))
+    radius = torch.logspace(-1.5, -4, count).double().unsqueeze(-1)
+    designs = torch.cat([rand(40, 3), 0.4 + radius * (rand(count, 3, seed=1) - 0.5)])
+    X = torch.cat([designs, (torch.arange(len(designs)) >= 40).unsqueeze(-1)], dim=-1)
+    model, points = (
+        fit(HierarchicalKriging(X, bowl(X))),
+        rand(200, 4, seed=2).index_fill(-1, torch.tensor(3), 1),
+    )
+    assert (model.posterior(points).mean - bowl(points)).std() < 0.3 * bowl(points).std()
+    assert covered(model, points, bowl(points)) > 0.75
+
+
+def test_runs_along_a_ridge_leave_wider_error_bars_across_it():
+    X = torch.cat([rand(30, 2) * tensor([1, 0.01]), tensor([[0.1, 1], [0.9, 0.9]])])
+    model, point = (
+        fit(Kriging(X, (3 * X[:, :1]).sin() * (2 * X[:, 1:]).cos())),
+        tensor([[0.5, 0.4]]),
+    )
+    assert model.moments(point)[1] > 1.5 * model.widen_error_bars(False).moments(point)[1]
+
+
+def test_widening_leaves_the_parameters_and_the_likelihood_alone():
+    X = closing_in(40, 0)
+    wide, plain = Kriging(X, peak(X)), Kriging(X, peak(X))
+    fit_gpytorch_mll(wide.mll())
+    fit_gpytorch_mll(plain.mll(), optimizer_kwargs={"widen": False})
+    torch.testing.assert_close(dict(wide.named_parameters()), dict(plain.named_parameters()))
+    assert log_posterior(wide) == log_posterior(plain)
+    points = rand(20, 2, seed=5)
+    assert (wide.moments(points)[1] > plain.moments(points)[1]).all()
+    torch.testing.assert_close(plain.widen_error_bars().moments(points), wide.moments(points))

@@ -8,7 +8,6 @@ from botorch.sampling import SobolQMCNormalSampler
 
 from mfbo.acquisitions import LogMultiFidelityEI, LogVFEEI
 from mfbo.models import FidelityRangeGP
-from mfbo.models.fitting.range_fit import RangeLikelihood, prior_table
 from tests.support.data import converging, fit, rand, tensor
 
 
@@ -38,40 +37,15 @@ def test_runs_far_from_the_truth_point_at_it():
 
 def test_the_order_of_convergence_is_learned():
     X = runs(60, 6, highest=1.0)
-    order = fit(FidelityRangeGP(X, converging(X))).covar_module.frozen().parameters.order
-    assert order / tensor(8).log() == pytest.approx(2, abs=0.3)
+    order = fit(FidelityRangeGP(X, converging(X))).covar_module.log_order.exp().item()
+    assert order / tensor(8).log().item() == pytest.approx(2, abs=0.3)
 
 
-def test_the_fast_path_is_gpytorchs_posterior(model):
+def test_the_moments_are_those_of_the_posterior(model):
     points = rand(7, 3, seed=5)
     posterior, (mean, variance) = model.posterior(points), model.moments(points)
     assert torch.allclose(mean, posterior.mean.flatten(), atol=1e-6)
     assert torch.allclose(variance, posterior.variance.flatten(), rtol=1e-2, atol=1e-8)
-
-
-@pytest.mark.parametrize("noisy", [False, True])
-@pytest.mark.parametrize("kernel", [0, 1])
-def test_the_fits_likelihood_and_gradient_are_those_of_gpytorch_and_autograd(kernel, noisy):
-    X, bounds = runs(12, 3), tensor([[0, 0, 0], [1, 1, 1]])
-    model, prior = FidelityRangeGP(X, converging(X), bounds=bounds, noisy=noisy), prior_table(2, X)
-    raw = model.covar_module.raw
-    raw.data.copy_(prior[0] + 0.5 * rand(len(raw), seed=2) - 0.6)
-    model.covar_module.kernel_index.fill_(kernel)
-    covariance = model.likelihood(model(X), X).covariance_matrix
-    offsets = ((raw - prior[0]) / prior[1])[: None if noisy else -1]
-    normal = torch.distributions.MultivariateNormal(0 * X[:, 0], covariance)
-    loss = offsets.square().sum() / 2 - normal.log_prob(model.train_targets)
-
-    likelihood = RangeLikelihood(
-        X[:, :2], 1 - X[:, 2], model.train_targets[None], torch.eye(2).double(), prior
-    )
-    found = likelihood(raw.detach()[None], torch.tensor([kernel]), torch.tensor([noisy]))
-
-    constant = len(X) / 2 * tensor(2 * torch.pi).log()
-    assert (found.value + constant).item() == pytest.approx(loss.item(), rel=1e-6)
-    assert torch.allclose(
-        found.gradient[0], torch.autograd.grad(loss, raw)[0], rtol=1e-4, atol=1e-5
-    )
 
 
 def test_units_direction_and_the_columns_place_change_nothing(model):
@@ -109,7 +83,8 @@ def test_noise_at_the_truth_is_found_and_roughness_that_vanishes_there_is_not_ta
     noisy, rough = (
         fit(FidelityRangeGP(X, converging(X) + errors, noisy=None))
         ._solved()[0]
-        .learned_noise.sqrt()
+        .learned_noise(tensor([0, 1]))
+        .sqrt()
         for errors in (scatter, scatter * (1 - X[:, 2:]) ** 2)
     )
     assert 0.05 < noisy[1] < 0.2 and rough[1] < 0.02 < rough[0]
@@ -136,7 +111,6 @@ def test_the_criterion_weighs_a_fidelity_by_botorchs_cost_model_or_by_the_ends_c
     [
         (lambda X: FidelityRangeGP(3 * X, X[:, :1]), "beyond fidelities"),
         (lambda X: FidelityRangeGP(X, X[:, :1], fidelities=(0, 0.5, 1)), "cheapest end, then"),
-        (lambda X: FidelityRangeGP(X[None], X[None]), "no batch of data sets"),
         (lambda X: FidelityRangeGP(X.float(), X[:, :1].float()), "float64"),
         (lambda X: LogVFEEI(FidelityRangeGP(X, X[:, :1]), costs=[1, 2]), "list of levels"),
         (lambda X: LogMultiFidelityEI(FidelityRangeGP(X, X[:, :1]), costs=torch.neg), "positive"),

@@ -1,20 +1,27 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
-from mfbo.models import HierarchicalKriging, Kriging
+from mfbo.models import FidelityRangeGP, HierarchicalKriging, Kriging, LearningCurveGP
+from mfbo.models.fitting.joint import JointLikelihood, fit_jointly
 from mfbo.models.fitting.level_likelihood import Carried, LevelLikelihood, Prior
+from mfbo.models.warp import Warp
 from tests.support.data import (
+    converging,
     design,
     fit,
     fixed_model,
     forrester,
     forrester_rows,
+    log_posterior,
     queries,
     rand,
     tensor,
@@ -91,13 +98,13 @@ def test_each_levels_noise_is_learned(noisy):
     torch.testing.assert_close(
         (model.log_noise / 2).exp().detach(), tensor([0.3, 0.1]), rtol=0.3, atol=0
     )
-    assert model.has_noise.all()
+    assert model.likelihood.noise.all()
 
 
 def test_smooth_data_is_found_to_have_no_noise():
     assert not fit(
         HierarchicalKriging(design((40, 20)), wavy(design((40, 20))), noisy=None)
-    ).has_noise.any()
+    ).likelihood.noise.any()
 
 
 def test_known_noise_discounts_a_wild_run():
@@ -140,18 +147,79 @@ def test_every_route_through_botorch_reaches_the_same_fit():
         torch.testing.assert_close(other.state_dict(), direct.state_dict())
 
 
-def test_in_training_mode_gpytorchs_likelihood_is_the_normal_density():
-    model = fixed_model((20,), noisy=True, kernel="gaussian").train()
+def test_the_mll_is_the_density_with_the_constant_integrated_out_times_the_priors():
+    model = fixed_model((20,), noisy=True, kernel="gaussian")
     x, y = model.train_inputs[0][:, :2].numpy(), model.train_targets.numpy()
     K = 0.8 * kernel("gaussian", x, x, np.array([0.2, 0.25])) + 0.01 * np.eye(20)
-    weights = np.linalg.solve(K, np.ones(20))
-    expected = multivariate_normal(np.full(20, weights @ y / weights.sum()), K).logpdf(y) / 20
+    constants = np.linspace(-6, 6, 2001)
+    density = np.trapezoid(multivariate_normal(0 * y, K).pdf(y - constants[:, None]), constants)
+    priors = sum(prior.log_prob(of(owner)).sum() for _, owner, prior, of, _ in model.named_priors())
+    expected = np.log(density / np.sqrt(2 * np.pi)) + priors.item()
+    assert priors < -0.1 and log_posterior(model).item() == pytest.approx(expected, rel=1e-6)
 
-    value = model.mll()(model(*model.train_inputs), model.train_targets)
-    value.backward()
 
-    assert value.item() == pytest.approx(expected, rel=1e-6)
-    assert model.log_lengthscale.grad.abs().min() > 0
+def noise(count):
+    return 0.1 * torch.special.ndtri(rand(count, 1, seed=11))
+
+
+def one_hot(X):
+    return torch.cat([torch.eye(3).double()[(3 * X[:, 0]).long()], X[:, 1:]], dim=-1)
+
+
+TWO, THREE, RANGE = design((25, 9)), design((30, 14, 6)), 0.05 + 0.95 * rand(30, 3)
+MODELS = {
+    "one level": lambda: Kriging(TWO[:, :2], wavy(TWO)),
+    "two levels": lambda: HierarchicalKriging(TWO, wavy(TWO)),
+    "three levels and noise": lambda: HierarchicalKriging(THREE, wavy(THREE) + noise(50)),
+    "known noise": lambda: HierarchicalKriging(TWO, wavy(TWO) + noise(34), 0 * noise(34) + 0.01),
+    "an empty level": lambda: HierarchicalKriging(TWO, wavy(TWO), fidelities=[-1, 0, 1]),
+    "a warp": lambda: HierarchicalKriging(TWO, (3 * wavy(TWO)).exp(), warp="upper"),
+    "a choice": lambda: HierarchicalKriging(one_hot(TWO), wavy(TWO), one_hot=[range(3)]),
+    "a shared kernel": lambda: HierarchicalKriging(
+        TWO, (wavy(TWO) * tensor([1, 2, 3])).sin(), shared_kernel=True
+    ),
+    "a range": lambda: FidelityRangeGP(RANGE, converging(RANGE) + noise(30), noisy=True),
+    "curves": lambda: LearningCurveGP(RANGE, converging(RANGE)),
+}
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_after_a_fit_scipy_gains_less_than_a_nat(name):
+    model = MODELS[name]()
+    before, fitted = log_posterior(model), log_posterior(fit(model))
+    fit_gpytorch_mll_scipy(model.mll())
+    assert fitted > before + 1 and log_posterior(model) < fitted + 1
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_closed_forms_give_the_gradient_of_the_mll(name, monkeypatch):
+    model, seen, evaluate = fit(MODELS[name]()), [], JointLikelihood.__call__
+    with torch.no_grad():
+        for k, parameter in enumerate(model.parameters()):
+            parameter -= 0.3 * rand(*parameter.shape, seed=k)
+    monkeypatch.setattr(
+        JointLikelihood, "__call__", lambda *own: seen.append(own) or evaluate(*own)
+    )
+    (values,), (rows,) = model._members.parts(model._values(priors=True)), model._training_sets()
+    warp = model._solved()[0].warp and Warp.among(values)
+    with torch.no_grad():
+        trend, latent = (
+            model.mean_module.trend(values, rows.counts),
+            rows.warped(warp) if warp else rows,
+        )
+        fit_jointly(
+            model.covar_module.process,
+            trend,
+            values,
+            latent,
+            replace(model._settings, iterations=0),
+        )
+        found = seen[0][0].split(evaluate(*seen[0]).gradient)
+    (-log_posterior(model)).backward()
+    for key, gradient in found.items():
+        expected = model._values()[key].grad
+        torch.testing.assert_close(gradient.view_as(expected), expected, rtol=1e-3, atol=1e-3)
 
 
 def test_appended_runs_are_refitted_by_how_much_their_level_has_grown(monkeypatch):
@@ -172,43 +240,24 @@ def test_appended_runs_are_refitted_by_how_much_their_level_has_grown(monkeypatc
     cheap, top = X[72:][X[72:, -1] == 0], X[72:][X[72:, -1] == 1]
     assert starts(cheap[:1])[1] == 0
     tuned, count = starts(top[:1])
-    assert count == 1 and torch.equal(tuned.log_lengthscale[0], earlier.log_lengthscale[0])
+    assert count == 1 and tuned.fit_runs_tuned.tolist() == [60, 13]
     assert starts(top[:4])[1] > 1
     other, count = starts(cheap[:1], lambda rows: 1e3 * wavy(rows))  # not the same runs any more
     assert count > 1 and other.log_variance[0] > earlier.log_variance[0] + 10
 
 
-def test_a_large_level_is_thinned_but_keeps_its_extremes():
-    X = design((400, 10))
-    Y = wavy(X) + 0.05 * rand(410, 1, seed=4)
-    model = fixed_model(X=X, Y=Y, kernel="matern52", max_rows=60)
-    passes = model.moments(X)[1] < 1e-9
-    ranked = passes[X[:, -1] == 0][Y[X[:, -1] == 0, 0].argsort()]
-    assert passes[X[:, -1] == 1].all() and ranked.sum() == 60
-    assert ranked[:20].all() and ranked[-20:].all() and ranked[150:250].any()
-
-
-@pytest.mark.parametrize(("gap", "pooled"), [(0.0, True), (100.0, False)])
-def test_levels_that_are_alike_learn_from_each_others_runs(gap, pooled):
-    X = design((12, 12, 12))
+def test_levels_that_are_alike_learn_from_each_others_runs():
+    X, points = (
+        design((12, 12, 12)),
+        torch.cat([0.2 + 0.6 * rand(50, 2, seed=9), tensor([[2]]).expand(50, 1)], dim=-1),
+    )
 
     def truth(points):
-        return (5 * points[:, :1]).sin() * points[:, 1:2] + gap * (2 - points[:, 2:])
+        return (5 * points[:, :1]).sin() * points[:, 1:2]
 
-    model = fit(HierarchicalKriging(X, truth(X)))
-    points = torch.cat([0.2 + 0.6 * rand(50, 2, seed=9), tensor([[2]]).expand(50, 1)], dim=-1)
-    error = (model.moments(points)[0] - truth(points)[:, 0]).square().mean().sqrt()
-    assert bool(model.pooled) == pooled and error < (0.01 if pooled else 0.2)
-
-
-def test_a_state_dict_of_release_0_1_0_loads():
-    model = fixed_model()
-    names = ["log_lengthscale", "log_variance", "beta", "log_noise", "kernel_index", "has_noise"]
-    old = {name: model.state_dict()[name] for name in [*names, "fitted"]}
-    loaded = HierarchicalKriging(design(), wavy(design()))
-    loaded.load_state_dict(old)
-    torch.testing.assert_close(loaded.moments(queries(6)), model.moments(queries(6)))
-    assert len(old) == 7
+    assert (
+        fit(HierarchicalKriging(X, truth(X))).posterior(points).mean - truth(points)
+    ).std() < 0.01
 
 
 @pytest.mark.parametrize("good", [0, 1])
@@ -231,6 +280,6 @@ def test_the_columns_of_a_choice_share_one_length_scale():
     Y = (5 * X[:, -1:]).sin() + 0.02 * rand(20, 1, seed=2)[option]
     model = fit(Kriging(X, Y, one_hot=[range(20)], bounds=tensor([[0] * 21, [1] * 21])))
     choice, real = model.log_lengthscale.detach()[0].split([20, 1])
-    assert (choice == choice[0]).all() and choice[0] > real + 2  # the choice hardly matters
+    assert choice.std() < 1e-6 and choice[0] > real + 2  # the choice hardly matters
     with pytest.raises(ValueError, match="distinct columns, other than the fidelity"):
         HierarchicalKriging(design(), wavy(design()), one_hot=[[1, 2]])

@@ -14,8 +14,8 @@ from scipy.stats import norm
 
 from mfbo.acquisitions import LogLearningCurveEI
 from mfbo.models import LearningCurveGP
-from mfbo.models.curve_forecast import CurveForecaster, Looks, leave_one_out
-from mfbo.models.fitting.curve_fit import CurveLikelihood
+from mfbo.models.curve_forecast import CurveForecaster, Looks
+from mfbo.models.output import Output
 from tests.support.data import rand, tensor
 from tests.support.device_checks import DEVICE, SimulatedDevice
 
@@ -48,38 +48,6 @@ def test_it_predicts_where_curves_end_that_it_has_only_seen_begin(model):
     assert error.mean() < 0.04 and (error < 3 * variance.sqrt()).double().mean() > 0.9  # of 0.4
 
 
-def test_the_fit_ends_where_gpytorchs_likelihood_and_the_priors_peak(model):
-    def density(model):
-        noise = (model.likelihood.raw_noise.sum() - math.log(0.01)) / 1.5
-        fit = model.train().mll()(model(X), model.train_targets) * len(X)
-        mean, deviation = model.covar_module.prior
-        offsets = (model.covar_module.raw - mean) / deviation
-        return float((fit - offsets.square().sum() / 2 - noise**2 / 2).detach())
-
-    peak = density(copy.deepcopy(model))
-    for index in range(len(model.covar_module.raw)):
-        for change in (-0.2, 0.2):
-            other = copy.deepcopy(model)
-            other.covar_module.raw.data[index] += change
-            assert density(other) < peak
-
-
-def test_the_fits_value_and_gradient_are_those_of_gpytorch_and_autograd():
-    model = LearningCurveGP(X, accuracy(X)).train()
-    kernel, raw_noise = model.covar_module, model.likelihood.raw_noise
-    kernel.raw.data += rand(7, seed=4) - 0.5
-    loss = -model.mll()(model(X), model.train_targets) * len(X)
-    order = [5, 6, 1, 2, 3, 0, 4, 7]
-    params = torch.cat([kernel.raw, raw_noise]).detach()[order]
-    centred = torch.stack([params, torch.ones_like(params)])  # a prior that adds nothing here
-
-    likelihood = CurveLikelihood(*kernel.split(X), model.train_targets[None], centred)
-    found = likelihood(params[None], torch.tensor([0]), torch.tensor([True]))
-
-    close(found.value[0] + len(X) / 2 * math.log(2 * math.pi), loss.detach())
-    close(found.gradient[0], torch.cat(torch.autograd.grad(loss, [kernel.raw, raw_noise]))[order])
-
-
 def test_a_forecast_is_what_conditioning_gpytorchs_posterior_gives(model):
     look = at(DESIGNS[10:11], 0.3)
     end, forecast = at(DESIGNS[10:11], 1.0), Looks(CurveForecaster(model), look).forecast()
@@ -88,16 +56,21 @@ def test_a_forecast_is_what_conditioning_gpytorchs_posterior_gives(model):
     close(forecast.mean, before.mean)
     close(forecast.settled, (after.mean - before.mean).abs(), rtol=1e-4, atol=1e-7)
     close(forecast.left, after.variance.sqrt(), rtol=1e-4, atol=1e-7)
-    believed = CurveForecaster(model, look).moments(end)
-    close(believed, (before.mean, after.variance), rtol=1e-4, atol=1e-7)
+    believed = Looks(CurveForecaster(model, look), end).forecast()
+    close(
+        (believed.mean, believed.settled.hypot(believed.left) ** 2),
+        (before.mean, after.variance),
+        rtol=1e-4,
+        atol=1e-7,
+    )
 
 
 def test_points_that_go_in_slices_keep_their_order(model, monkeypatch):
-    monkeypatch.setattr("mfbo.models.curve_forecast._AT_ONCE", 0)
-    points = at(torch.cat([DESIGNS + 0.003 * k for k in range(100)])[:100], 0.5)
-    posterior = model.posterior(points)
-    expected = posterior.mean, posterior.variance
-    close(CurveForecaster(model).moments(points), expected, rtol=1e-4, atol=1e-7)
+    monkeypatch.setattr("mfbo.models.posterior.entries_at_once", lambda _: 0)
+    points = at(torch.cat([DESIGNS + 0.003 * k for k in range(5)]), 0.5)
+    alone = [Looks(CurveForecaster(model), point[None]).forecast() for point in points]
+    together = Looks(CurveForecaster(model), points).forecast()
+    close(tuple(together), tuple(map(torch.cat, zip(*alone, strict=True))), rtol=1e-4, atol=1e-7)
 
 
 def test_forecasts_that_are_updated_are_those_made_anew_with_the_same_points_pending(model):
@@ -116,7 +89,8 @@ def test_leave_one_out_is_a_model_without_that_row(model):
     without.set_train_data(X[:-1], model.train_targets[:-1], strict=False)
     posterior = without.posterior(X[-1:], observation_noise=True)
     expected = accuracy(X)[-1, 0], posterior.mean[0, 0], posterior.variance[0, 0].sqrt()
-    close(tuple(part[-1] for part in leave_one_out(model)), expected, rtol=1e-5, atol=1e-7)
+    mean, variance = Output(model).latent.leave_one_out()
+    close((model.train_targets[-1], mean[-1], variance[-1].sqrt()), expected, rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize("bad", [1e12, math.nan, math.inf])
@@ -154,7 +128,7 @@ def test_the_score_is_the_best_thresholds_gain_for_its_cost_by_sampling(
 
 def test_minimizing_mirrors_it_and_constraints_scale_it_by_their_chance(model):
     mirrored = LearningCurveGP(X, -accuracy(X), maximize=False)
-    mirrored.covar_module, mirrored.likelihood = model.covar_module, model.likelihood
+    mirrored.load_state_dict(model.state_dict())
     looks = at(rand(5, 1, 2, seed=1), 0.04)
     plain = LogLearningCurveEI(model, best_f=0.8)(looks)
     close(LogLearningCurveEI(mirrored, best_f=-0.8)(looks), plain)

@@ -159,3 +159,15 @@ def test_the_bounds_and_rules_that_hold_a_design_back_are_named(constraints, tmp
     mfbo.report.write_report(study, tmp_path / "r.html")
     named = "b &lt;= 0.4, a at its upper bound of 2, n at its lower bound of 3."
     assert f"back: {'g &lt;= 1, ' * bool(constraints)}{named}" in (tmp_path / "r.html").read_text()
+
+
+def test_the_validation_predicts_each_run_by_a_fit_that_has_not_seen_it():
+    def validation(last):
+        study = mfbo.Study({"a": (0, 1), "b": (0, 1)}, noisy=False, failure_values=[])
+        for (a, b), shift in zip(rand(8, 2).tolist(), [0] * 7 + [last], strict=True):
+            study.add({"a": a, "b": b}, a * a + b + shift)
+        return Diagnostics(study).validation
+
+    plain, changed = validation(0), validation(3)
+    assert changed.observed[-1] == pytest.approx(plain.observed[-1] + 3)
+    assert [part[-1] for part in changed[1:]] == pytest.approx([part[-1] for part in plain[1:]])

@@ -58,10 +58,16 @@ def fit(model):
     return model
 
 
+def log_posterior(model):
+    """What `mll` gives, in nats."""
+    value = model.train().mll()(model(*model.train_inputs), model.train_targets)
+    return value.sum() * model.train_targets.shape[-1]
+
+
 def fixed_model(counts=(20, 8), device="cpu", X=None, Y=None, Yvar=None, **options):
     """With short length scales set by hand, so that the covariance is well conditioned."""
     X = design(counts, device=device) if X is None else X
-    model = HierarchicalKriging(X, wavy(X) if Y is None else Y, Yvar, **options)
+    model = HierarchicalKriging(X, wavy(X) if Y is None else Y, Yvar, **{"noisy": False, **options})
     levels = len(model.fidelities)
     with torch.no_grad():
         model.log_lengthscale.copy_(tensor([[0.2, 0.25], [0.3, 0.2], [0.25, 0.35]][:levels]).log())

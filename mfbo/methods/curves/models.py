@@ -10,13 +10,15 @@ from torch import Tensor
 from mfbo.methods.curves.progress import Progress, rungs_of, shares_of
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.failures import SAFE
+from mfbo.models.curve_kernel import SCALARS
 from mfbo.models.formula import FormulaModel
 from mfbo.models.learning_curve import LearningCurveGP
 from mfbo.models.levels import Levels
+from mfbo.models.output import Output
 
 _MOST_ROWS = 96  # so that a decision takes milliseconds; the designs that got furthest are kept
 _GROWTH, _ITERATIONS = 1.25, 10  # in the rows, after which a fit gets a few more steps
-
+_FITTED = "raw_noise", *SCALARS, "log_lengthscale"
 _FAR = 1e3  # a score beyond any other, for a formula that is not finite
 
 
@@ -128,14 +130,17 @@ def _fitted(model: LearningCurveGP, fits: Sequence[Fit], rows: int) -> LearningC
     if not fits:
         model.custom_fit(None)
         return model
-    parts = model.likelihood.raw_noise.data, model.covar_module.raw.data
+    values = Output(model).values
+    parts = [values[name].detach().view(len(fits), -1) for name in _FITTED]
     if all(fit.parameters for fit in fits):
-        saved = parts[0].new_tensor([fit.parameters for fit in fits]).tensor_split([1], dim=-1)
-        for part, values in zip(parts, saved, strict=True):
-            part.copy_(values.view_as(part))
+        saved = parts[0].new_tensor([fit.parameters for fit in fits])
+        for part, own in zip(
+            parts, saved.split([part.shape[1] for part in parts], -1), strict=True
+        ):
+            part.copy_(own)
     if rows >= _GROWTH * min(fit.rows for fit in fits):
         model.custom_fit(None, optimizer_kwargs={"iterations": _ITERATIONS})
-        found = torch.cat(parts, dim=-1).view(len(fits), -1).tolist()
+        found = torch.cat(parts, dim=-1).tolist()
         for fit, parameters in zip(fits, found, strict=True):
             fit.parameters, fit.rows = parameters, rows
     return model

@@ -21,7 +21,8 @@ from mfbo.models.tensors import download
 Memory = dict[str, Any]  # an output's state dict as plain data, with the levels that it is for
 Memories = Sequence[Memory | None]
 Model = TypeVar("Model", HierarchicalKriging, FidelityRangeGP)
-_MOST_ON_A_RANGE, _ON_A_GPU = 1500, 5000  # runs, the dearest and the latest: the cost is cubic
+# A search predicts thousands of points for each suggestion, so a large level has inducing points.
+_EXACT_ROWS, _ON_A_GPU = 500, 5000
 
 
 def build_model(
@@ -59,16 +60,12 @@ def _build_on_range(
     Y: ndarray,
     memories: Memories,
     window: Window | None,
-    noisy: bool | None,
+    options: dict[str, Any],
 ) -> FidelityRangeGP:
-    place = history.runs.place
-    chosen = np.flatnonzero(rows)
-    most = _ON_A_GPU if history.on_gpu else _MOST_ON_A_RANGE
-    rows = rows.copy()
-    rows[chosen[place[chosen].argsort(kind="stable")[:-most]]] = False
-    train_X, train_Y, bounds = _data(history, rows, place, Y, window)
+    train_X, train_Y, bounds = _data(history, rows, history.runs.place, Y, window)
     one_hot = history.domain.one_hot_columns()
-    model = FidelityRangeGP(train_X, train_Y, bounds=bounds, one_hot=one_hot, noisy=noisy)
+    own = {name: options[name] for name in ("noisy", "max_rows")}
+    model = FidelityRangeGP(train_X, train_Y, bounds=bounds, one_hot=one_hot, **own)
     return _remembering(model, memories, levels_of(history, model))
 
 
@@ -84,13 +81,10 @@ def _data(
 
 
 def _remembering(model: Model, memories: Memories, levels: list[int]) -> Model:
-    known = [memory for memory in memories if memory and _is_for(memory, levels)]
-    if len(known) == model.num_outputs:
-        state = {name: value for name, value in _state_of(model).items() if name in known[0]}
-        values = [
-            np.ravel([memory[name] for memory in (known if value.dim() else known[:1])])
-            for name, value in state.items()
-        ]
+    known = [memory for memory in memories if memory and memory["levels"] == levels]
+    state = _state_of(model)
+    if len(known) == model.num_outputs and state.keys() <= known[0].keys():
+        values = [np.ravel([memory[name] for memory in known]) for name, value in state.items()]
         flat = model.train_targets.new_tensor(np.concatenate(values, dtype=float))
         with torch.no_grad():
             for value, saved in zip(
@@ -100,12 +94,6 @@ def _remembering(model: Model, memories: Memories, levels: list[int]) -> Model:
     return model
 
 
-def _is_for(memory: Memory, levels: list[int]) -> bool:
-    # Release 0.1.0 stored no levels for the published methods, and no state dict for the default.
-    same_size = "raw" in memory or len(memory.get("log_variance", ())) == len(levels)
-    return same_size and memory.get("levels", levels) == levels
-
-
 def fit_model(
     history: History,
     rows: ndarray,
@@ -113,24 +101,22 @@ def fit_model(
     memories: Memories = (),
     *,
     window: Window | None = None,
-    cautious: bool = False,
+    is_brief: bool = True,
     **options: Any,
 ) -> Surrogate:
-    """Return that model, or a range's, fitted with an effort that a suggestion can afford.
-
-    A search need not be `cautious`: its next run corrects it, and wider error bars slow it down.
-    """
+    """Return that model, or a range's. A brief fit takes what a suggestion can afford."""
+    options.setdefault("max_rows", _EXACT_ROWS if is_brief and not history.on_gpu else _ON_A_GPU)
     seen = rows if window is None else nearby(history, rows, window)
     model: Surrogate
     # Runs at a range's cheapest end alone say nothing of its error, and are modelled as one level.
     if history.inner_costs and (options.get("more_levels") or history.runs.level[seen].any()):
-        model = _build_on_range(history, seen, Y, memories, window, options.get("noisy"))
+        model = _build_on_range(history, seen, Y, memories, window, options)
     else:
         model = build_model(history, seen, Y, memories, window=window, **options)
     counts = np.bincount(history.runs.level[rows], minlength=history.top + 1)
     runs = counts[levels_of(history, model)].tolist()
     effort = {"restarts": 3, "iterations": 6, "max_points": 200, "runs": runs}
-    model.custom_fit(None, optimizer_kwargs={**effort, "cautious": cautious})
+    model.custom_fit(None, optimizer_kwargs=effort if is_brief else None)
     return model
 
 
@@ -165,8 +151,8 @@ def formula_model(
     formula = history.formulas[column]
     domain = history.domain
     levels = top if like is None else Output(like).levels
-    solution = Output(like).latent.solution if isinstance(like, HierarchicalKriging) else None
-    return FormulaModel(lambda features: formula(domain.designs(features)), X, levels, solution)
+    posterior = Output(like).latent.posterior if isinstance(like, HierarchicalKriging) else None
+    return FormulaModel(lambda features: formula(domain.designs(features)), X, levels, posterior)
 
 
 def levels_of(history: History, model: Surrogate | FormulaModel) -> list[int]:
@@ -182,7 +168,7 @@ def memories_of(history: History, model: Surrogate) -> list[Memory]:
     count = model.num_outputs
     levels = levels_of(history, model)
     by_output = {
-        name: values.tolist() if count > 1 and values.ndim else [values.tolist()] * count
+        name: values.tolist() if count > 1 else [values.tolist()]
         for name, values in zip(state, download(*state.values()), strict=True)
     }
     return [
@@ -192,9 +178,6 @@ def memories_of(history: History, model: Surrogate) -> list[Memory]:
 
 
 def _state_of(model: Surrogate) -> dict[str, Tensor]:
-    """Return what the fit sets, in a fifth of the time that torch's state dict takes."""
-    if isinstance(model, FidelityRangeGP):
-        kernel = model.covar_module
-        own = {name: getattr(kernel, name) for name in ("raw", "kernel_index", "has_noise")}
-        return {**own, "runs_seen": model.runs_seen}
-    return dict([*model.named_parameters(recurse=False), *model.named_buffers(recurse=False)])
+    """Return what a brief fit sets, in a fifth of the time that torch's state dict takes."""
+    fixed = "centre", "span", "averaging", "constant", "unit", "scale"
+    return {name: value for name, value in Output(model).values.items() if name not in fixed}

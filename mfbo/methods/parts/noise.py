@@ -24,7 +24,7 @@ def noise_deviations(
     outputs = (Output(model, k) for model in models for k in range(model.num_outputs))
     for output, column in zip(outputs, columns, strict=True):
         latent = output.latent
-        deviation = latent.learned_noise[-1].sqrt()
+        deviation = latent.learned_noise(-1).sqrt().squeeze()
         if warp := latent.warp and latent.warp.at(-1):
             deviation = deviation * warp.log_slope(warp.latent(history.Y[row, column])).exp()
         deviations.append(deviation)

@@ -94,7 +94,7 @@ class Surrogates:
         latent = self.latent
         warp = self.latent.warp and self.latent.warp.at(-1)
         best = self._top_mean(self._features(rows)).min() if rows.any() else latent.rows.y[0]
-        deviation = latent.learned_noise[-1].sqrt()
+        deviation = latent.learned_noise(-1).sqrt().squeeze()
         own = [best, best, deviation, latent.rows.y]
         if warp is not None:
             slope = warp.log_slope(best).exp() if rows.any() else 1.0
@@ -182,13 +182,13 @@ class Surrogates:
         model = next((own for own in self.models if not isinstance(own, FormulaModel)), None)
         if model is None:
             return {}
-        process = Output(model).latent.solution.process
-        above = len(self.levels) - 1
-        lengths, weights, variance, parent, beta = download(
-            process.lengthscale, process.weights, process.variance, model.parent, model.beta
+        process: Any = Output(model).latent.posterior.process
+        above, kernel = len(self.levels) - 1, model.covar_module
+        lengths, weights, parent, beta = download(
+            process.correlation.lengthscale[0], process.weights, kernel.parent[..., 1:], kernel.beta
         )
         reach = np.square(0.3 * self.history.domain.feature_spans() / lengths).sum(-1)
-        parts = weights**2 * variance * -np.expm1(-0.5 * reach)
+        parts = weights**2 * -np.expm1(-0.5 * reach)
         shares = 1 - parts.diagonal() / parts.sum(-1)
         parents = [self.levels[int(index)] for index in parent.flat[:above]]
         links = map(Link, parents, beta.flat[:above].tolist(), shares[1:].tolist())

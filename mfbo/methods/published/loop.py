@@ -12,7 +12,7 @@ from mfbo.methods.protocol import Method, Proposal, State
 from mfbo.methods.published.models import Models, predicted_optimum
 from mfbo.models.checks import check_choice
 from mfbo.models.kernels import KERNEL_NAMES
-from mfbo.models.options import PUBLISHED_TRENDS
+from mfbo.models.published_trend import PUBLISHED_TRENDS
 from mfbo.optim.cube import SEARCHES, resolve_search
 from mfbo.optim.population import PopulationSearch
 

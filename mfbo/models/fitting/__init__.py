@@ -1,1 +1,1 @@
-"""The algebra and the fit of hierarchical Kriging, as plain tensor code for one output."""
+"""Find the most probable parameters of a Gaussian process, with m outputs as one batch."""

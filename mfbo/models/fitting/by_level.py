@@ -15,8 +15,6 @@ import torch
 from torch import Tensor
 
 from mfbo.models.fitting import level_priors as priors
-from mfbo.models.fitting.error_bars import allowing_for_crowds
-from mfbo.models.fitting.hyperparameters import FitSettings, Hyperparameters, output_scales
 from mfbo.models.fitting.level_likelihood import (
     BETA,
     LEAST_VARIANCE,
@@ -25,142 +23,146 @@ from mfbo.models.fitting.level_likelihood import (
     Carried,
     LevelLikelihood,
 )
+from mfbo.models.fitting.level_values import output_scales, set_empty_levels, set_level
 from mfbo.models.fitting.newton import Ends, best_of, variants_of
-from mfbo.models.posterior import Rows, solve
-from mfbo.models.tensors import at_level, choose, constant, indicators, indices, map_tensors
-from mfbo.models.trends import regressors, usable_trend
+from mfbo.models.fitting.settings import FitSettings
+from mfbo.models.inducing import condition
+from mfbo.models.level_kernel import LevelProcess, level_trend
+from mfbo.models.modules import Values
+from mfbo.models.published_trend import regressors, usable_trend
+from mfbo.models.rows import Rows
+from mfbo.models.tensors import choose, constant, indicators, indices, map_tensors
 
 # theta = 1 / (2 lengthscale^2) runs from 1e3 down to 1e-4 on the unit cube.
 _LOG_LENGTHSCALES = (-0.5 * math.log(2e3), -0.5 * math.log(2e-4))
 _OTHER_BOUNDS = (math.log(LEAST_VARIANCE), 30.0), (-math.inf, math.inf), (-23.0, 3.0)
-# In nats. The data cannot tell fits a tenth apart, but the papers ask for the very maximum.
-_TOLERANCE = {"carried": 0.1, "published": 2e-3}
 _SKIP_EVIDENCE = 1.0  # nats by which a level further down must explain better than the next one
-Triple = tuple[Tensor, Tensor, Tensor]
+_MOST_POINTS = 300  # of a level. The cost is cubic, and a sample finds the right peak
 
 
-def fit_levels(
-    hyper: Hyperparameters, rows: Rows, centre: Tensor, span: Tensor, settings: FitSettings
-) -> Tensor:
-    """Overwrite `hyper`, whose values are among the starts, and return the `m` costs in nats.
+def fit_levels(values: Values, rows: Rows, settings: FitSettings) -> Tensor:
+    """Overwrite `values`, which are among the starts, and return the `m` costs in nats.
 
-    `rows.noise` is the known noise. `centre` and `span` (both `d`) scale the inputs.
+    `rows.noise` is the known noise.
     """
-    scales = output_scales(rows)
-    log_span = span.log()
-    count = len(rows.counts)
-    total = span.new_zeros(len(scales))
-    for level in range(settings.first_level, count):
+    scales, span = output_scales(rows), values["span"][0, 0]
+    outputs, total = indices(range(len(scales)), span), span.new_zeros(len(scales))
+    for level in (level for level in rows.populated if level >= settings.first_level):
         log_scale = scales[:, level].log()
-        units = log_scale.unsqueeze(-1) * constant((2.0, 0.0, 2.0), span.device)
-        beta = hyper.beta[:, level - 1] if level else torch.ones_like(total)
-        tail = torch.stack([hyper.log_variance[:, level], beta, hyper.log_noise[:, level]], dim=-1)
-        lengths = settings.by_group(hyper.log_lengthscale[:, level] - log_span)
-        present = torch.cat([lengths, tail - units], dim=-1)
+        beta = values["beta"][:, level - 1] if level else torch.ones_like(total)
+        variance, noise = (
+            values[k][:, level] - 2 * log_scale for k in ("log_variance", "raw_noise")
+        )
+        lengths = settings.by_group(values["log_lengthscale"][:, level] - span.log())
+        present = torch.cat([lengths, torch.stack([variance, beta, noise], dim=-1)], dim=-1)
 
-        parents = _parents(hyper, level, settings)
-        likelihood = _level_likelihood(hyper, rows, level, parents, centre, span, scales, settings)
-        own = present, hyper.kernel_index[:, level], hyper.has_noise[:, level]
+        parents = _parents(values, rows, level, settings)
+        likelihood = _level_likelihood(values, rows, level, parents, scales, settings)
+        own = present, values["kernel_index"][:, level], values["has_noise"][:, level]
         found = _best_of_restarts(likelihood, *_for_each(parents, own), settings)
         parent = parents[0]
         if len(parents) > 1:
-            cost = found.value.view_as(parents) + _SKIP_EVIDENCE * (parents < level - 1).to(span)
-            cost, parent = cost.min(0)
-            best = parent * len(scales) + indices(range(len(scales)), span)
-            likelihood = likelihood.select(best)
+            cost = found.value.view_as(parents) + _SKIP_EVIDENCE * (parents < parents[-1]).to(span)
+            cost, choice = cost.min(0)
+            best = choice * len(scales) + outputs
+            likelihood, parent = likelihood.select(best), parents[choice, outputs]
             found = Ends(*(part[best] for part in found))._replace(value=cost)
         total += found.value + len(likelihood.x) * log_scale
 
         params = found.params
-        if settings.form == "published" and len(likelihood.x) <= likelihood.columns.shape[-1]:
+        if not settings.is_carried and len(likelihood.x) <= likelihood.columns.shape[-1]:
             # The trend alone fits, so the data says nothing.
             params = likelihood.prior.mean[:, 0].expand_as(params)
-        if likelihood.carried is not None:
-            ratio = scales.gather(-1, parent.unsqueeze(-1)).squeeze(-1) / scales[:, level]
-            params = _widened(found, ratio)
-        if settings.form == "carried" and level == count - 1:
-            on_lengths = None
-            if settings.cautious:
-                widened = likelihood(params, found.kernel, found.noisy)
-                on_lengths = widened.diagonal[:, :VARIANCE]
-            params = allowing_for_crowds(params, likelihood.x, lengths.shape[-1], on_lengths)
-        hyper.log_lengthscale[:, level] = settings.by_column(params[:, :VARIANCE]) + log_span
-        tail = params[:, VARIANCE:] + units
-        hyper.log_variance[:, level], hyper.log_noise[:, level] = tail[:, VARIANCE], tail[:, NOISE]
-        hyper.kernel_index[:, level], hyper.has_noise[:, level] = found.kernel, found.noisy
-        if likelihood.carried is not None:
-            hyper.beta[:, level - 1] = tail[:, BETA]
-            hyper.parent[:, level - 1] = parent
+        units = span.log(), 2 * log_scale
+        fitted = _by_name(params, settings, "", *units)
+        fitted |= {"kernel_index": found.kernel, "has_noise": found.noisy, "parent": parent}
+        if not settings.is_brief:
+            fitted |= _priors(likelihood, params, settings, units)
+        set_level(values, level, fitted)
+    set_empty_levels(values, rows, span, settings)
     return total
 
 
-def _widened(found: Ends, ratio: Tensor) -> Tensor:
-    """Add to the discrepancy's variance what is unsure about it and about beta.
+def _by_name(
+    vectors: Tensor, settings: FitSettings, suffix: str, log_span: Any = 0.0, log_size: Any = 0.0
+) -> Values:
+    """Return `m x k` vectors as a level's values, in the units of the inputs and the outputs."""
+    return {
+        f"log_lengthscale{suffix}": settings.by_column(vectors[:, :VARIANCE]) + log_span,
+        f"log_variance{suffix}": vectors[:, VARIANCE] + log_size,
+        f"beta{suffix}": vectors[:, BETA],
+        f"raw_noise{suffix}": vectors[:, NOISE] + log_size,
+    }
 
-    At their mode, two or three runs would look like certainty. `ratio` is the lower level's
-    deviation over this one's.
-    """
-    doubt = found.information.reciprocal().nan_to_num(0.0, 0.0)
-    params = found.params.clone()
-    variance = (params[:, VARIANCE] + doubt[:, VARIANCE] / 2).exp() + doubt[:, BETA] * ratio**2
-    params[:, VARIANCE] = variance.log()
-    return params
+
+def _priors(
+    likelihood: LevelLikelihood, params: Tensor, settings: FitSettings, units: tuple[Tensor, Tensor]
+) -> Values:
+    """Return the likeliest of a level's priors, which its modules then hold."""
+    ones = torch.ones_like(params[:, 0])
+    _, precision, offset = likelihood.likeliest_prior(params, ones, 0 * ones)
+    if likelihood.groups is not None:  # each column holds a share of its group's prior
+        precision[:, :VARIANCE] /= likelihood.groups.sum(0)
+    has_imagined_run = likelihood.restricted and likelihood.carried is None
+    return {
+        **_by_name(params - offset, settings, "_prior.loc", *units),
+        **_by_name(precision.rsqrt(), settings, "_prior.scale"),
+        "log_variance_prior.runs": has_imagined_run * ones,
+    }
 
 
-def _parents(hyper: Hyperparameters, level: int, settings: FitSettings) -> Tensor:
+def _parents(values: Values, rows: Rows, level: int, settings: FitSettings) -> Tensor:
     """Return the `P x m` levels that this one may be a multiple of. One start keeps its own."""
-    if settings.form == "carried" and level > 1 and settings.restarts == 1:
-        return hyper.parent[None, :, level - 1].clone()
-    levels = range(level) if settings.form == "carried" and level else [level - 1]
-    return indices(levels, hyper.parent).unsqueeze(-1).expand(-1, len(hyper.parent))
+    below = rows.below(level).populated or (-1,)
+    if settings.is_carried and len(below) > 1 and settings.restarts == 1:
+        return values["parent"][None, :, level].clone()
+    levels = indices(below if settings.is_carried else below[-1:], rows.y)
+    return levels.unsqueeze(-1).expand(-1, len(rows.y))
 
 
-def _for_each(parents: Tensor, values: Triple) -> Triple:
-    return map_tensors(
-        values, lambda own: torch.cat([own] * len(parents)) if len(parents) > 1 else own
-    )
+def _for_each(
+    parents: Tensor, values: tuple[Tensor, Tensor, Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    return map_tensors(values, lambda own: torch.cat([own] * len(parents)))
 
 
 def _level_likelihood(
-    hyper: Hyperparameters,
-    rows: Rows,
-    level: int,
-    parents: Tensor,
-    centre: Tensor,
-    span: Tensor,
-    scales: Tensor,
-    settings: FitSettings,
+    values: Values, rows: Rows, level: int, parents: Tensor, scales: Tensor, settings: FitSettings
 ) -> LevelLikelihood:
     """Return the likelihood of each output under each of its `P x m` parents, as `Pm` in a row."""
-    own = rows.at(level)
-    scale = scales[:, level, None]
-    sample_mean = own.y.mean(-1, keepdim=True)
-    if len(own) > settings.max_points:  # the cost is cubic, and a sample pins the fit well
-        own = own[own.level.new_tensor(np.linspace(0, len(own) - 1, settings.max_points).round())]
-    trend, flat, lower_mean, carried = "constant", None, own.y, None
-    restricted = settings.form == "carried"
-    prior = priors.standalone(
-        settings.lengths(span), span.device, informative=restricted, level=level
+    centre, span = values["centre"][0], values["span"][0, 0]
+    scale, sample_mean = scales[:, level, None], rows.at(level).y.mean(-1, keepdim=True)
+    own, rank = (
+        rows.at(level).sample(min(settings.max_points, _MOST_POINTS)),
+        rows.populated.index(level),
     )
-    if level:
+    trend, flat, lower_mean, carried = "constant", None, own.y, None
+    is_gaussian = settings.kernels == ("gaussian",)
+    prior = priors.standalone(
+        settings.lengths(span), span.device, informative=settings.is_carried, level=rank
+    )
+    if rank:
         below = rows.below(level)
-        below = replace(below, noise=below.noise + at_level(hyper.noise(), below.level))
-        process = hyper.process(centre, settings.trend, level, gaussian=settings.gaussian)
-        lower = solve(process, below, settings.nugget)
-    if level and settings.form == "published":
-        lower_mean = lower.predictor.mean(own.x, level - 1)
+        process = LevelProcess.of(values, carried=settings.is_carried, gaussian=is_gaussian)
+        lower_trend = level_trend(settings.trend, values, below.counts)
+        lower = condition(process, lower_trend, below, settings.nugget, settings.max_rows)
+    if rank and settings.trend is not None:
+        lower_mean = lower.mean(own.x, rows.populated[rank - 1])
         trend, flat = usable_trend(settings.trend, lower_mean, own.y, own.level == level)
-    elif level:
+    elif rank:
         at_parent = parents.unsqueeze(-1).expand(-1, -1, len(own))
-        mean, covariance = lower.joint(own.x, at_parent)
-        nugget = lower.nugget * at_level(process.prior_variances, at_parent)
+        mean, covariance = lower.joint(own.x.expand(len(parents), -1, -1, -1), at_parent)
+        nugget = lower.nugget * process.term_variance(process.at(own.x, at_parent))
         covariance = (covariance + nugget.diag_embed()) / scale.square().unsqueeze(-1)
+        # Whatever beta is, runs are no more exact than the level below can be. Else runs that crowd
+        # would favour a beta of 0, merely for its smaller nugget.
+        own = replace(own, noise=own.noise + nugget.amax(0))
         mean = (mean - mean.mean(-1, keepdim=True)) / scale
         carried = Carried(mean.flatten(0, 1), covariance.flatten(0, 1))
         parent = indices(range(len(scales)), span), parents
-        lengths = settings.by_group(hyper.log_lengthscale[parent] - span.log()).flatten(0, 1)
+        lengths = settings.by_group(values["log_lengthscale"][parent] - span.log()).flatten(0, 1)
         ratio = (scales[:, level] / scales[parent]).flatten()
-        prior = priors.carried(lengths, ratio, level=level, runs=len(own))
+        prior = priors.carried(lengths, ratio, level=rank, runs=len(own))
     offset, columns = regressors(trend, lower_mean, sample_mean, flat)
     if flat is not None:
         columns = columns / columns.abs().amax(-2, keepdim=True).clamp_min(1e-300)
@@ -171,10 +173,10 @@ def _level_likelihood(
         *_for_each(parents, data),
         carried=carried,
         nugget=settings.nugget,
-        restricted=restricted,
+        restricted=settings.is_carried,
         prior=prior,
         groups=None if groups is None else indicators(groups, settings.lengths(span), span.dtype),
-        gaussian=settings.gaussian,
+        gaussian=is_gaussian,
     )
 
 
@@ -188,14 +190,13 @@ def _best_of_restarts(
     """Return each output's best fit. One from a single start keeps its kernel and noise switch."""
     starts = present.unsqueeze(1)
     variants = (kernel.unsqueeze(1), noisy.unsqueeze(1))
-    if settings.restarts > 1:
-        starts = torch.cat([starts, _fresh_starts(likelihood, present, settings.restarts - 1)], 1)
+    if others := (settings.restarts or 1) - 1:
+        starts = torch.cat([starts, _fresh_starts(likelihood, present, others)], 1)
         variants = variants_of(settings.kernels, settings.noisy, present)
     box = constant((*[_LOG_LENGTHSCALES] * (present.shape[-1] - 3), *_OTHER_BOUNDS), kernel.device)
-    effort: dict[str, Any] = {
-        "iterations": settings.iterations,
-        "tolerance": _TOLERANCE[settings.form],
-    }
+    # In nats. The data cannot tell fits a tenth apart, but the papers ask for the very maximum.
+    tolerance = 0.1 if settings.is_carried else 2e-3
+    effort: dict[str, Any] = {"iterations": settings.iterations, "tolerance": tolerance}
     best = best_of(likelihood, starts, *variants, box.T, **effort)
     while not (sound := best.value.isfinite()).all():
         likelihood = replace(likelihood, nugget=10 * likelihood.nugget)

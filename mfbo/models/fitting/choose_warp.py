@@ -1,13 +1,16 @@
 """Choose the warp under which each of m outputs' runs look most like a Gaussian process."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
 from mfbo.models.factor import Factor
-from mfbo.models.fitting.hyperparameters import FitSettings
-from mfbo.models.kernels import KERNEL_NAMES, correlation, kernel_of, squared_distances
-from mfbo.models.posterior import Rows
+from mfbo.models.fitting.settings import FitSettings
+from mfbo.models.kernels import KERNEL_NAMES, coefficients_of, correlation, squared_distances
+from mfbo.models.rows import Rows
 from mfbo.models.tensors import choose, constant, indices
+from mfbo.models.trends import nearest_below
 from mfbo.models.warp import Warp
 
 _SCALES = (0.5, 0.1, 0.01)  # in distances from the extreme value to the median
@@ -18,16 +21,16 @@ _LEAST_RUNS = 10
 def choose_warp(
     rows: Rows, span: Tensor, lengthscale: Tensor | None, settings: FitSettings
 ) -> Warp:
-    """Return the likeliest warps, given rows at every level and any `m x L x d` length scales.
+    """Return the likeliest warps, given any `m x L x d` length scales.
 
     They are judged on the level that has the most runs apart from each other.
     """
     shifts = _shifts(rows, span)
-    levels = range(len(rows.counts))
+    levels = rows.populated
     aligned = rows.y + shifts.gather(-1, rows.level)
     usual = 0.4 * settings.lengths(span) ** 0.5 * span
     tails = settings.tails
-    spread = [sum(rows.counts[:level]) + _apart(rows.at(level).x[0] / usual) for level in levels]
+    spread = {k: sum(rows.counts[:k]) + _apart(rows.at(k).x[0] / usual) for k in levels}
     level = max(levels, key=lambda k: (len(spread[k]), k))
     x = rows.x[0, spread[level]] - rows.x[0, 0]
     y = aligned[:, spread[level]]
@@ -68,12 +71,13 @@ def _apart(x: Tensor) -> Tensor:
 def _shifts(rows: Rows, span: Tensor) -> Tensor:
     """Return what each level lacks to match the top: the median gap between neighbouring runs."""
     shifts = rows.y.new_zeros(len(rows.y), len(rows.counts))
-    for level in range(len(rows.counts) - 2, -1, -1):
-        lower, upper = rows.at(level), rows.at(level + 1)
+    levels = rows.populated
+    for above, level in pairwise(reversed(levels)):
+        lower, upper = rows.at(level), rows.at(above)
         scaled = ((own.x[0] - upper.x[0, 0]) / span for own in (upper, lower))
         gaps = upper.y - lower.y[:, squared_distances(*scaled).argmin(-1)]
-        shifts[:, level] = shifts[:, level + 1] + gaps.quantile(0.5, dim=-1)
-    return shifts
+        shifts[:, level] = shifts[:, above] + gaps.quantile(0.5, dim=-1)
+    return shifts[:, indices([levels[k] for k in nearest_below(levels, len(rows.counts))], span)]
 
 
 def _misfit(x: Tensor, values: Tensor) -> Tensor:
@@ -82,8 +86,10 @@ def _misfit(x: Tensor, values: Tensor) -> Tensor:
     Instead of a fit, it tries three lengths and each kernel, without and with noise.
     """
     n = x.shape[-2]
-    sizes = constant((4.0, 1.0, 0.25), x.device).view(3, 1, 1, 1)
-    kernels = kernel_of(indices(range(len(KERNEL_NAMES)), x).view(-1, 1, 1))
+    sizes = (
+        constant((4.0, 1.0, 0.25), x.device).view(3, 1, 1, 1).expand(-1, len(KERNEL_NAMES), -1, -1)
+    )
+    kernels = coefficients_of(indices(range(len(KERNEL_NAMES)), x).view(-1, 1, 1))
     R = correlation(squared_distances(x, x)[..., None, None, :, :] * sizes, kernels).flatten(-4, -3)
     identity = torch.eye(n, dtype=x.dtype, device=x.device)
     K = torch.cat([R + 1e-9 * identity, R + 1e-2 * identity], dim=-3)

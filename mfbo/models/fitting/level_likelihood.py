@@ -14,7 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfbo.models.kernels import kernel_of, squared_distances, with_slope
+from mfbo.models.fitting.marginal import inverse_of, length_directions, length_traces
+from mfbo.models.fitting.newton import Evaluation
+from mfbo.models.kernels import coefficients_of, squared_distances, with_slope
 from mfbo.models.tensors import map_tensors
 
 VARIANCE, BETA, NOISE = -3, -2, -1
@@ -34,24 +36,6 @@ class Prior(NamedTuple):
     mean: Tensor  # r x c x k
     precision: Tensor  # r x c x k
     cost: Tensor  # r x c, in nats
-
-
-class Evaluation(NamedTuple):
-    """The objective and its derivatives for r vectors of k hyperparameters."""
-
-    params: Tensor  # r x k, with the variance at its closed form where it has one
-    value: Tensor  # r, infinite where K cannot be factorized
-    gradient: Tensor  # r x k
-    information: Tensor  # r x k x k, a positive approximation of the Hessian
-    diagonal: Tensor  # r x k, of that approximation, before a search has corrected it
-
-    @classmethod
-    def of(
-        cls, params: Tensor, value: Tensor, gradient: Tensor, information: Tensor, failed: Tensor
-    ) -> "Evaluation":
-        sound = (failed == 0) & ((value + gradient.sum(-1)).abs() < torch.inf)
-        diagonal = information.diagonal(dim1=-2, dim2=-1)
-        return cls(params, value.where(sound, torch.inf), gradient, information, diagonal)
 
 
 class _Terms(NamedTuple):
@@ -80,6 +64,8 @@ class LevelLikelihood:
     groups: Tensor | None = None  # d x g, which marks the columns that share a length scale
     gaussian: bool = False  # whether every kernel is
 
+    variance_index = VARIANCE
+
     def select(self, index: Tensor) -> "LevelLikelihood":
         """Return the likelihood whose vectors have the data of these."""
         if len(self.y) == 1:
@@ -93,7 +79,9 @@ class LevelLikelihood:
     def __call__(self, params: Tensor, kernel: Tensor, noisy: Tensor) -> Evaluation:
         """Evaluate `r x k` vectors, given each one's kernel index and noise switch."""
         terms = self._terms(params, kernel, noisy)
-        root, projected, log_det, failed = self._factorized(terms)
+        root, projected, log_det, failed = inverse_of(
+            self._covariance(terms), self.columns, restricted=self.restricted
+        )
         y = self.y.expand(len(params), -1)
         beta_information = torch.zeros_like(terms.beta)
         if self.carried is not None:
@@ -114,7 +102,7 @@ class LevelLikelihood:
             scale = scale.where(noisy | self.known_noise.any(-1), best)
             params = params.clone()
             params[:, VARIANCE] += scale.log()
-        cost, precision, offset = self._prior(params, noisy, beta_information)
+        cost, precision, offset = self.likeliest_prior(params, noisy, beta_information)
         value = 0.5 * (misfit / scale + log_det + freedom * scale.log()) + cost
 
         alpha = projected.mT @ residual
@@ -125,7 +113,6 @@ class LevelLikelihood:
             pull = projected.mT @ white_mean
             W -= pull @ pull.mT / (precision[:, BETA] + beta_information)[:, None, None]
         gradient = self._gradient(terms, W, alpha) + precision * offset
-        # Average information (Gilmour, Thompson and Cullis 1995): half the Gram matrix of dK alpha.
         white_directions = projected @ self._directions(terms, alpha)
         information = white_directions.mT @ white_directions * (0.5 / scale)
         information[:, BETA, BETA] += beta_information
@@ -144,33 +131,19 @@ class LevelLikelihood:
         )
         z = self.x / lengths.exp().unsqueeze(1)
         variance = params[:, VARIANCE].exp()
-        kernels = None if self.gaussian else kernel_of(kernel[:, None, None])
+        kernels = None if self.gaussian else coefficients_of(kernel[:, None, None])
         correlation, slope = with_slope(squared_distances(z, z), kernels)
         slope *= variance[:, None, None]
         correlation.diagonal(dim1=-2, dim2=-1).fill_(1 + self.nugget)
         noise = params[:, NOISE].exp() * noisy
         return _Terms(z, correlation, slope, variance, params[:, BETA], noise)
 
-    def _factorized(self, terms: _Terms) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return two `r x n x n` roots of K^-1, the second with the trend removed; then the `r` log
-        determinants, and whether each factorization failed.
-        """
+    def _covariance(self, terms: _Terms) -> Tensor:
         K = terms.correlation * terms.variance[:, None, None]
         K.diagonal(dim1=-2, dim2=-1).add_(terms.noise[:, None] + self.known_noise)
         if self.carried is not None:
             K.addcmul_(terms.beta.square()[:, None, None], self.carried.covariance)
-        lower, failed = torch.linalg.cholesky_ex(K)
-        identity = torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
-        root = torch.linalg.solve_triangular(lower, identity, upper=False)
-        white = root @ self.columns
-        gram = white.mT @ white
-        gram.diagonal(dim1=-2, dim2=-1).clamp_min_(1e-300)  # a column that only others use is zero
-        gram_root, _ = torch.linalg.cholesky_ex(gram)
-        basis = torch.linalg.solve_triangular(gram_root, white.mT, upper=False)
-        log_det = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        if self.restricted:
-            log_det = log_det + 2 * gram_root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return root, torch.baddbmm(root, basis.mT, basis @ root, alpha=-1), log_det, failed
+        return K
 
     def _gradient(self, terms: _Terms, W: Tensor, alpha: Tensor) -> Tensor:
         """Return half the trace of the `r x n x n` W times dK, for each hyperparameter: `r x k`."""
@@ -201,7 +174,9 @@ class LevelLikelihood:
     def _by_group(self, by_column: Tensor) -> Tensor:
         return by_column if self.groups is None else by_column @ self.groups
 
-    def _prior(self, params: Tensor, noisy: Tensor, beta_information: Tensor) -> tuple[Tensor, ...]:
+    def likeliest_prior(
+        self, params: Tensor, noisy: Tensor, beta_information: Tensor
+    ) -> tuple[Tensor, ...]:
         """Return each vector's likeliest prior: `r` costs, and `r x k` precisions and offsets."""
         precisions = self.prior.precision.expand(len(params), -1, -1).clone()
         precisions[..., NOISE] *= noisy.unsqueeze(-1)
@@ -213,17 +188,3 @@ class LevelLikelihood:
         cost, which = costs.min(-1)
         chosen = torch.arange(len(params), device=params.device), which
         return cost, precisions[chosen], offsets[chosen]
-
-
-def length_traces(z: Tensor, slope: Tensor, W: Tensor) -> Tensor:
-    """Return half the trace of W dK for each log length scale of `r x n x d` inputs: `r x d`."""
-    weighted = W * slope
-    return (z * (z * weighted.sum(-1, keepdim=True) - weighted @ z)).sum(-2)
-
-
-def length_directions(z: Tensor, slope: Tensor, alpha: Tensor) -> Tensor:
-    """Return dK times the `r x n x 1` alpha for each of those log length scales: `r x n x d`."""
-    dim = z.shape[-1]
-    moments = slope @ torch.cat([alpha, z * alpha, z * z * alpha], -1)
-    plain, linear, square = moments.split([1, dim, dim], dim=-1)
-    return z * (z * plain - 2 * linear) + square

@@ -1,4 +1,4 @@
-"""Normal priors on a level's k hyperparameters, in the order and units of `likelihood.py`."""
+"""Normal priors on a level's k hyperparameters, in the order and units of `level_likelihood.py`."""
 
 import math
 

@@ -1,49 +1,50 @@
-"""The negative log posterior of a zero-mean process, for r vectors of k parameters."""
+"""The parts of a marginal likelihood and of its derivatives, for r covariances K of n rows.
 
-from collections.abc import Sequence
+With alpha = K^-1 y and W = K^-1 - alpha alpha', the negative log likelihood has the slope
+tr(W dK) / 2. Half the Gram matrix of the directions dK alpha approximates its Hessian: the average
+information of Gilmour, Thompson and Cullis (1995).
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mfbo.models.fitting.level_likelihood import NOISE, Evaluation, length_directions, length_traces
 
-Slope = tuple[Tensor, Tensor]  # for j parameters: half the trace of W dK, `r x j`; dK alpha
+class Inverse(NamedTuple):
+    root: Tensor  # r x n x n. Its transpose times itself is K^-1
+    projected: Tensor  # the same, with the trend's columns projected out
+    log_det: Tensor  # r
+    failed: Tensor  # r, whether K could not be factorized
 
 
-class Marginal:
-    """Factorizes the `r x n x n` covariances K of `r x n` values."""
+def inverse_of(K: Tensor, columns: Tensor | None, *, restricted: bool = True) -> Inverse:
+    """Invert K. If `restricted`, the coefficients of `r x n x p` columns are integrated out."""
+    lower, failed = torch.linalg.cholesky_ex(K)
+    identity = torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
+    root = torch.linalg.solve_triangular(lower, identity, upper=False)
+    log_det = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    if columns is None:
+        return Inverse(root, root, log_det, failed)
+    white = root @ columns
+    gram = white.mT @ white
+    gram.diagonal(dim1=-2, dim2=-1).clamp_min_(1e-300)  # a column that only others use is zero
+    gram_root, _ = torch.linalg.cholesky_ex(gram)
+    basis = torch.linalg.solve_triangular(gram_root, white.mT, upper=False)
+    if restricted:
+        log_det = log_det + 2 * gram_root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return Inverse(root, torch.baddbmm(root, basis.mT, basis @ root, alpha=-1), log_det, failed)
 
-    def __init__(self, K: Tensor, y: Tensor) -> None:
-        self._lower, self._failed = torch.linalg.cholesky_ex(K)
-        identity = torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
-        self._root = torch.linalg.solve_triangular(self._lower, identity, upper=False)
-        self._white = self._root @ y.unsqueeze(-1)
-        self._alpha = self._root.mT @ self._white
-        self._W = self._root.mT @ self._root - self._alpha @ self._alpha.mT
 
-    def along(self, dK: Tensor) -> Slope:
-        """Return the slope in a parameter, given K's `r x n x n` derivative in it."""
-        return 0.5 * (self._W * dK).sum((-2, -1)).unsqueeze(-1), dK @ self._alpha
+def length_traces(z: Tensor, slope: Tensor, W: Tensor) -> Tensor:
+    """Return tr(W dK) / 2 for each log length scale of `... x n x d` scaled inputs: `... x d`."""
+    weighted = W * slope
+    return (z * (z * weighted.sum(-1, keepdim=True) - weighted @ z)).sum(-2)
 
-    def along_lengths(self, z: Tensor, slope: Tensor, groups: Tensor | None = None) -> Slope:
-        """Return it in the log lengths of `r x n x d` scaled inputs, or of `d x g` groups."""
-        traces = length_traces(z, slope, self._W)
-        directions = length_directions(z, slope, self._alpha)
-        return (traces, directions) if groups is None else (traces @ groups, directions @ groups)
 
-    def evaluation(
-        self, params: Tensor, slopes: Sequence[Slope], prior: Tensor, noisy: Tensor
-    ) -> Evaluation:
-        """Add a normal prior, whose first two rows are the `k` means and deviations."""
-        gradient, directions = (torch.cat(same, dim=-1) for same in zip(*slopes, strict=True))
-        precision = prior[1].pow(-2).repeat(len(params), 1)
-        precision[:, NOISE] *= noisy
-        offset = params - prior[0]
-        log_det = self._lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        value = 0.5 * self._white.square().sum((-2, -1)) + log_det
-        value = value + 0.5 * (precision * offset.square()).sum(-1)
-        # Average information, as for a level of hierarchical Kriging.
-        white = self._root @ directions
-        information = 0.5 * white.mT @ white + precision.diag_embed()
-        gradient = gradient + precision * offset
-        return Evaluation.of(params, value, gradient, information, self._failed)
+def length_directions(z: Tensor, slope: Tensor, alpha: Tensor) -> Tensor:
+    """Return dK times the `... x n x 1` alpha for each of those length scales: `... x n x d`."""
+    dim = z.shape[-1]
+    moments = slope @ torch.cat([alpha.expand_as(z[..., :1]), z * alpha, z * z * alpha], -1)
+    plain, linear, square = moments.split([1, dim, dim], dim=-1)
+    return z * (z * plain - 2 * linear) + square

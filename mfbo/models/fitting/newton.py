@@ -7,17 +7,35 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from mfbo.models.fitting.level_likelihood import NOISE, VARIANCE, Evaluation
 from mfbo.models.kernels import KERNEL_NAMES
-from mfbo.models.tensors import IN_CACHE, choose, constant, indices, is_gpu
+from mfbo.models.tensors import choose, constant, entries_at_once, indices
 
 NOISE_EVIDENCE = 3.0  # nats by which noise must explain the data better before it is believed
 _LONGEST_STEP = 1.5  # in log units
-_ON_A_GPU = 2**26  # entries of all covariances in one batch
+
+
+class Evaluation(NamedTuple):
+    """The objective and its derivatives for r vectors of k parameters."""
+
+    params: Tensor  # r x k, with the variance at its closed form where it has one
+    value: Tensor  # r, infinite where K cannot be factorized
+    gradient: Tensor  # r x k
+    information: Tensor  # r x k x k, a positive approximation of the Hessian
+    diagonal: Tensor  # r x k, of that approximation, before a search has corrected it
+
+    @classmethod
+    def of(
+        cls, params: Tensor, value: Tensor, gradient: Tensor, information: Tensor, failed: Tensor
+    ) -> "Evaluation":
+        sound = (failed == 0) & ((value + gradient.sum(-1)).abs() < torch.inf)
+        diagonal = information.diagonal(dim1=-2, dim2=-1)
+        return cls(params, value.where(sound, torch.inf), gradient, information, diagonal)
 
 
 class Likelihood(Protocol):
-    """Of n runs. Its vectors end in the log variance, one other number and the log noise."""
+    """Evaluates `r x k` vectors, given each one's kernel index and noise switch."""
+
+    variance_index: int  # of the log variance in a vector
 
     @property
     def x(self) -> Tensor: ...
@@ -54,17 +72,12 @@ def best_of(
     shape = len(starts), kernel.shape[-1], starts.shape[1]
     starts = starts.unsqueeze(1).expand(*shape, -1).flatten(1, 2)
     kernel, noisy = (part.unsqueeze(-1).expand(shape).flatten(1) for part in (kernel, noisy))
-    room = _ON_A_GPU if is_gpu(starts.device) else IN_CACHE
-    room //= starts.shape[1] * len(likelihood.x) ** 2
+    room = entries_at_once(starts.device) // (starts.shape[1] * len(likelihood.x) ** 2)
     outputs = indices(range(len(starts)), starts)
     slices = zip(*(t.split(max(room, 1)) for t in (outputs, starts, kernel, noisy)), strict=True)
     ends = [descend(likelihood.select(own), r, k, v, box, **effort) for own, r, k, v in slices]
     params, values, information = map(torch.cat, zip(*ends, strict=True))
     found = params, kernel, noisy, values, information
-    if values.shape[1] == 1:
-        return Ends(
-            params[:, 0], kernel[:, 0].clone(), noisy[:, 0].clone(), values[:, 0], information[:, 0]
-        )
     best = outputs, torch.where(noisy, values + NOISE_EVIDENCE, values).argmin(-1)
     return Ends(*(part[best] for part in found))
 
@@ -83,7 +96,7 @@ def descend(
     """From `m x r x k` starts in the `2 x k` box, return the ends, their values and information.
 
     A start rests once it expects to gain less than `tolerance`, or can no longer catch its output's
-    leader. Only between ever longer rounds of steps does the host look, and drop those that rest.
+    leader. Those that rest are dropped at growing intervals, since each check waits for the GPU.
     """
     shape = starts.shape[:2]
     kernel = kernel.flatten()
@@ -99,7 +112,7 @@ def descend(
         if iteration == 2:  # not sooner, or the variance would take the blame for a poor beta
             now = _with_enough_variance(likelihood, now, going, kernel, noisy, box)
             values[alive] = now.value
-        step = _newton_step(now, box, noisy, damping)
+        step = _newton_step(now, box, damping)
         promise = -(step * now.gradient).sum(-1)
         going = going & (promise > tolerance)
         if iteration >= 3:
@@ -131,17 +144,17 @@ def _with_enough_variance(
     box: Tensor,
 ) -> Evaluation:
     """Raise a variance that is far too small at once. A Newton step adds 1 to its log at most."""
-    shortfall = (-2 * now.gradient[:, VARIANCE] / len(likelihood.x)).clamp_min(0).log1p()
+    index = likelihood.variance_index
+    shortfall = (-2 * now.gradient[:, index] / len(likelihood.x)).clamp_min(0).log1p()
     if not (short := going & (shortfall > _LONGEST_STEP)).any():
         return now
     raised = now.params.clone()
-    raised[:, VARIANCE] += shortfall
+    raised[:, index] += shortfall
     return choose(short, likelihood(raised.clamp(box[0], box[1]), kernel, noisy), now)
 
 
-def _newton_step(now: Evaluation, box: Tensor, noisy: Tensor, damping: Tensor) -> Tensor:
+def _newton_step(now: Evaluation, box: Tensor, damping: Tensor) -> Tensor:
     held = torch.where(now.gradient > 0, now.params <= box[0], now.params >= box[1])
-    held[:, NOISE] |= ~noisy
     free = (~held).to(now.gradient.dtype)
     matrix = now.information * free[:, :, None] * free[:, None, :]
     matrix.diagonal(dim1=-2, dim2=-1).add_(damping[:, None] + 1e-6)

@@ -1,7 +1,7 @@
-"""Fit m outputs: choose their warps, and refit no more than their new runs call for."""
+"""Fit hierarchical Kriging: choose the warps, and refit no more than the new runs call for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,41 +11,24 @@ from torch import Tensor
 
 from mfbo.models.fitting.by_level import fit_levels
 from mfbo.models.fitting.choose_warp import choose_warp
-from mfbo.models.fitting.empty_levels import populated, with_empty, without_empty
-from mfbo.models.fitting.hyperparameters import (
-    FitSettings,
-    Hyperparameters,
-    initial_hyperparameters,
-)
-from mfbo.models.fitting.pooled import COST_OF_A_LEVEL, as_levels, as_one_level, explains, may_pool
-from mfbo.models.posterior import Rows, nearest_below
-from mfbo.models.rows import in_latent_units, thinned
+from mfbo.models.fitting.joint import fit_jointly
+from mfbo.models.fitting.settings import FitSettings
+from mfbo.models.level_kernel import LevelProcess, level_trend
+from mfbo.models.modules import Values
+from mfbo.models.posterior import Posterior
+from mfbo.models.process import Process
+from mfbo.models.rows import Rows
 from mfbo.models.tensors import choose, download, in_groups, indices, map_tensors
 from mfbo.models.warp import Warp
 
 # The search with restarts is repeated when a level has grown by a third. In between, a sixth of the
 # steps from the last fit do, and a large level waits until it has grown by a twentieth.
 SEARCH_GROWTH, TUNE_GROWTH = 1.33, 1.05
+# What the last fits saw of each level. The checksum tells further runs from other data.
+PROGRESS = ("fit_runs_searched", "fit_runs_tuned", "fit_checksum")
 _WARP_MARGIN = 0.5  # in nats for each run: errors that are smaller by 40%
-_MOST_COMPARED = 100  # runs. Of more, those that crowd at an optimum would decide the comparison
 
-
-@dataclass(frozen=True)
-class Progress:
-    """What the last fits saw of each of L levels."""
-
-    runs_searched: Tensor
-    runs_tuned: Tensor
-    checksum: Tensor  # of the outputs that were tuned on, to tell new runs from other data
-
-
-@dataclass(frozen=True)
-class Fit:
-    """All that is learned about the outputs. The hyperparameters are those of the latent values."""
-
-    hyper: Hyperparameters
-    warp: Warp
-    progress: Progress
+_carried: Callable[[Values], Process] = partial(LevelProcess.of, carried=True)
 
 
 class _Plan(NamedTuple):
@@ -53,187 +36,134 @@ class _Plan(NamedTuple):
 
     search_from: int  # the lowest level that gets restarts, or L
     tune_from: int
-    outgrown: bool
-    pooled: bool
     warped: bool
     warm: bool
 
 
-def unfitted(rows: Rows, span: Tensor, settings: FitSettings) -> Fit:
-    """Return the priors' centres, with no warp."""
-    levels, seen = populated(rows)
-    hyper = initial_hyperparameters(seen, span, settings)
-    hyper = with_empty(hyper, levels, len(rows.counts), seen, span, settings)
-    none = torch.zeros_like(hyper.log_variance)
-    return Fit(hyper, Warp.identity(none), Progress(none, none, none))
-
-
-def refit(
-    last: Fit,
-    rows: Rows,
-    centre: Tensor,
-    span: Tensor,
-    settings: FitSettings,
-    *,
-    lazy: bool,
-    runs: list[int] | None,
-) -> Fit:
-    """Return the fit to `rows` that starts from `last`. If `lazy`, levels that grew little rest.
-
-    `runs` stands in for each level's number of rows, and vouches that they only grew.
-    """
-    count = len(rows.counts)
-    now = np.array(rows.counts if runs is None else runs)
-    progress, warp = vars(last.progress).values(), vars(last.warp).values()
-    y, pooled, searched, tuned, checksum, *warps = download(
-        rows.y, last.hyper.pooled, *progress, *warp
+def refit(last: Values, rows: Rows, settings: FitSettings) -> Values:
+    """Return the values that fit `rows`, starting from `last`, or `last` if all levels rest."""
+    count, now = len(rows.counts), np.array(settings.runs or rows.counts)
+    warp = Warp.among(last)
+    y, pooled, fitted, searched, tuned, checksum, *warps = download(
+        rows.y, *(last[name] for name in ("pooled", "fitted", *PROGRESS)), *vars(warp).values()
     )
     by_level = np.split(y, np.cumsum(rows.counts[:-1], dtype=int), axis=-1)
-    only_grown = np.full(len(y), runs is not None)
-    if lazy and runs is None:
+    only_grown = np.full(len(y), settings.is_brief)
+    if not (settings.is_brief or settings.restarts or settings.first_level):
         same = np.isclose(_checksum(by_level, tuned), checksum, 1e-9, 0.0).all(-1)
         only_grown = same & (now > tuned).any(-1)
+    warped = warps[2] != 0
+    is_unfit = (
+        _has_outgrown(y, rows.counts, *warps) | (pooled > 0) | (warped & (not settings.tails))
+    )
     search_from = _first((now > 0) & (now >= SEARCH_GROWTH * searched))
+    search_from = np.where(only_grown & ~is_unfit, search_from, settings.first_level)
     tune_from = _first((now > 0) & (now >= TUNE_GROWTH * tuned))
     columns = (
-        np.where(only_grown, search_from, settings.first_level),
-        np.where(only_grown, tune_from, count),
-        _has_outgrown(y, rows.counts, *warps),
-        pooled > 0,
-        warps[2] != 0,
+        search_from,
+        np.where(search_from < count, search_from, tune_from),
+        warped,
         tuned.any(-1),
     )
-    plans = [_Plan(*own) for own in zip(*(column.tolist() for column in columns), strict=True)]
-    if all(_rests(plan, count) for plan in plans):
+    if (rests := columns[1] == count).all():
         return last
-    seen = thinned(rows, settings.max_rows)
-    follow = partial(_follow, centre=centre, span=span, settings=settings)
-    hyper, warp, firsts = in_groups(plans, follow, last.hyper, last.warp, seen)
-    searched, tuned = np.where(
-        np.arange(count) >= download(firsts)[0].T[..., None], now, [searched, tuned]
+    plans = [_Plan(*own) for own in zip(*(column.tolist() for column in columns), strict=True)]
+    settings = replace(settings, restarts=settings.restarts or (2 if fitted.all() else 4))
+    values, firsts = in_groups(plans, partial(_follow, settings=settings), last, rows)
+    is_new = np.arange(count) >= download(firsts)[0].T[..., None]
+    searched, tuned = np.where(is_new, now, [searched, tuned])
+    sums = np.where(rests[:, None], checksum, _checksum(by_level, tuned))
+    return values | dict(
+        zip(PROGRESS, rows.y.new_tensor(np.stack([searched, tuned, sums])), strict=True)
     )
-    sums = np.where([[_rests(plan, count)] for plan in plans], checksum, _checksum(by_level, tuned))
-    return Fit(hyper, warp, Progress(*span.new_tensor(np.stack([searched, tuned, sums]))))
 
 
-def _rests(plan: _Plan, count: int) -> bool:
-    return min(plan.search_from, plan.tune_from) == count and not plan.outgrown
+def refit_shared(last: Values, rows: Rows, settings: FitSettings) -> Values:
+    """Return the one set of values that fits m outputs, each of which has a `variance_factor`."""
+    values = {name: value for name, value in last.items() if name != "variance_factor"}
+    one = replace(settings, shared=False, restarts=settings.restarts or 4)
+    values = refit(values, first_component(rows), one)
+    trend, rows = level_trend(None, values, rows.counts), rows.sample(settings.max_points)
+    for is_last in (False, False, True):  # the kernel and the factors in turn
+        factor = variance_factors(Posterior.of(_carried(values), trend, rows, settings.nugget))
+        if not is_last:
+            values = fit_jointly(
+                _carried, trend, values | {"variance_factor": factor}, rows, settings
+            )
+    return values | {"variance_factor": factor}
+
+
+def first_component(rows: Rows) -> Rows:
+    """Return the first principal component of m standardized outputs, with a variance of 1."""
+    centred = rows.y - rows.y.mean(-1, keepdim=True)
+    standardized = centred / centred.norm(dim=-1, keepdim=True).clamp_min(1e-300)
+    return replace(
+        rows, y=torch.linalg.svd(standardized, full_matrices=False).Vh[:1] * len(rows) ** 0.5
+    )
+
+
+def variance_factors(posterior: Posterior) -> Tensor:
+    """Return each output's likeliest `m x 1` factor on the covariance, with one imagined run."""
+    rows = posterior.rows
+    misfit = (posterior.trend.design(rows)[0].unsqueeze(-2) @ posterior.estimate.gamma).squeeze(-1)
+    spread = rows.y.var(-1, correction=0, keepdim=True)
+    return ((misfit + spread) / (len(rows) - len(rows.populated) + 1)).clamp_min(1e-200)
+
+
+def latent_rows(rows: Rows, warp: Warp | None, span: Tensor, settings: FitSettings) -> Rows:
+    """Return rows beneath a warp. If no noise is allowed for, they get that of their repeats."""
+    rows = rows if warp is None else rows.warped(warp)
+    is_exact = settings.noisy is False and not (settings.known_noise or settings.shared)
+    return rows.with_scatter_of_repeats(span) if is_exact else rows
 
 
 def _follow(
-    plan: _Plan,
-    last: Hyperparameters,
-    last_warp: Warp,
-    rows: Rows,
-    *,
-    centre: Tensor,
-    span: Tensor,
-    settings: FitSettings,
-) -> tuple[Hyperparameters, Warp, Tensor]:
+    plan: _Plan, last: Values, rows: Rows, *, settings: FitSettings
+) -> tuple[Values, Tensor]:
     """Return the new values, and the `m x 2` lowest levels that were searched and were tuned."""
-    count, outputs = len(rows.counts), len(rows.y)
-    if _rests(plan, count):
-        return last, last_warp, indices([count, count], span).expand(outputs, -1)
-    levels, seen = populated(rows)
-    pooling = may_pool(seen, settings)
-    search_from = plan.search_from
-    hyper = without_empty(last, levels, carried=settings.form == "carried")
-    start = _Attempt(hyper, _anchored(last_warp, levels), seen, span.new_zeros(outputs))
-    # Pooled and separate levels can only be compared whole, and neither can start the other.
-    if plan.outgrown or (search_from < count and pooling) or (plan.pooled and not pooling):
-        search_from = settings.first_level
-    searching = search_from < count
-    first = search_from if searching else plan.tune_from
-    effort = settings
-    if not searching:
-        effort = replace(settings, restarts=1, iterations=-(-settings.iterations // 6))
-    rewarp = searching and bool(settings.tails) and not settings.first_level
-    attempt = partial(_attempt, centre=centre, span=span, rewarp=rewarp, plan=plan)
+    count, span = len(rows.counts), last["span"][0, 0]
+    firsts = indices(plan[:2], span).expand(len(rows.y), -1)
+    if plan.tune_from == count:
+        return last, firsts
+    effort = replace(settings, first_level=plan.tune_from)
+    if plan.search_from == count:
+        effort = replace(effort, restarts=1, iterations=-(-settings.iterations // 6))
 
-    apart = start._replace(hyper=replace(hyper, pooled=torch.zeros_like(hyper.pooled)))
-    best = None
-    if searching or not plan.pooled:
-        best = attempt(apart, replace(effort, first_level=sum(k < first for k in levels)))
-    if pooling and (searching or plan.pooled):
-        one = _pooled(attempt, start, best or start, effort, span)
-        wins = one.cost < (best.cost + COST_OF_A_LEVEL * (len(levels) - 1) if best else torch.inf)
-        if wins.any():
-            wins &= explains(one.hyper, one.rows, centre, settings)
-        best = one if wins.all() else choose(wins, one, best or attempt(apart, settings))
-    assert best is not None
+    def under(
+        last: Values, rows: Rows, warp: Warp | None, *, is_new: bool
+    ) -> tuple[Values, Tensor]:
+        """Return the fit beneath a warp and its costs. Beneath a new one, all levels are fitted."""
+        new = warp or Warp.identity(last["warp_anchor"])
+        values = map_tensors(last | new.values(), torch.clone)
+        values["pooled"].fill_(False)
+        latent = latent_rows(rows, warp, span, settings)
+        if is_new:
+            _rescale(values, Warp.among(last).at(rows.level).latent(rows.y), latent.y)
+        cost = fit_levels(values, latent, replace(effort, first_level=0) if is_new else effort)
+        if settings.is_carried and not (settings.is_brief or settings.first_level):
+            trend = level_trend(None, values, rows.counts)
+            values = fit_jointly(_carried, trend, values, latent, settings)
+        return values, cost if warp is None else cost + warp.at(rows.level).log_slope(latent.y).sum(
+            -1
+        )
 
-    hyper = with_empty(best.hyper, levels, count, best.rows, span, settings)
-    firsts = indices([search_from, first], span).expand(outputs, -1)
-    if rewarp:  # under another warp, all levels were fitted
-        firsts = firsts * ((best.warp.side == 0) & (not plan.warped)).unsqueeze(-1)
-    return hyper, _anchored(best.warp, nearest_below(levels, count)), firsts
-
-
-class _Attempt(NamedTuple):
-    hyper: Hyperparameters
-    warp: Warp
-    rows: Rows  # in the output's units at the start, and latent at the end
-    cost: Tensor  # in nats
-
-
-def _attempt(
-    start: _Attempt,
-    settings: FitSettings,
-    *,
-    centre: Tensor,
-    span: Tensor,
-    rewarp: bool,
-    plan: _Plan,
-) -> _Attempt:
-    """Return the fit to rows among which each level occurs, perhaps under new warps."""
-
-    def under(start: _Attempt, warp: Warp, *, warped: bool, whole: bool) -> _Attempt:
-        hyper = map_tensors(start.hyper, torch.clone)
-        rows = in_latent_units(start.rows, warp if warped else None, span, settings)
-        if warp is not start.warp and (warped or plan.warped):
-            y, level = start.rows.y, start.rows.level
-            _rescale(hyper, start.warp.at(level).latent(y) if plan.warped else y, rows.y)
-        effort = replace(settings, first_level=0) if whole else settings
-        cost = fit_levels(hyper, rows, centre, span, effort)
-        jacobian = warp.at(rows.level).log_slope(rows.y).sum(-1) if warped else 0.0
-        return _Attempt(hyper, warp, rows, cost + jacobian)
-
-    def rewarped(warped: bool, start: _Attempt, warp: Warp) -> _Attempt:
-        chosen = under(start, warp, warped=warped, whole=warped or plan.warped)
+    def rewarped(warped: bool, last: Values, rows: Rows, warp: Warp) -> Values:
+        values, cost = under(last, rows, warp if warped else None, is_new=warped or plan.warped)
         # A search that names its tail works beneath the warp. Others may see only its moments, and
         # are then misled by the skew. So for them a warp must also win a whole fit, and clearly.
-        n = len(start.rows)
-        if not warped or len(settings.tails) == 1 or n > _MOST_COMPARED:
-            return chosen
-        plain = under(start, Warp.identity(warp.anchor), warped=False, whole=True)
-        return choose(chosen.cost + _WARP_MARGIN * n < plain.cost, chosen, plain)
+        if not warped or len(settings.tails) == 1:
+            return values
+        plain, plain_cost = under(last, rows, None, is_new=True)
+        return choose(cost + _WARP_MARGIN * len(rows) < plain_cost, values, plain)
 
-    if not rewarp:
-        return under(start, start.warp, warped=plan.warped, whole=False)
-    lengthscale = start.hyper.log_lengthscale.exp() if plan.warm else None
-    warps = choose_warp(start.rows, span, lengthscale, settings)
-    return in_groups((warps.side != 0).tolist(), rewarped, start, warps)
-
-
-def _pooled(
-    attempt: Callable[[_Attempt, FitSettings], _Attempt],
-    start: _Attempt,
-    like: _Attempt,
-    settings: FitSettings,
-    span: Tensor,
-) -> _Attempt:
-    """Return the fit of all levels as one. `like` says which of them have noise."""
-    level, counts = start.rows.level, start.rows.counts
-    rows = replace(start.rows, level=0 * level, counts=(sum(counts),))
-    merged = _Attempt(as_one_level(start.hyper), _anchored(start.warp, [-1]), rows, start.cost)
-    one = attempt(merged, replace(settings, noisy=True))
-    hyper = as_levels(one.hyper, like.hyper, span, settings)
-    rows = replace(one.rows, level=level, counts=counts)
-    return _Attempt(hyper, _anchored(one.warp, [0] * len(counts)), rows, one.cost)
-
-
-def _anchored(warp: Warp, levels: list[int]) -> Warp:
-    return replace(warp, anchor=warp.anchor[:, indices(levels, warp.anchor)])
+    if plan.search_from == count or settings.first_level:
+        return under(last, rows, Warp.among(last) if plan.warped else None, is_new=False)[0], firsts
+    if not settings.tails:
+        return under(last, rows, None, is_new=plan.warped)[0], firsts
+    lengthscale = last["log_lengthscale"].exp() if plan.warm else None
+    warps = choose_warp(rows.sample(settings.max_points), span, lengthscale, settings)
+    values = in_groups((warps.side != 0).tolist(), rewarped, last, rows, warps)
+    return values, firsts * ((values["warp_side"] == 0) & (not plan.warped)).unsqueeze(-1)
 
 
 def _has_outgrown(y: np.ndarray, counts: tuple[int, ...], *warp: np.ndarray) -> np.ndarray:
@@ -255,8 +185,8 @@ def _checksum(by_level: list[np.ndarray], counts: np.ndarray) -> np.ndarray:
     return np.stack([(y * place * (place <= most)).sum(-1) for y, place, most in parts], axis=-1)
 
 
-def _rescale(hyper: Hyperparameters, old: Tensor, new: Tensor) -> None:
+def _rescale(values: Values, old: Tensor, new: Tensor) -> None:
     sizes = (y.var(-1, correction=0, keepdim=True) for y in (new, old))
     shift = torch.div(*sizes).log().nan_to_num(0, 0, 0)
-    hyper.log_variance.add_(shift)
-    hyper.log_noise.add_(shift)
+    values["log_variance"].add_(shift)
+    values["raw_noise"].add_(shift)
