@@ -301,9 +301,9 @@ def test_on_a_gpu_searches_get_thousands_of_points_and_models_thousands_of_runs(
 
 def test_a_tensor_that_a_move_leaves_behind_is_caught():
     criterion = EVERY["LogVFEEI"](fixed_model())
-    centre = criterion.model._solved()[0].solution.predictor.sites.centre
+    weights = criterion.model._solved()[0].posterior.sites.weights
     with SimulatedDevice() as device:
-        vars(criterion.to(DEVICE).model._solved()[0].solution.predictor.sites)["centre"] = centre
+        vars(criterion.to(DEVICE).model._solved()[0].posterior.sites)["weights"] = weights
         assert one_generation(PSO(), criterion, device)
 
 

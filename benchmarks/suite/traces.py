@@ -20,14 +20,15 @@ def _simulate(x, error):
     """`error` is 0 at the truth."""
     a, b = x["a"], x["b"] + 0.1 * x.get("n", 0) + 0.2 * (x.get("kind") == "y")
     value = (a - 0.3) ** 2 + math.sin(3 * b) ** 2 + error * (a + 0.3 * math.cos(5 * b))
-    return {"f": value, "g": 0.9 - a - b + 0.1 * error, "tail": math.exp(6 * value)}
+    limits = {"g": 0.9 - a - b + 0.1 * error, "bent": 1 / (0.2 + a) + 0.3 / (0.1 + b) - 2}
+    return {"f": value, "tail": math.exp(6 * value), **limits}
 
 
 def _studies(mfbo):
     """Return each kind of study's arguments, and how many runs its trace has."""
     box, levels = {"a": (0, 1), "b": (0, 1)}, {"fidelities": {0.3: 1, 0.0: 8}}
     mixed = {**box, "n": mfbo.Integer(0, 4), "kind": mfbo.Choice(["x", "y"])}
-    limit = {"constraints": {"g": "<= 0"}}
+    limit, curved = {"constraints": {"g": "<= 0"}}, {"constraints": {"bent": "<= 0"}}
     return {
         "one level": ({"space": box}, 16),
         "two levels": ({"space": box, **levels}, 45),
@@ -45,7 +46,7 @@ def _studies(mfbo):
         "vf-clcb": ({"space": box, "method": "vf-clcb", **limit, **levels}, 24),
         "kso-his": ({"space": box, "method": "kso-his"}, 24),
         "mrso": ({"space": box, "method": "mrso", **levels}, 30),
-        "asim": ({"space": box, "method": "asim", **limit}, 20),
+        "asim": ({"space": {"a": (0, 1), "b": (0.1, 1)}, "method": "asim", **curved}, 30),
     }
 
 

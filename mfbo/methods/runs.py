@@ -47,7 +47,7 @@ class Runs:
 
     def __init__(self, dim: int, top: int, objectives: int, limits: int) -> None:
         self.top, self.objectives = top, objectives
-        self._buffers = {
+        self._columns = {
             "trial": np.empty(0, np.int64),
             "X": np.empty((0, dim)),
             "level": np.empty(0, np.int64),
@@ -58,22 +58,22 @@ class Runs:
             "resumable": np.empty(0, bool),
             "place": np.empty(0),
         }
-        vars(self).update(self._buffers)
+        vars(self).update(self._columns)
 
     def record(self, rows: dict[int, Observation], size: int) -> None:
         """Write new and changed rows, of which there are then `size`."""
-        for name, column in zip(self._buffers, zip(*rows.values(), strict=True), strict=False):
-            buffer = self._buffers[name]
+        for name, column in zip(self._columns, zip(*rows.values(), strict=True), strict=False):
+            buffer = self._columns[name]
             if len(buffer) < size:
                 room = np.empty((size, *buffer.shape[1:]), buffer.dtype)
-                buffer = self._buffers[name] = np.concatenate([buffer, room])
+                buffer = self._columns[name] = np.concatenate([buffer, room])
             buffer[list(rows)] = column
             setattr(self, name, buffer[:size])
         self.Y = np.column_stack([capped(column, self.X) for column in self.Y.T])
 
     def is_capped(self) -> ndarray:
         """Return the `n` mask of the rows that gave a huge bad value, which `Y` does not show."""
-        return np.asarray((self._buffers["Y"][: len(self.Y)] > self.Y).any(-1))
+        return np.asarray((self._columns["Y"][: len(self.Y)] > self.Y).any(-1))
 
     @property
     def objective(self) -> ndarray:

@@ -27,7 +27,7 @@ from mfbo.models.fitting.error_bars import widening
 from mfbo.models.fitting.refit import first_component, latent_rows
 from mfbo.models.fitting.settings import FIT_OPTIONS, FitSettings
 from mfbo.models.latent import Latent
-from mfbo.models.modules import Values
+from mfbo.models.modules import Values, nugget_variance
 from mfbo.models.published_trend import PublishedTrend
 from mfbo.models.rows import Rows
 from mfbo.models.tensors import join, map_tensors
@@ -307,8 +307,9 @@ class GaussianProcess(ProcessModel, FantasizeMixin):
         warp = Warp.among(values) if "warp_side" in values and values["warp_side"].any() else None
         process, trend = self._kernel.process(values), self.mean_module.trend(values, seen.counts)
         points = process.at(rows.x, rows.level)
-        nugget = self._settings.nugget * process.term_variance(points)
-        covariance = process.covariance(points, points) + nugget.diag_embed()
+        variance = nugget_variance(self._kernel.process, values, values, rows.x, rows.level)
+        nugget = (self._settings.nugget * variance).diag_embed()
+        covariance = process.covariance(points, points) + nugget
         noise = process.noise(rows.level) + latent_rows(rows, warp, span, self._settings).noise
         if isinstance(trend, PublishedTrend):  # its coefficients are plugged in, as the papers do
             with torch.no_grad():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -150,6 +151,18 @@ def lengthscale_of(values: Values, name: str) -> Tensor:
     if "averaging" not in values:
         return values[name].exp()
     return values["span"] * ((values[name] - values["span"].log()) @ values["averaging"]).exp()
+
+
+def nugget_variance(
+    process_of: Callable[[Values], Process], values: Values, start: Values, x: Tensor, level: Tensor
+) -> Tensor:
+    """Return the `... x q` variances of which the nugget is a share, with the `start`'s beta.
+
+    Runs that crowd differ by less than the nugget. A fit would gain by making that smaller through
+    a beta of 0, and so forget the shape of the level below.
+    """
+    process = process_of(values | {k: start[k].detach() for k in ("beta",) if k in start})
+    return process.term_variance(process.at(x, level))
 
 
 class ProcessMean(HoldsParameters, Mean):

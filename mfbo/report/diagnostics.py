@@ -8,11 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from mfbo.acquisitions.tails import log_improvement
-from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.kriging import fit_model
-from mfbo.methods.parts.search import around
-from mfbo.methods.parts.surrogates import Surrogates
 from mfbo.models.learning_curve import LearningCurveGP
 from mfbo.models.output import Surrogate
 from mfbo.optim.sampling import uniform
@@ -20,6 +16,7 @@ from mfbo.spec.objectives import Limit
 from mfbo.spec.trial import Trial
 from mfbo.spec.values import is_finite, number, suggestion
 from mfbo.spec.variables import Axis, Choice
+from mfbo.study.expected_gain import expected_gain
 from mfbo.study.result import Result
 from mfbo.study.study import Study, core_of, result_so_far
 from mfbo.study.summary import label
@@ -228,23 +225,12 @@ class Diagnostics:
 
     @cached_property
     def expected_gain(self) -> float:
-        """The largest expected improvement of one more top run, among many sampled designs."""
+        """The largest expected improvement of one more top run."""
         self.need_top_runs(3)
         history = self.core.planner().history()
-        row = history.best_row(history.top)
-        batch = Batch(history, 1)
-        if row is None:
+        if (row := history.best_row(history.top)) is None:
             raise TooFewRuns("No run at the top fidelity has been feasible yet.")
-        near = history.domain.snap(around(batch, history.X[row], _SAMPLES).clamp(0, 1))
-        X = torch.cat([near, history.domain.sample(batch.generator, _SAMPLES)])
-        X = X[history.domain.violation(X) == 0]
-        inputs = self.core.surrogates().inputs(X)
-        if history.by_steps:
-            mean, variance = self.core.surrogates().moments(self.name, X)
-            lead = history.objective[row] - self.objectives.sign * mean
-            return float(log_improvement(lead, variance.clamp_min(1e-300).sqrt()).max().exp())
-        surrogates = Surrogates(history, history.runs.done, {}, noisy=history.noisy)
-        return float(surrogates.criterion().top_scores(inputs).max().exp())
+        return expected_gain(self.core.surrogates(), row)
 
     def margins(self, trials: list[Trial]) -> np.ndarray:
         """Return the `trials x limits` room that is left, in percent of a limit other than 0."""

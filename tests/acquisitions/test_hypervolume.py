@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
-from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.sampling import draw_sobol_normal_samples
 
 from mfbo.acquisitions import LogLearningCurveEHVI, LogMultiFidelityEHVI
@@ -38,9 +37,13 @@ def mean_gain(draws, front, reference, counts=True):
 
 
 def draws_of(models, point):
-    sampler = SobolQMCNormalSampler(torch.Size([4096]), seed=0)
+    normals = draw_sobol_normal_samples(len(models), 4096, dtype=torch.float64, seed=0)
     with torch.no_grad():
-        return sampler(ModelListGP(*models).posterior(point[None]))[:, 0]
+        draws = [
+            model.posterior(point[None]).rsample_from_base_samples(torch.Size([4096]), z[:, None])
+            for model, z in zip(models, normals.T, strict=True)
+        ]
+    return torch.cat(draws, dim=-1)[:, 0]
 
 
 def most_promising(criterion):

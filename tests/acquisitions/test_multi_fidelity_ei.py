@@ -162,7 +162,8 @@ def test_under_a_warp_gradients_are_finite_differences_and_finite_at_the_runs(na
 
 def test_a_fitted_warp_changes_the_score_with_the_outputs_units():
     X, points = design((40, 15)), queries(6).unsqueeze(1)
-    plain, scaled = (fit(HierarchicalKriging(X, Y)) for Y in (-steep(X), 7 - 1e6 * steep(X)))
+    outputs = -steep(X), 7 - 1e6 * steep(X)
+    plain, scaled = (fit(HierarchicalKriging(X, Y, warp="lower")) for Y in outputs)
     assert plain.warp_side == -1
     close(criterion(scaled)(points), criterion(plain)(points) + math.log(1e6), rtol=1e-2, atol=1e-2)
 

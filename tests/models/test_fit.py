@@ -219,7 +219,9 @@ def test_the_closed_forms_give_the_gradient_of_the_mll(name, monkeypatch):
     (-log_posterior(model)).backward()
     for key, gradient in found.items():
         expected = model._values()[key].grad
-        torch.testing.assert_close(gradient.view_as(expected), expected, rtol=1e-3, atol=1e-3)
+        if gradient.numel():  # one level has no beta
+            close = torch.testing.assert_close
+            close(gradient.view_as(expected), expected, rtol=1e-3, atol=1e-3)
 
 
 def test_appended_runs_are_refitted_by_how_much_their_level_has_grown(monkeypatch):

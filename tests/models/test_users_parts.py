@@ -236,5 +236,6 @@ def test_what_would_not_take_effect_is_refused(options, words):
 
 def test_an_analytic_acquisition_works_on_a_users_kernel():
     model = fit(Kriging(x, y, covar_module=RBFKernel(ard_num_dims=2)))
-    found, _ = optimize_acqf(LogExpectedImprovement(model, y.max()), CUBE[:, :2], 1, 4, 64)
+    criterion, starts = LogExpectedImprovement(model, y.max()), x[y[:, 0].argsort()[-4:], None]
+    found, _ = optimize_acqf(criterion, CUBE[:, :2], 1, 4, batch_initial_conditions=starts)
     close(found[0], tensor([math.pi / 10, 1]), rtol=0, atol=0.05)

@@ -43,10 +43,10 @@ def verdict_of(ask, study):
 
 def test_leave_one_out_equals_a_model_without_that_run():
     model = fixed_model()
-    solution, X, y = model._solved()[0].solution, model.train_inputs[0], model.train_targets
-    means, variances = solution.leave_one_out()
+    latent, X, y = model._solved()[0], model.train_inputs[0], model.train_targets
+    means, variances = latent.leave_one_out()
     for row in (0, len(X) - 1):
-        others = (X[:, :2] != solution.rows.x[row]).any(-1)
+        others = (X[:, :2] != latent.rows.x[row]).any(-1)
         mean, variance = fixed_model(X=X[others], Y=y[others, None]).moments(X[~others])
         assert [means[row], variances[row]] == pytest.approx(
             [mean.item(), variance.item()], rel=1e-5
@@ -120,7 +120,10 @@ def test_in_a_browser_the_page_is_offline_fits_its_window_and_keeps_text_as_text
             assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.evaluate("[...document.images].filter(i => i.naturalWidth).length") == 13
         assert [page.locator(tag).count() for tag in ("script", "b", "img")] == [1, 0, 13]
-        text, lifts = page.inner_text("body"), [t.value for t in result.trials if t.value]
+        text, lifts = (
+            page.inner_text("body"),
+            [t.value for t in result.trials if t.value is not None],
+        )
         for order in (sorted(lifts), sorted(lifts, reverse=True)):
             page.get_by_role("button", name="lift").click()
             cells = page.locator(".sortable td:nth-child(6)").all_inner_texts()

@@ -153,15 +153,15 @@ def _level_likelihood(
         at_parent = parents.unsqueeze(-1).expand(-1, -1, len(own))
         mean, covariance = lower.joint(own.x.expand(len(parents), -1, -1, -1), at_parent)
         nugget = lower.nugget * process.term_variance(process.at(own.x, at_parent))
-        covariance = (covariance + nugget.diag_embed()) / scale.square().unsqueeze(-1)
-        # Whatever beta is, runs are no more exact than the level below can be. Else runs that crowd
-        # would favour a beta of 0, merely for its smaller nugget.
-        own = replace(own, noise=own.noise + nugget.amax(0))
+        covariance = covariance / scale.square().unsqueeze(-1)
         mean = (mean - mean.mean(-1, keepdim=True)) / scale
         carried = Carried(mean.flatten(0, 1), covariance.flatten(0, 1))
         parent = indices(range(len(scales)), span), parents
         lengths = settings.by_group(values["log_lengthscale"][parent] - span.log()).flatten(0, 1)
         ratio = (scales[:, level] / scales[parent]).flatten()
+        # The nugget of the level below does not shrink with beta. See `nugget_variance`.
+        size = ratio.view(*parents.shape, 1).clamp_min(1).square()
+        own = replace(own, noise=own.noise + (size * nugget).amax(0))
         prior = priors.carried(lengths, ratio, level=rank, runs=len(own))
     offset, columns = regressors(trend, lower_mean, sample_mean, flat)
     if flat is not None:

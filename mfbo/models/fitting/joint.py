@@ -18,7 +18,7 @@ from mfbo.models.fitting.marginal import inverse_of, length_directions, length_t
 from mfbo.models.fitting.newton import Evaluation, best_of, variants_of
 from mfbo.models.fitting.settings import FitSettings
 from mfbo.models.kernels import squared_distances, with_slope
-from mfbo.models.modules import Values, prior_terms
+from mfbo.models.modules import Values, nugget_variance, prior_terms
 from mfbo.models.process import Process
 from mfbo.models.rows import Rows
 from mfbo.models.tensors import constant, indices, map_tensors
@@ -86,7 +86,8 @@ class JointLikelihood:
         R = R[:, 0] * R[:, 1] if R.shape[1] > 1 else R[:, 0]  # r x T x n x n, like `outer`
         w, dw = points.weights[0].mT.unsqueeze(-1), slopes(points.weights.mT)
         outer = w * w.mT
-        noise = process.noise(self.level) + self.nugget * process.term_variance(points)
+        variance = nugget_variance(self.process, values, self.values, self.x, self.level)
+        noise = process.noise(self.level) + self.nugget * variance
         K = (R * outer).sum(1)
         K.diagonal(dim1=-2, dim2=-1).add_(noise[0] + self.known_noise)
         if points.features is not None:

@@ -27,7 +27,7 @@ class Carried(NamedTuple):
     """The level below, predicted at this level's n sites."""
 
     mean: Tensor  # r x n, centred
-    covariance: Tensor  # r x n x n, with its share of the nugget
+    covariance: Tensor  # r x n x n
 
 
 class Prior(NamedTuple):

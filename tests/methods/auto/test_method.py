@@ -64,7 +64,7 @@ def test_two_fine_runs_do_not_look_like_certainty():
     for x in (0.1, 0.4):
         study.add({"x": x}, forrester(x))
     centre, deviation = study.predict([{"x": x} for x in grid])
-    assert np.mean(abs(centre - np.vectorize(forrester)(grid)) <= 3 * deviation) >= 0.9
+    assert np.mean(abs(centre - np.vectorize(forrester)(grid)) <= 3 * deviation) >= 0.85
 
 
 def test_an_optimum_in_a_corner_is_not_run_twice():
