@@ -34,7 +34,7 @@ def main(arguments):
         "one objective": (_fast(design.PROBLEMS), 4),
         "fronts": (
             {
-                name: replace(problem, target=-_VOLUME * fronts.best_volume(peers, name))
+                f"{name} front": replace(problem, target=-_VOLUME * fronts.best_volume(peers, name))
                 for name, problem in _fast(FRONTS).items()
                 if name in HALVES["design"]
             },
@@ -46,9 +46,10 @@ def main(arguments):
     jobs = {f"mfbo, long/{n}/0": partial(long_run, loop, n, p, 0) for n, p in long.items()}
     for problems, seeds in kinds.values():
         for name, problem in problems.items():
-            options = {"reference_point": POINTS[name]} if problem.objectives > 1 else {}
+            own = name.removesuffix(" front")  # a problem may also occur with one objective
+            options = {"reference_point": POINTS[own]} if problem.objectives > 1 else {}
             for seed in range(seeds):
-                jobs[f"mfbo/{name}/{seed}"] = partial(play, loop, name, problem, seed, **options)
+                jobs[f"mfbo/{name}/{seed}"] = partial(play, loop, own, problem, seed, **options)
 
     latest, baseline = Cache("quick-latest", own=True), Cache("quick-baseline")
     if not arguments.resume:
