@@ -93,9 +93,9 @@ def run(
     storage = storage or spec.storage()
     if seed is None and "seed" not in spec.entries and storage.exists():
         spec = StudyFile(file, seed=_stored_seed(storage))
-    if not any(key in spec.entries for key in ("budget", "target", "time_limit")):
+    if not any(key in spec.entries for key in ("budget", "target", "min_gain", "time_limit")):
         raise ValueError(
-            f"{file}: nothing would end this study. Give it a budget, a target or a time_limit."
+            f"{file}: nothing would end this study. Give a budget, target, min_gain or time_limit."
         )
     options = spec.run_options(solver := spec.solver())
     for name in sorted(solver.unused):

@@ -28,6 +28,7 @@ _STUDY_KEYS = (
     "noisy",
     "continues",
     "target",
+    "min_gain",
     "seed",
     "derived",
     "units",

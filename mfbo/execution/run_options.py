@@ -33,8 +33,11 @@ class RunOptions:
         by_steps = settings.fidelities.by_steps
         self.workers, self.retries = whole("workers", workers, 1), whole("retries", retries, 0)
         self.time_limit = math.inf if time_limit is None else positive("time_limit", time_limit)
-        if (settings.budget, settings.target, time_limit, callback) == (None,) * 4:
-            raise ValueError("Nothing would end this study: give a budget, target or time_limit.")
+        ends = settings.budget, settings.target, settings.min_gain, time_limit, callback
+        if all(end is None for end in ends):
+            raise ValueError(
+                "Nothing would end this study: give a budget, target, min_gain or time_limit."
+            )
         self.wants_fidelity = settings.fidelities.top is not None and not by_steps
         names = ["x", "fidelity"] if self.wants_fidelity else ["x"]
         if (

@@ -7,7 +7,7 @@ from mfbo.methods.catalog import CATALOG
 
 _MODULES = {
     **{entry.class_name: entry.module for entry in CATALOG.values()},
-    "Custom": "custom",
+    "Custom": "auto",
     "Method": "protocol",
     "Proposal": "protocol",
     "History": "history",

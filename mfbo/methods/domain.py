@@ -1,23 +1,29 @@
-"""What a method must know of the space, all on the unit cube."""
+"""Where a method may look: the designs of a space, as points on the unit cube."""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from mfbo.models.kernels import squared_distances
 from mfbo.models.tensors import indices
+from mfbo.optim.cube import maximize_on_cube
+from mfbo.optim.population import Objective, PopulationSearch
 from mfbo.optim.pso import PSO
-from mfbo.optim.sampling import uniform
+from mfbo.optim.sampling import integers, latin_hypercube, normal, pick, uniform
 
 MIN_SEPARATION = 1e-6  # on the cube: any closer to a run, another would teach a surrogate nothing
 
 
 @dataclass(frozen=True, kw_only=True)
 class Domain:
+    """A box, some of whose inputs may be discrete. It offers designs to a method."""
+
     dim: int
     offsets: tuple[float, ...]  # u + offset is positive, and if it can be, in scale with the value
     discrete: tuple[int, ...] = ()
@@ -25,7 +31,6 @@ class Domain:
     snap: Callable[[Tensor], Tensor] = lambda U: U  # `... x d` to the nearest designs that exist
     slack: Callable[[Tensor], Tensor] | None = None  # `... x d` to `... x rules`, at most 0 if kept
     anchor: tuple[float, ...] | None = None  # a point that keeps the rules
-    grid: tuple[tuple[float, ...], ...] | None = None  # each column's values, if designs are few
 
     def violation(self, U: Tensor) -> Tensor:
         """Return how far `... x d` snapped points are from keeping the rules; 0 if they do."""
@@ -78,14 +83,8 @@ class Domain:
         return np.stack([x - reach, x + reach]).clip(0, 1)
 
     def everything(self, device: torch.device) -> Tensor | None:
-        """Return all `n x d` allowed designs of a small discrete space, and else None."""
-        if self.grid is None:
-            return None
-        axes = [torch.tensor(axis, dtype=torch.float64, device=device) for axis in self.grid]
-        U = torch.cartesian_prod(*axes).view(-1, self.dim)
-        # Snapping moves the points that differ from another in an inactive variable alone.
-        is_design = (self.snap(U) - U).abs().amax(-1) < MIN_SEPARATION
-        return U[is_design & (self.violation(U) == 0)]
+        """Return all `n x d` allowed designs if they are few, and else None."""
+        return None
 
     def sample(self, generator: Generator, n: int) -> Tensor:
         """Return `n x d` random snapped designs that keep the rules, or fewer if those are rare."""
@@ -102,6 +101,85 @@ class Domain:
         U = torch.cat([kept, self.snap(found.x), U.new_tensor([self.anchor])])
         return U[self.violation(U) == 0][:n]
 
+    def spread(self, generator: Generator, n: int, width: float = 1.0) -> Tensor:
+        """Return the most spread of several Latin hypercubes, `n x d`.
+
+        They fill a box of this `width` about the centre. Designs that break a rule are replaced.
+        """
+        U = latin_hypercube(generator, 20 if n <= 200 else 1, n, self.dim)
+        low, high = U.new_tensor(self.box_around(np.full(self.dim, 0.5), width / 2))
+        U = self.snap(low + (high - low) * U)
+        gaps = squared_distances(U, U)
+        gaps.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
+        best = U[gaps.amin((-2, -1)).argmax()]
+        if self.slack is None:
+            return best
+        return torch.cat([best[self.violation(best) == 0], self.sample(generator, n)])[:n]
+
+    def centre(self, like: Tensor) -> Tensor:
+        """Return the `1 x d` design in the middle, or `0 x d` if it breaks a rule."""
+        middle = self.snap(like.new_full((1, self.dim), 0.5))
+        return middle[self.violation(middle) == 0]
+
+    def around(self, generator: Generator, x: Tensor, n: int) -> Tensor:
+        """Return `n x d` points at all scales around one point or `n`, where a search may start."""
+        scales = 10 ** (-0.5 - 3 * uniform(generator, n, 1))
+        return torch.addcmul(x, scales, normal(generator, n, self.dim))
+
+    def near(self, generator: Generator, X: Tensor, n: int) -> Tensor:
+        """Return such points for `m x d` good designs: `n` for one, and `8n` for several.
+
+        Several are taken to lie on a front, which goes on along lines through close pairs, and
+        along the faces of the box.
+        """
+        if len(X) == 1:
+            return self.around(generator, X, n)
+        first = X[integers(generator, len(X), 2 * n)]
+        # The nearest of a few others, since a front may lie in several pieces.
+        others = X[integers(generator, len(X), 8 * n)].view(2 * n, 4, -1)
+        gaps = (others - first.unsqueeze(1)).norm(dim=-1)
+        second = pick(others, gaps.where(gaps > 0, torch.inf).argmin(-1, keepdim=True)).squeeze(1)
+        between = first.lerp(second, 2 * uniform(generator, 2 * n, 1) - 1)
+        # One or two inputs are drawn anew, and two thirds of the draws end on a face.
+        drawn = (3 * uniform(generator, 4 * n, self.dim) - 1).clamp(0, 1)
+        mutated = drawn.where(uniform(generator, *drawn.shape) < 1.5 / self.dim, first.repeat(2, 1))
+        return torch.cat([self.around(generator, first, 2 * n), between, mutated])
+
+    def within(self, box: Tensor | None, U: Tensor) -> Tensor:
+        """Return the designs nearest to `... x d` points of a cube that fills the `2 x d` box."""
+        return self.snap(U if box is None else box[0].lerp(box[1], U))
+
+    def maximize(
+        self,
+        score: Objective,
+        runs: int,
+        search: PopulationSearch,
+        generator: Generator,
+        *,
+        box: Tensor | None = None,
+        initial: Tensor | None = None,
+        **effort: Any,
+    ) -> tuple[Tensor, Tensor]:
+        """Return the `runs x d` designs in a `2 x d` box that score highest, and their scores.
+
+        `score` takes `runs x n x d` designs. `initial` adds `n x d` points to start from.
+        """
+        if self.slack is not None:
+            allowed = self.sample(generator, 64)
+            initial = allowed if initial is None else torch.cat([initial, allowed])
+        if initial is not None and box is not None:
+            initial = ((initial - box[0]) / (box[1] - box[0])).nan_to_num(0.5)
+        U, values = maximize_on_cube(
+            lambda U: score(self.within(box, U)),
+            runs,
+            self.dim,
+            search,
+            generator,
+            initial=None if initial is None else initial.clamp(0, 1),
+            **effort,
+        )
+        return self.within(box, U), values
+
     def pull_inside(self, U: Tensor, inside: Tensor) -> Tensor:
         """Move `n x d` points towards the `d` point `inside`, until they keep the rules."""
         if self.slack is None:
@@ -113,3 +191,35 @@ class Domain:
         barred[:, -1] = False  # `inside` keeps the rules, though perhaps not by the search's margin
         first = barred.to(U).argmin(-1)
         return path[torch.arange(len(U), device=U.device), first]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lattice(Domain):
+    """A discrete space of so few designs that a search scores them all."""
+
+    grid: tuple[tuple[float, ...], ...]  # each column's values
+
+    def everything(self, device: torch.device) -> Tensor:
+        axes = [torch.tensor(axis, dtype=torch.float64, device=device) for axis in self.grid]
+        U = torch.cartesian_prod(*axes).view(-1, self.dim)
+        # Snapping moves the points that differ from another in an inactive variable alone.
+        is_design = (self.snap(U) - U).abs().amax(-1) < MIN_SEPARATION
+        return U[is_design & (self.violation(U) == 0)]
+
+    def maximize(
+        self,
+        score: Objective,
+        runs: int,
+        search: PopulationSearch,
+        generator: Generator,
+        *,
+        box: Tensor | None = None,
+        **_: Any,
+    ) -> tuple[Tensor, Tensor]:
+        X = self.everything(generator.device)
+        values = score(X.expand(runs, -1, -1))
+        if box is not None:
+            is_inside = (X.clamp(*box) - X).abs().amax(-1) < MIN_SEPARATION
+            values = values.where(is_inside, -torch.inf)
+        values, index = values.max(-1)
+        return X[index], values

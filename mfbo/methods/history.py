@@ -1,7 +1,7 @@
 """All that a method knows of a study, as tensors that grow with it. A row is an observation."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,10 +9,18 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from mfbo.methods.domain import Domain
+from mfbo.methods.fidelities import Fidelities
 from mfbo.methods.runs import Observation, Runs, Status
 from mfbo.models.tensors import is_gpu
 
 __all__ = ["History", "Observation", "Status"]
+
+
+class Composite(NamedTuple):
+    """An output that is a formula of a design and of some of the simulator's own outputs."""
+
+    parts: tuple[int, ...]  # the K columns of `Runs.parts` that it takes
+    function: Callable[[Tensor, Tensor], Tensor]  # of `... x d` designs and `... x K` values
 
 
 class _Column:
@@ -59,6 +67,7 @@ class History:
         limits: Sequence[tuple[float, bool]] = (),
         *,
         objectives: int = 1,
+        parts: int = 0,
         seed: int = 0,
         noisy: bool | None = None,
         device: torch.device | str = "cpu",
@@ -67,27 +76,34 @@ class History:
         self.seed = seed
         self.noisy = noisy
         self.device = torch.device(device)
-        self.costs = list(costs)  # what a run at each level is expected to cost
+        self.fidelities = Fidelities.of(costs)
         self.limits = list(limits)  # each constraint's limit, and whether it is an upper one
         self.objectives = objectives
         self.ceilings: dict[int, int] = {}  # the constraints that limit an objective -> that one
         self.formulas: dict[int, Callable[[Tensor], Tensor]] = {}  # outputs that `... x d` fix
-        self.inner_costs: dict[float, float] = {}  # of the places within a range that may be run
-        self.fixed_place: float | None = None  # within a range, if the user has chosen one
+        self.composites: dict[int, Composite] = {}  # those that are formulas of other outputs
         self.continues = False  # whether a design's next level costs only the difference
         self.by_steps = False  # whether levels are a training's steps, at which it can be stopped
         self.budget = self.budget_left = float("inf")  # the latter is less what is pending
-        self.fixed_level: int | None = None
         self.proposed = 0
         self.tags: list[Any] = []
         self.pending: set[int] = set()
         self.failed: set[int] = set()
         self.scratch: dict[str, Any] = {}  # caches, which must never change a proposal
-        self.runs = Runs(domain.dim, self.top, objectives, len(limits))
+        self.runs = Runs(domain.dim, self.top, objectives, len(limits), parts)
         self.on_gpu = is_gpu(self.device)
 
     def __len__(self) -> int:
         return len(self.tags)
+
+    @property
+    def costs(self) -> list[float]:
+        return self.fidelities.level_costs
+
+    @property
+    def fixed_level(self) -> int | None:
+        """The only level that may be run now, if the user has asked for one."""
+        return None if self.fidelities.fixed is None else self.fidelities.fixed.level
 
     @property
     def top(self) -> int:

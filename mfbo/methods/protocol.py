@@ -23,7 +23,7 @@ class Proposal(NamedTuple):
     x: Tensor
     level: int
     tag: Any = None
-    place: float | None = None  # on a range, one of `history.inner_costs`; by default the middle
+    place: float | None = None  # of one of `history.fidelities`; by default that of the level
 
 
 class Exhausted(Exception):

@@ -5,6 +5,8 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from botorch.utils.multi_objective.pareto import is_non_dominated
 from numpy import ndarray
 
 from mfbo.methods.outliers import capped
@@ -29,6 +31,7 @@ class Observation(NamedTuple):
     design: int
     resumable: bool
     place: float
+    parts: Sequence[float]
     tag: Any
 
 
@@ -44,8 +47,9 @@ class Runs:
     design: ndarray
     resumable: ndarray
     place: ndarray
+    parts: ndarray  # the outputs of the simulator that the composite outputs are made of
 
-    def __init__(self, dim: int, top: int, objectives: int, limits: int) -> None:
+    def __init__(self, dim: int, top: int, objectives: int, limits: int, parts: int) -> None:
         self.top, self.objectives = top, objectives
         self._columns = {
             "trial": np.empty(0, np.int64),
@@ -57,6 +61,7 @@ class Runs:
             "design": np.empty(0, np.int64),
             "resumable": np.empty(0, bool),
             "place": np.empty(0),
+            "parts": np.empty((0, parts)),
         }
         vars(self).update(self._columns)
 
@@ -112,6 +117,21 @@ class Runs:
         size = np.nan_to_num(median, nan=1.0).clip(min=1e-300)
         with np.errstate(over="ignore"):
             return np.nan_to_num(self.excess).clip(min=0) / size
+
+    def leaders(self, rows: ndarray) -> ndarray:
+        """Return the rows of an `n` mask that no other of them beats in every objective."""
+        if self.objectives == 1:
+            return np.flatnonzero(rows)[self.objective[rows].argsort(kind="stable")[:1]]
+        values = self.Y[rows, : self.objectives]
+        return np.flatnonzero(rows)[is_non_dominated(torch.from_numpy(-values)).numpy()]
+
+    def nearest_miss(self, rows: ndarray) -> int:
+        """Return the row that breaks the limits least, among those of an `n` mask."""
+        return int(np.where(rows, self.violations().sum(-1), np.inf).argmin())
+
+    def highest(self, rows: ndarray) -> ndarray:
+        """Return those of an `n` mask that are at the highest level among them."""
+        return rows & (self.level == self.level[rows].max(initial=0))
 
     def best_row(self, level: int) -> int | None:
         """Return the feasible run with the least objective at a level."""

@@ -13,7 +13,9 @@ from mfbo.models.posterior import Posterior
 from mfbo.models.rows import Rows
 from mfbo.models.scales import output_size
 
-_DOUBT = 1e-7  # of the output's size: rounding, without which a criterion's logs have no slope
+ROUNDING = (
+    1e-7  # of the output's size. Without this deviation, the logs of a criterion have no slope
+)
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class FormulaModel(DeterministicModel):
         y = function(x).nan_to_num(0.0, 0.0, 0.0)
         self.train_targets = y
         rows = Rows(x, level, y, 0 * y)
-        variance = (_DOUBT * output_size(y)) ** 2
+        variance = (ROUNDING * output_size(y)) ** 2
         self._latent = FormulaLatent(function, rows, variance, posterior)
 
     def forward(self, X: Tensor) -> Tensor:

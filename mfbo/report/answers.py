@@ -98,6 +98,10 @@ def more_budget(data: Diagnostics) -> Answer:
         f"The surrogate expects {data.expected_gain:.3g} from the most promising next run. "
         "Neither figure can rule out a better region that no run has touched."
     )
+    if (min_gain := data.settings.min_gain) is not None:
+        details += (
+            f" The study is set to stop once further runs promise less than min_gain={min_gain:g}."
+        )
     return Answer(verdict, details, plots=[panels.progress])
 
 

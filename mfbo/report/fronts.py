@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 
 from mfbo.acquisitions.hypervolume import infer_reference
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.search import near_and_between
 from mfbo.report.axes import legend, text
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
 from mfbo.report.panels import ACCENT, TOP, Panel
@@ -79,7 +78,7 @@ class Front:
             best = best[Y[best, 0].argsort()][:: len(best) // _MOST_DRAWN + 1]
             if not len(best):
                 break
-            more = near_and_between(batch, X[best], _CANDIDATES // 2)
+            more = batch.history.domain.near(batch.generator, X[best], _CANDIDATES // 8)
             X = torch.cat([X[best], domain.snap(more.clamp(0, 1))])
         return -self.signs * Y[best].cpu().numpy()
 

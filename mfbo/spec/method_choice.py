@@ -33,8 +33,10 @@ class MethodChoice:
             name = vars(base).get("name")
             if name in catalog.CATALOG and base is catalog.method_class(name):
                 catalog.check_method(name, levels=levels, features=features)
-                if not _changes_behaviour(kind, base):
-                    return cls(name, plain(asdict(method)))
+                given = {field.name: getattr(method, field.name) for field in fields(kind)}
+                holds_code = name == "auto" and any(given.values())
+                if not (holds_code or _changes_behaviour(kind, base)):
+                    return cls(name, {} if name == "auto" else plain(asdict(method)))
                 break
         options = {field.name: _described(getattr(method, field.name)) for field in fields(kind)}
         return cls(kind.__name__, options, is_own=True, instance=method)

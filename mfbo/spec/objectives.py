@@ -157,6 +157,11 @@ class Objectives:
         """The outputs that a run must give, of which the needed ones are made."""
         return self.derived.sources(self.needed)
 
+    @cached_property
+    def parts(self) -> list[str]:
+        """Those of the sources that a formula takes."""
+        return self.derived.sources(name for name in self.needed if name in self.derived.texts)
+
     @property
     def _bare_name(self) -> str:
         return self.sources[0] if len(self.sources) == 1 else self.name
@@ -237,6 +242,9 @@ class Objectives:
     def vector(self, outputs: Mapping[str, Any]) -> list[float]:
         """Return the objectives to minimize, then each g. NaN stands for a missing output."""
         return [*self.signed(outputs), *self.excesses(outputs)]
+
+    def part_values(self, outputs: Mapping[str, Any]) -> list[float]:
+        return [number(outputs, name) for name in self.parts]
 
     def signed(self, outputs: Mapping[str, Any]) -> list[float]:
         return [sign * number(outputs, name) for name, sign in self.signs.items()]

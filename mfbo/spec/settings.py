@@ -40,6 +40,7 @@ class Settings:
         noisy: bool | None = None,
         continues: bool = False,
         target: float | None = None,
+        min_gain: float | None = None,
         seed: int = 0,
     ) -> None:
         self.space = Space(space, rules, derived)
@@ -54,9 +55,10 @@ class Settings:
             Rule(own.as_rule(), self.space.variables, self.derived) for own in known
         ]
         self.units = _checked_units(units)
-        if self.objectives.several and target is not None:
+        if self.objectives.several and (target, min_gain) != (None, None):
+            which = "min_gain" if target is None else "A target"
             raise ValueError(
-                "A target is for one objective. With several, give each a limit in constraints=, "
+                f"{which} is for one objective. With several, give each a limit in constraints=, "
                 "and end the study by its budget."
             )
         if noisy not in (True, False, None):
@@ -64,6 +66,7 @@ class Settings:
         self.noisy = noisy
         self.seed = whole("seed", seed, 0)
         self.target = None if target is None else finite("target", target)
+        self.min_gain = None if min_gain is None else positive("min_gain", min_gain)
         self.budget = None
         if budget is not None:
             self.budget = self.fidelities.check_budget(positive("budget", budget))
@@ -95,6 +98,7 @@ class Settings:
             "noisy": self.noisy,
             "continues": self.fidelities.continues,
             "target": self.target,
+            "min_gain": self.min_gain,
             "seed": self.seed,
         }
 

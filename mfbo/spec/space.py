@@ -173,10 +173,14 @@ class Space:
     def _sample(self) -> np.ndarray:
         return np.random.default_rng(0).random((4096, len(self)))
 
-    def formula(self, name: str, U: Any, xp: Any) -> Any:
-        """Return the `...` values of an exact derived output at `... x d` points."""
+    def formula(self, name: str, U: Any, xp: Any, outputs: Mapping[str, Any] | None = None) -> Any:
+        """Return the `...` values of a derived output at `... x d` points.
+
+        `outputs` holds the `...` values of any outputs that it takes.
+        """
         formula = self.derived.formulas[name]
         numbers: dict[Any, Any] = {
+            **(outputs or {}),
             **self._named_numbers(U, xp, formula.names),
             ZERO: xp.zeros_like(U[..., 0]),
         }

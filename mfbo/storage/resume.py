@@ -14,7 +14,7 @@ from mfbo.spec.values import is_finite, suggestion
 from mfbo.spec.variables import Choice
 
 # A method's state stays valid when only these change.
-_HARMLESS = ("budget", "target", "start", "prices", "units")
+_HARMLESS = ("budget", "target", "min_gain", "start", "prices", "units")
 
 
 def check_storable(settings: Settings) -> None:

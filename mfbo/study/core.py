@@ -19,8 +19,8 @@ from mfbo.storage.records import Records
 from mfbo.storage.resume import differences
 
 if TYPE_CHECKING:
-    from mfbo.methods.protocol import Method
-    from mfbo.study.planner import Planner
+    from mfbo.methods.protocol import Method, State
+    from mfbo.study.planner import Plan, Planner
     from mfbo.study.surrogates import OutputModels
 
 
@@ -33,6 +33,7 @@ class StudyCore:
         self._device = device
         self._planner: Planner | None = None
         self._surrogates: OutputModels | None = None
+        self._convergence: tuple[Any, str | None] = None, None  # what it rests on, and the verdict
         self._given = None if settings is None else settings.method
         if device is not None:
             from mfbo.study.planner import usable_device
@@ -161,9 +162,7 @@ class StudyCore:
                     break
                 # Other processes go on while the method thinks. If one adds a trial, think again.
                 with thinking():
-                    plan = self.planner().plan(
-                        self.method(), search["state"], n - len(trials), fidelity
-                    )
+                    plan = self._plan(search["state"], n - len(trials), fidelity)
                 with records.changing():
                     self.refuse_other_settings()
                     if records.restarts == restarts and len(self.trial_set.trials) == count:
@@ -176,6 +175,21 @@ class StudyCore:
                         pending = [self._pending(*design, owner) for design in plan.designs]
                         return trials + records.append(pending, notes)
         return trials
+
+    def _plan(self, state: State, n: int, fidelity: Fidelity) -> Plan:
+        """Return the method's proposals, or none if the study has converged."""
+        from mfbo.study.convergence import why_converged
+        from mfbo.study.planner import Plan
+
+        if fidelity is None and self.settings.min_gain is not None:
+            # That takes a whole fit, so it is only asked again after a top run or other settings.
+            top_runs = sum(self.trial_set.rank(t) is not None for t in self.trial_set.trials)
+            if self._convergence[0] != (basis := (top_runs, self.records.restarts)):
+                self.update_choice()
+                self._convergence = basis, why_converged(self.surrogates(), self.records.best())
+            if reason := self._convergence[1]:
+                return Plan([], state, reason)
+        return self.planner().plan(self.method(), state, n, fidelity)
 
     def ask_check(self, x: dict[str, Any], level: int, owner: str) -> Trial:
         """Store a pending run of a given design, which tests the set-up."""

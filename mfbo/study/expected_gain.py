@@ -8,7 +8,7 @@ from torch import Tensor
 from mfbo.acquisitions.tails import log_cdf, log_improvement
 from mfbo.acquisitions.view import OutputView
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.search import around, brief_search
+from mfbo.methods.parts.search import brief_search
 from mfbo.models.learning_curve import LearningCurveGP
 from mfbo.study.surrogates import OutputModels
 
@@ -34,7 +34,7 @@ def expected_gain(models: OutputModels, row: int) -> float:
         return total
 
     batch = Batch(history, 1)
-    initial = around(batch, history.X[row], _NEAR_THE_BEST)
+    initial = history.domain.around(batch.generator, history.X[row], _NEAR_THE_BEST)
     with torch.no_grad():
         found = brief_search(batch, {}).best(score, [history.top], initial=initial)
     return math.exp(found.score) if found else 0.0

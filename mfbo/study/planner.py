@@ -10,6 +10,8 @@ import torch
 from mfbo.errors import FallbackWarning, MethodError
 from mfbo.methods.auto import Auto
 from mfbo.methods.curves import CurvePolicy
+from mfbo.methods.fidelities import Fidelities
+from mfbo.methods.fidelities import Fidelity as Candidate
 from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.protocol import Exhausted, Method, Proposal, State
@@ -18,10 +20,10 @@ from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.trial import FALLBACK, Trial, notes_of
 from mfbo.spec.trial_set import TrialSet
 from mfbo.study.observations import Observations
-from mfbo.study.to_domain import formulas_of, to_domain
+from mfbo.study.to_domain import composites_of, formulas_of, to_domain
 
 # Raise this when a method's state changes its form: a stored study then starts anew from its runs.
-_STATE_LAYOUT = 3
+_STATE_LAYOUT = 4
 # One bad fit must not end a study that runs for days, nor a broken method spend its budget.
 _MOST_FALLBACKS, _AMONG_THE_LAST = 3, 10
 
@@ -55,35 +57,41 @@ class Planner:
             trial_set.costs.by_level(),
             [(limit.bound, limit.upper) for limit in settings.objectives.limits],
             objectives=len(settings.objectives.directions),
+            parts=len(settings.objectives.parts),
             seed=settings.seed,
             device=device,
         )
         self._history.by_steps = settings.fidelities.by_steps
         self._history.ceilings = settings.objectives.ceilings()
-        self._inner = settings.fidelities.inner()
+        self._inner: dict[Any, Fidelity] = settings.fidelities.inner()
         self._observations = Observations(trial_set)
         self._history.formulas = formulas_of(settings)
+        self._history.composites = composites_of(settings)
         trial_set.unseen = set(range(len(trial_set.trials)))
 
     def history(self, fidelity: Fidelity = None) -> History:
         """Return the history, brought up to date, for runs at any fidelity or at this one."""
         history, trial_set = self._history, self.trial_set
         history.record(self._observations.changed())
-        history.costs = trial_set.costs.by_level()
+        history.fidelities = self._fidelities(fidelity)
         history.proposed = trial_set.proposed
         history.budget = trial_set.settings.budget or math.inf
         history.budget_left = trial_set.left()
         history.continues = trial_set.costs.continues()
         history.noisy = self.noisy
-        fidelities, costs = trial_set.settings.fidelities, trial_set.costs
-        history.fixed_level = None if fidelity is None else fidelities.level(fidelity)
-        history.fixed_place = None
-        if isinstance(costs, RangeCosts):
-            history.inner_costs = dict(zip(self._inner, costs.at(list(self._inner)), strict=True))
-            if history.fixed_level is not None:
-                history.fixed_place = fidelities.place(fidelity)
-                history.costs[history.fixed_level] = costs.at([history.fixed_place])[0]
         return history
+
+    def _fidelities(self, fixed: Fidelity) -> Fidelities:
+        stated, costs = self.trial_set.settings.fidelities, self.trial_set.costs
+        if not isinstance(costs, RangeCosts):
+            found = Fidelities.of(costs.by_level())
+            return found if fixed is None else found.fixed_at(found.candidates[stated.level(fixed)])
+        between = dict(zip(self._inner, costs.at(list(self._inner)), strict=True))
+        found = Fidelities.of(costs.by_level(), between)
+        if fixed is None:
+            return found
+        place = stated.place(fixed)
+        return found.fixed_at(Candidate(stated.level(fixed), place, costs.at([place])[0]))
 
     @property
     def outputs(self) -> list[dict[str, Any]]:
@@ -141,9 +149,8 @@ class Planner:
         return Plan([self._run(p._replace(tag=FALLBACK), fidelity) for p in batch.proposals], {})
 
     def _run(self, proposal: Proposal, fixed: Fidelity) -> tuple[dict[str, Any], Fidelity, Any]:
-        fidelity = self.trial_set.settings.fidelities[proposal.level] if fixed is None else fixed
-        if proposal.place is not None:
-            fidelity = self._inner[proposal.place]
+        chosen = self._inner.get(proposal.place, self.trial_set.settings.fidelities[proposal.level])
+        fidelity = chosen if fixed is None else fixed
         return self._design(proposal.x.tolist()), fidelity, proposal.tag
 
     def _design(self, point: list[float]) -> dict[str, Any]:

@@ -59,6 +59,7 @@ class Study:
         continues: Whether a run can go on from the same design's at a lower fidelity, and so
             costs only the difference. A simulator that charges the difference need not say so.
         target: Stop once a feasible top-fidelity value is this good.
+        min_gain: Stop once further runs promise less than this, in the objective's units.
         storage: A SQLite file. If it holds this study already, the study goes on.
         seed: The same seed gives the same trials.
         device: Where the fit and the search run, such as `"cuda"`.

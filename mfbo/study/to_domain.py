@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfbo.methods.domain import Domain
+from mfbo.methods.domain import Domain, Lattice
+from mfbo.methods.history import Composite
 from mfbo.models.tensors import on_host
 from mfbo.spec.settings import Settings
 from mfbo.spec.space import Space
@@ -21,11 +22,11 @@ _ENUMERATED = 4096  # a discrete space up to this size is scored whole
 def to_domain(space: Space) -> Domain:
     variables = list(space.free.values())
     discrete = tuple(i for i, v in enumerate(variables) if Axis(v).count < math.inf)
-    grid = None
+    kind: Callable[..., Domain] = Domain
     if space.size() <= _ENUMERATED:
-        grid = tuple(map(_units, variables))
+        kind = partial(Lattice, grid=tuple(map(_units, variables)))
     snap = partial(space.snap, xp=torch) if discrete or space.conditions else lambda U: U
-    return Domain(
+    return kind(
         dim=len(variables),
         offsets=tuple(
             v.low / (v.high - v.low) if isinstance(v, Real) and v.low > 0 and not v.log else 1.0
@@ -36,7 +37,6 @@ def to_domain(space: Space) -> Domain:
         snap=partial(_onto_rules, space, snap) if space.is_tight else snap,
         slack=partial(space.slack, xp=torch) if space.rules else None,
         anchor=tuple(space.anchor) if space.rules else None,
-        grid=grid,
     )
 
 
@@ -57,15 +57,37 @@ def _units(variable: Any) -> tuple[float, ...]:
 
 def formulas_of(settings: Settings) -> dict[int, Callable[[Tensor], Tensor]]:
     """Return the columns of a history's outputs that `... x d` points fix without a run."""
-    objectives = settings.objectives
-    columns = [(name, partial(operator.mul, sign)) for name, sign in objectives.signs.items()]
-    columns += [(limit.output, limit.excess) for limit in objectives.limits]  # type: ignore[misc]
 
     def exactly(name: str, convert: Callable[[Any], Any], U: Tensor) -> Tensor:
         return convert(settings.space.formula(name, U, torch))
 
     return {
         column: partial(exactly, name, convert)
-        for column, (name, convert) in enumerate(columns)
+        for column, (name, convert) in enumerate(_columns(settings))
         if name in settings.derived.exact
     }
+
+
+def composites_of(settings: Settings) -> dict[int, Composite]:
+    """Return the columns that are formulas of the simulator's outputs."""
+    derived = settings.derived
+
+    def of_parts(name: str, convert: Callable[[Any], Any], U: Tensor, parts: Tensor) -> Tensor:
+        outputs = dict(zip(derived.sources([name]), parts.unbind(-1), strict=True))
+        return convert(settings.space.formula(name, U, torch, outputs))
+
+    return {
+        column: Composite(
+            tuple(map(settings.objectives.parts.index, derived.sources([name]))),
+            partial(of_parts, name, convert),
+        )
+        for column, (name, convert) in enumerate(_columns(settings))
+        if name in derived.texts and name not in derived.exact
+    }
+
+
+def _columns(settings: Settings) -> list[tuple[str, Callable[[Any], Any]]]:
+    """Return the output behind each column of a history, and the map from it to the column."""
+    objectives = settings.objectives
+    signed = [(name, partial(operator.mul, sign)) for name, sign in objectives.signs.items()]
+    return [*signed, *((limit.output, limit.excess) for limit in objectives.limits)]

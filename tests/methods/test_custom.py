@@ -14,7 +14,7 @@ from botorch.models import SingleTaskGP
 
 import mfbo
 from mfbo.cli.main import main
-from mfbo.methods import Custom
+from mfbo.methods import Auto, Custom
 from mfbo.models import HierarchicalKriging
 from tests.support.data import advance, all_distinct, forrester_study, minimize, path_of, tensor
 from tests.support.seeds import SHIFT
@@ -39,8 +39,24 @@ def bowl(x, fidelity="fine"):
 @pytest.mark.parametrize("fidelities", [None, {"coarse": 0.25, "fine": 1}])
 def test_either_part_or_both_find_the_optimum(parts, fidelities):
     options = {"fidelities": fidelities, "objective": "f", "budget": 30, "target": 2e-3}
-    result = minimize(bowl, SQUARE, method=Custom(**parts), **options)
+    result = minimize(bowl, SQUARE, method=Auto(**parts), **options)
     assert result.value <= 2e-3 and all_distinct(result.trials)
+
+
+def test_under_the_users_model_a_descent_ends_and_the_search_goes_on_elsewhere():
+    def two_wells(x):
+        return min((x["a"] - 0.45) ** 2, 9 * (x["a"] - 0.95) ** 2 - 0.05)
+
+    options = {"fidelities": None, "budget": 30, "target": -0.045, "start": {"a": 0.45}}
+    assert minimize(two_wells, {"a": (0, 1)}, method=Auto(**GP), **options).value <= -0.045
+
+
+def test_auto_is_stored_by_its_name_unless_it_holds_the_users_code(tmp_path):
+    for name, method in [("plain", Auto()), ("own", Auto(**EI))]:
+        advance(forrester_study(method=method, storage=tmp_path / name), 1)
+    assert mfbo.Study.load(tmp_path / "plain").ask()
+    with pytest.raises(ValueError, match=r"method=Auto\("):
+        mfbo.Study.load(tmp_path / "own").ask()
 
 
 def test_the_parts_get_the_unit_cube_and_values_to_maximize_and_the_model_is_fitted():
@@ -58,9 +74,8 @@ def test_the_parts_get_the_unit_cube_and_values_to_maximize_and_the_model_is_fit
     assert not torch.allclose(
         seen["fitted"], SingleTaskGP(seen["X"], seen["Y"]).covar_module.lengthscale
     )
-    assert (
-        study.trials[-1].x["x"] == 10
-    )  # the mean's optimum, which only that acquisition insists on
+    # The mean's optimum, which only that acquisition insists on.
+    assert [trial.x["x"] for trial in study.trials[-2:]] == pytest.approx([10, 10], abs=1e-3)
 
 
 @pytest.mark.parametrize("parts", [GP, EI, GP | UCB])

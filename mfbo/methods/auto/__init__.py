@@ -1,5 +1,5 @@
 """The default method. `docs/auto.md` explains it on one page."""
 
-from mfbo.methods.auto.method import Auto
+from mfbo.methods.auto.method import Auto, Custom
 
-__all__ = ["Auto"]
+__all__ = ["Auto", "Custom"]

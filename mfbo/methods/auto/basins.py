@@ -1,37 +1,42 @@
-"""Tell a surrogate's basins apart, by whether a hill lies between two points."""
+"""Tell basins apart by the runs alone. A model of all runs would smooth the small ones away."""
+
+import math
 
 import numpy as np
-import torch
 from numpy import ndarray
+from scipy.spatial.distance import cdist
 
-from mfbo.methods.parts.surrogates import Surrogates
-from mfbo.models.tensors import on_host
+from mfbo.methods.history import History
 
 CONSIDERED = 300  # runs at most, so that a suggestion takes no longer as thousands gather
-_HILL = 0.02  # in warped units, in which the values vary by about 1. Less is the fit's own ripple
-_STOPS = 8  # on the way between two points: a mean is too smooth to hide a hill between them
+_SAME_BOTTOM = 0.02  # for each input: two designs this near are at the bottom of one basin
 
 
-def separated(surrogates: Surrogates, rows: ndarray, bottoms: list[int], level: int) -> ndarray:
-    """Return whether the mean rises on the way from each of `n` rows' designs to all bottoms."""
-    history, domain = surrogates.history, surrogates.history.domain
-    X, ends = (history.tensor(history.runs.X[own]) for own in (rows, bottoms))
-    shares = torch.linspace(0, 1, _STOPS, dtype=X.dtype, device=X.device)[:, None]
-    paths = domain.features(domain.snap(X[:, None, None].lerp(ends[:, None], shares)))
-    height = -on_host(surrogates.merit(paths, level, margin=0))
-    return (height.max(-1) > np.maximum(height[..., 0], height[..., -1]) + _HILL).all(-1)
+def local_optima(history: History, rows: ndarray) -> ndarray:
+    """Return those of `n` rows of one level that beat their d + 1 nearest runs at that level.
+
+    These are the topographical minima of Törn and Viitanen (1992).
+    """
+    runs = history.runs
+    peers = np.flatnonzero(runs.done & np.isin(runs.level, runs.level[rows]))
+    X = history.domain.host_features(runs.X)
+    gaps = cdist(X[rows], X[peers])
+    # On a grid, several runs are equally near.
+    reach = 1.001 * np.sort(gaps)[:, : history.domain.dim + 2].max(-1, initial=0.0, keepdims=True)
+    is_as_good = runs.feasible()[peers] & (runs.objective[peers] <= runs.objective[rows, None])
+    return rows[((gaps <= reach) & is_as_good).sum(-1) <= 1]
 
 
-def next_head(
-    surrogates: Surrogates, level: int, bottoms: list[int], spent: list[int]
-) -> int | None:
-    """Return the row of a level's best run that lies in none of the known basins."""
-    runs = surrogates.history.runs
-    eligible = runs.feasible() & (runs.level == level)
-    eligible[spent] = False
-    rows = np.flatnonzero(eligible)
-    rows = rows[runs.objective[rows].argsort(kind="stable")[:CONSIDERED]]
-    for bottom in bottoms:
-        if len(rows):
-            rows = rows[separated(surrogates, rows, [bottom], level)]
-    return int(rows[0]) if len(rows) else None
+def is_near(x: ndarray, X: ndarray) -> bool:
+    """Return whether a `d` design is at the bottom of the same basin as any of `n x d` designs."""
+    return bool((np.linalg.norm(X - x, axis=-1) < _SAME_BOTTOM * math.sqrt(len(x))).any())
+
+
+def has_merged(history: History, start: int, best: int) -> bool:
+    """Return whether a descent between these rows has come to where a better run is known."""
+    runs = history.runs
+    if runs.level[best] == runs.level[start]:
+        return not len(local_optima(history, np.array([best])))
+    # Runs at a higher level are so few that their nearest neighbours lie in other basins.
+    better = runs.feasible() & (runs.level == runs.level[best])
+    return is_near(runs.X[best], runs.X[better & (runs.objective < runs.objective[best])])

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.design import affordable_counts, propose_design, spread_points
+from mfbo.methods.parts.design import affordable_counts, propose_design
 
 # Of each range. A run on the boundary tells of less of the box than one inside, and cheap runs can
 # afford more of that.
@@ -18,52 +19,49 @@ _FRONT_COST, _FRONT_RUNS = 0.5, 10  # the same for a front, which may lie all ov
 _TO_COMPARE = 3  # top runs. Two would fit any cheap model, by its factor and its offset
 
 
-def propose(batch: Batch, levels: list[int]) -> None:
-    """Propose what is missing of the first design, given the `levels` that are worth running."""
-    history = batch.history
-    cheapest = [level for level in levels if history.costs[level] == history.costs[levels[0]]]
-    counts = [0] * (history.top + 1)
-    if history.top in cheapest or history.fixed_level == history.top:
-        if history.runs.has().sum() <= size(history, history.top):
-            propose_own(batch, history.top)
+def propose(batch: Batch, fidelities: list[Fidelity], least: int = 0) -> None:
+    """Propose what is missing of the first design, given the `fidelities` that are worth running.
+
+    Every level gets `least` runs or more.
+    """
+    history, target = batch.history, fidelities[-1]
+    cheapest = [own for own in fidelities if own.cost == fidelities[0].cost]
+    if target in cheapest or history.fixed_level == history.top:
+        if history.runs.has().sum() <= size(history, target):
+            propose_at(batch, target)
         return
-    for level in cheapest:
-        counts[level] = size(history, level)
+    counts = [least] * (history.top + 1)
+    for fidelity in cheapest:
+        counts[fidelity.level] = size(history, fidelity)
     if len(cheapest) > 1:  # nothing but top runs can say which of them to follow
         counts[-1] = _TO_COMPARE
     counts = affordable_counts(history, counts, share=_CHEAP_COST)
     propose_design(batch, counts, lambda: _points(history, max(counts), _CHEAP_WIDTH))
 
 
-def propose_own(batch: Batch, level: int) -> None:
+def propose_at(batch: Batch, fidelity: Fidelity) -> None:
     """Propose what is missing of the design of a level that has no cheaper one to lean on."""
-    history = batch.history
-    counts = [size(history, level) * (other == level) for other in range(history.top + 1)]
-    propose_design(batch, counts, lambda: _points(history, counts[level], _WIDTH))
+    history, count = batch.history, size(batch.history, fidelity)
+    counts = [count * (level == fidelity.level) for level in range(history.top + 1)]
+    propose_design(batch, counts, lambda: _points(history, count, _WIDTH))
 
 
-def size(history: History, level: int) -> int:
-    """Return the runs of a first design at a level: those that fix a slope, and some to spare."""
+def size(history: History, fidelity: Fidelity) -> int:
+    """Return the runs of a first design: those that fix a slope, and some to spare."""
     dim = history.domain.dim
-    if level == history.top:
+    if fidelity.level == history.top:
         return min(dim + _BESIDE_THE_SLOPE, _MOST_AT_THE_TOP)
     worth = _CHEAP_COST * (dim + 1) / history.top
     most = _CHEAP_RUNS * dim + _BESIDE_THE_SLOPE
     if history.objectives > 1:
         worth, most = _FRONT_COST * dim, _FRONT_RUNS * dim
-    return max(dim + _BESIDE_THE_SLOPE, history.runs_worth(level, worth, most))
-
-
-def _centre(history: History) -> Tensor:
-    """Return the `1 x d` centre of the box, or `0 x d` if it breaks a rule."""
-    domain = history.domain
-    middle = domain.snap(history.X.new_full((1, domain.dim), 0.5))
-    return middle[domain.violation(middle) == 0]
+    return max(dim + _BESIDE_THE_SLOPE, history.runs_worth(fidelity.level, worth, most))
 
 
 def _points(history: History, count: int, width: float) -> Tensor:
     """Return `count x d` points, which the seed alone fixes."""
-    first = _centre(history)
+    first = history.domain.centre(history.X)
     width = 1.0 if history.objectives > 1 else width
-    others = spread_points(history.domain, history.generator(0), count - len(first), width)
-    return torch.cat([first, others])
+    return torch.cat(
+        [first, history.domain.spread(history.generator(0), count - len(first), width)]
+    )

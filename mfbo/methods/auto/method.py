@@ -1,50 +1,84 @@
-"""The default method, which asks each policy in turn."""
+"""The default method."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import get_type_hints
+
+import torch
 
 from mfbo.methods.auto import first_design, trust
-from mfbo.methods.auto.descent import DescentPolicy
-from mfbo.methods.auto.front import FrontPolicy
-from mfbo.methods.auto.state import AutoState
+from mfbo.methods.auto.loop import Loop, LoopState
 from mfbo.methods.curves import CurvePolicy
+from mfbo.methods.goals.users_parts import AcquisitionFactory, ModelFactory, UsersParts, accepts
 from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.protocol import Method, Proposal, State
+from mfbo.optim.sampling import OwnRandomness
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """Expected improvement picks the design, and what a run would teach for its cost the level."""
+    """Expected improvement picks the design, and what a run would teach for its cost the fidelity.
+
+    Either part may be your own. `X` is `n x inputs`, as `Study.model` takes it, and `Y` is `n x 1`
+    and to be maximized. Every level then gets two runs before the first model.
+
+    Args:
+        model: Called as `model(X, Y)` for the objective, and for each constraint as a g that is
+            feasible at or below 0. The study fits it. By default `HierarchicalKriging`. A formula
+            of the variables needs none, unless it is the objective of your own acquisition.
+        acquisition: Called as `acquisition(model, X, Y)` with the objective's model, and maximized
+            over the whole box and the levels that are open. Where there are constraints, a score
+            that is a logarithm gets that of the chance to keep them; any other is confined to
+            designs that probably do. By default `LogMultiFidelityEI`.
+    """
 
     name = "auto"
+    model: ModelFactory | None = None
+    acquisition: AcquisitionFactory | None = None
+
+    def __post_init__(self) -> None:
+        for option, arguments in [("model", ["X", "Y"]), ("acquisition", ["model", "X", "Y"])]:
+            what = f"a function that takes ({', '.join(arguments)})"
+            self._require(option, accepts(getattr(self, option), arguments), what)
 
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
-        if history.by_steps or (history.continues and history.top):
+        if history.by_steps or (history.continues and history.top and not self._parts):
             return CurvePolicy().propose(history, state, n)
-        batch = Batch(history, n)
-        memory = AutoState.load(state)
-        first_design.propose(batch, trust.levels_to_run(history, trust.TrustState()))
-        modelled = all(history.runs.has(output).any() for output in range(history.outputs))
-        turn: DescentPolicy | FrontPolicy | None = None
-        if modelled and batch.open():
-            several = history.objectives > 1
-            turn = (
-                FrontPolicy(batch, memory.fits.whole, memory.noise, memory.search)
-                if several
-                else DescentPolicy(batch, memory)
-            )
+        batch, kinds = Batch(history, n), get_type_hints(LoopState)
+        memory = LoopState(**{name: kind(**state.get(name, {})) for name, kind in kinds.items()})
+        with ExitStack() as contexts:
+            if self._parts:
+                contexts.enter_context(OwnRandomness(batch.generator))
+                contexts.enter_context(torch.enable_grad())
+            self._fill(batch, memory)
+        plain = {name: getattr(part, "__dict__", part) for name, part in vars(memory).items()}
+        return batch.proposals, {**plain, "noisy": memory.noise.noisy}
+
+    @property
+    def _parts(self) -> UsersParts | None:
+        return UsersParts(self.model, self.acquisition) if self.model or self.acquisition else None
+
+    def _fill(self, batch: Batch, state: LoopState) -> None:
+        history, runs, parts = batch.history, batch.history.runs, self._parts
+        worthwhile = trust.worth_running(history, any_cost=parts is not None)
+        first_design.propose(batch, worthwhile, least=2 if parts else 0)
+        # A model of the user's may not be able to predict a level that it has not seen.
+        counted = runs.level >= (history.top if parts else 0)
+        can_model = all((runs.has(output) & counted).any() for output in range(history.outputs))
+        loop = Loop(batch, state, parts) if can_model and batch.open() else None
+        # While an output has never come, each level is tried that is not known to lack it.
+        unheard = {own.level for own in worthwhile} - {*runs.level[runs.done].tolist()}
         while batch.open():
-            if turn is not None and turn.step():
-                continue
-            if not batch.fill_space(batch.levels()[-1:] if turn else _unheard_levels(batch)):
-                break
-        return batch.proposals, memory.dump()
+            if not (loop and loop.step()):
+                *cheaper, highest = batch.levels()
+                levels = [level for level in cheaper if level in unheard and not (loop or parts)]
+                if not batch.fill_space([*levels, highest]):
+                    break
 
 
-def _unheard_levels(batch: Batch) -> list[int]:
-    """Return the levels to try while an output has never come, but for those that lack it."""
-    history = batch.history
-    *cheaper, highest = batch.levels()
-    heard = history.runs.level[history.runs.done].tolist()
-    worthwhile = trust.levels_to_run(history, trust.TrustState())
-    return [level for level in cheaper if level in worthwhile and level not in heard] + [highest]
+@dataclass(frozen=True, kw_only=True)
+class Custom(Auto):
+    """Another name for `Auto`, for use with your own `model` or `acquisition`."""
+
+    name = "custom"

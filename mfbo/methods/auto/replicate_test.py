@@ -8,10 +8,10 @@ from numpy import ndarray
 from scipy.spatial.distance import cdist
 
 from mfbo.methods.auto.models import Models
-from mfbo.methods.auto.trust_region import TrustRegion
+from mfbo.methods.auto.region import Region
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.noise import GROWTH, NEGLIGIBLE, REPLICATE, variations
+from mfbo.methods.parts.noise import GROWTH, NEGLIGIBLE, REPLICATE, noise_deviations, variations
 
 _GAP = 3e-6  # on the cube: just far enough to be another design, and too near for any ripple
 _ALIKE = 0.03  # deviations: true noise comes this close once in 60 times
@@ -28,21 +28,23 @@ class NoiseState:
     runs: int = 0  # at the top, when the surrogate of all runs was last asked
 
 
-def propose(batch: Batch, models: Models, region: TrustRegion, state: NoiseState) -> bool:
-    """Propose a run right beside the region's centre, once, if a surrogate believes in noise.
+def propose(batch: Batch, models: Models, region: Region, state: NoiseState, depth: float) -> bool:
+    """Propose a run right beside the region's centre, once, if a model believes in noise.
 
     Return whether it did.
     """
     history, row = batch.history, region.centre
-    if row is None or not may_ask(batch, state, row):
+    if not may_ask(batch, state, row):
         return False
-    sizes = np.append(models.depth(), variations(history)[1:])
-    deviations = models.of(region).noises(row)
+    sizes, columns = variations(history), models.kind.columns(history)
+    if history.objectives == 1:
+        sizes[0] = depth
+    deviations = noise_deviations(history, models.of(region).models, columns, row)
     runs = len(_top_rows(history))
     is_ending = batch.left < _ENDING * history.costs[-1] and runs > state.runs
     if not (deviations > NEGLIGIBLE * sizes).any() and (runs >= GROWTH * state.runs or is_ending):
-        # A narrow region's surrogate takes noise for a short length scale. That of all runs cannot.
-        deviations = models.whole().noises(row)
+        # A narrow region's model takes noise for a short length scale. That of all runs cannot.
+        deviations = noise_deviations(history, models.whole().models, columns, row)
         state.runs = runs
     return ask(batch, state, row, deviations, sizes)
 

@@ -9,7 +9,7 @@ from mfbo.methods.curves.models import Fit
 from mfbo.methods.curves.progress import Ladder, rungs_of
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.design import DESIGN, spread_points
+from mfbo.methods.parts.design import DESIGN
 from mfbo.methods.protocol import Exhausted, Method, Proposal, State
 
 CHOSEN = "curve"  # the tag of a run that the rule chose
@@ -112,13 +112,12 @@ def _first_design(batch: Batch, ladder: Ladder) -> None:
     missing = _missing(history, level) if _can_model(history) else batch.n
     if missing <= 0:
         return
-    centre = domain.snap(history.X.new_full((1, domain.dim), 0.5))
-    around = spread_points(domain, history.generator(0), max(_size(history, level) - 1, 2), _WIDTH)
+    around = domain.spread(history.generator(0), max(_size(history, level) - 1, 2), _WIDTH)
     reserve = 0.0 if history.fixed_level is not None else history.costs[-1]
     climbs = ladder.climbs or level == history.top
     needed = max(reserve, history.costs[level]) if climbs else reserve + history.costs[level]
     while len(batch.proposals) < min(missing, batch.n) and needed <= batch.left:
-        planned = (centre[domain.violation(centre) == 0], around, None)
+        planned = (domain.centre(history.X), around, None)
         x = next((x for X in planned if (x := batch.farthest(None, X)) is not None), None)
         if x is None:
             return

@@ -8,7 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Generator, Tensor
 
-from mfbo.methods.domain import MIN_SEPARATION
+from mfbo.methods.domain import MIN_SEPARATION, Lattice
+from mfbo.methods.fidelities import Fidelities
 from mfbo.methods.history import History, Status
 from mfbo.methods.protocol import Exhausted, Proposal
 from mfbo.models.kernels import distances
@@ -42,11 +43,10 @@ class Batch:
 
         A cheap one must leave enough for the top run that uses it.
         """
-        history, costs = self.history, self.history.costs
-        if history.fixed_level is not None:
-            return [history.fixed_level] if costs[history.fixed_level] <= self.left else []
-        reserve = [costs[-1]] * history.top + [0.0]
-        return [k for k, cost in enumerate(costs) if cost + reserve[k] <= self.left]
+        fidelities = self.history.fidelities
+        if fidelities.is_range and fidelities.fixed is None:  # level 1 then means the middle
+            fidelities = Fidelities.of(fidelities.level_costs)
+        return [fidelity.level for fidelity in fidelities.affordable(self.left)]
 
     def candidates(self, n: int) -> Tensor:
         """Return up to `n x d` random points that the space and its rules allow."""
@@ -71,7 +71,6 @@ class Batch:
         methods, for runs that go on from another and for a range.
         """
         self.proposals.append(Proposal(torch.from_numpy(on_host(x)), level, tag, place))
-        cost = cost if place is None else self.history.inner_costs[place]
         self.left -= self.history.costs[level] if cost is None else cost
         return len(self.history) + len(self.proposals) - 1
 
@@ -87,6 +86,12 @@ class Batch:
         proposed = [proposal.level for proposal in self.proposals]
         return np.concatenate([runs.level[runs.among(*statuses)], np.array(proposed, np.int64)])
 
+    def places(self, *statuses: Status) -> ndarray:
+        """Return the `n` places of those points between the cheapest fidelity and the target."""
+        runs, top = self.history.runs, max(self.history.top, 1)
+        proposed = [own.level / top if own.place is None else own.place for own in self.proposals]
+        return np.append(runs.place[runs.among(*statuses)], proposed)
+
     def points(self, *statuses: Status) -> tuple[Tensor, Tensor]:
         """Return those points and their levels on the device."""
         tensor = self.history.tensor
@@ -94,15 +99,11 @@ class Batch:
 
     def pending_inputs(self) -> Tensor | None:
         """Return any pending runs and proposals, as a model takes them."""
-        history, runs = self.history, self.history.runs
+        history = self.history
         if not (history.pending or self.proposals):
             return None
-        places = [
-            p.place or history.fixed_place or p.level / max(history.top, 1) for p in self.proposals
-        ]
-        place = history.tensor(np.append(runs.place[runs.among(Status.PENDING)], places))
         features = history.domain.host_features(self.designs(Status.PENDING))
-        return history.inputs_at(history.tensor(features), place)
+        return history.inputs_at(*map(history.tensor, (features, self.places(Status.PENDING))))
 
     def tried(self, level: int | None) -> Tensor:
         """Return the `n x d` points that are run, running or proposed at a level, or at any."""
@@ -151,6 +152,6 @@ class Batch:
 
     def exhausted(self) -> Exhausted:
         """Return why nothing is left to run. Only of few designs is it known that all have been."""
-        if self.history.domain.grid is None:
-            return Exhausted("no further design was found that keeps the rules")
-        return Exhausted()
+        if isinstance(self.history.domain, Lattice):
+            return Exhausted()
+        return Exhausted("no further design was found that keeps the rules")

@@ -2,34 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
-import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from mfbo.methods.domain import Domain
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
-from mfbo.models.kernels import squared_distances
-from mfbo.optim.sampling import latin_hypercube
 
 DESIGN = "design"  # the tag of its proposals
-
-
-def spread_points(domain: Domain, generator: Generator, n: int, width: float = 1.0) -> Tensor:
-    """Return the most spread of several Latin hypercubes, `n x d`.
-
-    They fill a box of this `width` about the centre. Rule breakers give way to others.
-    """
-    U = latin_hypercube(generator, 20 if n <= 200 else 1, n, domain.dim)
-    low, high = U.new_tensor(domain.box_around(np.full(domain.dim, 0.5), width / 2))
-    U = domain.snap(low + (high - low) * U)
-    gaps = squared_distances(U, U)
-    gaps.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
-    best = U[gaps.amin((-2, -1)).argmax()]
-    if domain.slack is None:
-        return best
-    kept = best[domain.violation(best) == 0]
-    return torch.cat([kept, domain.sample(generator, n)])[:n]
 
 
 def affordable_counts(history: History, counts: Sequence[int], share: float) -> list[int]:
@@ -57,8 +35,7 @@ def propose_design(
         if missing <= 0 or not batch.open():
             continue
         # The seed alone fixes these points, so a study that is resumed goes on with the same.
-        own = history.domain, history.generator(0, level), count
-        planned = points() if points else spread_points(*own)
+        planned = points() if points else history.domain.spread(history.generator(0, level), count)
         for _ in range(missing):
             if not batch.open() or level not in batch.levels():
                 break

@@ -9,8 +9,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mfbo.methods.history import History
+from mfbo.methods.history import Composite, History
+from mfbo.methods.outliers import capped
 from mfbo.methods.parts.subsets import Window, feature_bounds, nearby
+from mfbo.models.composite import CompositeModel
 from mfbo.models.fidelity_range import FidelityRangeGP
 from mfbo.models.formula import FormulaModel
 from mfbo.models.kriging import HierarchicalKriging
@@ -109,7 +111,9 @@ def fit_model(
     seen = rows if window is None else nearby(history, rows, window)
     model: Surrogate
     # Runs at a range's cheapest end alone say nothing of its error, and are modelled as one level.
-    if history.inner_costs and (options.get("more_levels") or history.runs.level[seen].any()):
+    if history.fidelities.is_range and (
+        options.get("more_levels") or history.runs.level[seen].any()
+    ):
         model = _build_on_range(history, seen, Y, memories, window, options)
     else:
         model = build_model(history, seen, Y, memories, window=window, **options)
@@ -125,25 +129,39 @@ def fit_outputs(
 ) -> list[Surrogate | FormulaModel]:
     """Return models of the outputs in these columns, each on its `n` mask, and update the state.
 
-    Neighbours that have the same rows share a model.
+    Neighbours that have the same rows share a model. A composite output gets one of its parts.
     """
-    formulas = history.formulas
-    memories = dict(zip(rows, state.get("models") or [None] * len(rows), strict=True))
-    alike = groupby(rows, lambda k: k if k in formulas else rows[k].tobytes())
-    groups = [list(own) for _, own in alike]
-    fitted = {}
-    for first, *others in (group for group in groups if group[0] not in formulas):
-        columns = [first, *others]
-        data = rows[first], history.runs.Y[:, columns], [memories[k] for k in columns]
-        fitted[first] = fit_model(history, *data, **options)
-        memories |= zip(columns, memories_of(history, fitted[first]), strict=True)
-    state["models"] = list(memories.values())
+    formulas = {*history.formulas, *history.composites}
+    groups = [
+        list(own) for _, own in groupby(rows, lambda k: k if k in formulas else rows[k].tobytes())
+    ]
+    fitted: dict[int, Surrogate | FormulaModel] = {}
+    for columns in (own for own in groups if own[0] not in history.formulas):
+        first, Y, own = columns[0], history.runs.Y[:, columns], options
+        if composite := history.composites.get(first):
+            Y, own = _parts(history, composite), options | {"warp": True}  # either tail may be long
+        model = fit_model(history, rows[first], Y, state.get(str(columns), ()), **own)
+        state[str(columns)] = memories_of(history, model)
+        fitted[first] = _composite_model(history, composite, model) if composite else model
     like = next(iter(fitted.values()), None)
     return [fitted.get(k) or formula_model(history, k, rows[k], like) for k, *_ in groups]
 
 
+def _parts(history: History, composite: Composite) -> ndarray:
+    """Return the `n x K` values of an output's parts, with penalties of either sign capped."""
+    runs = history.runs
+    parts = runs.parts[:, list(composite.parts)]
+    if not runs.is_capped().any():
+        return parts
+    return np.column_stack([-capped(-capped(y, runs.X), runs.X) for y in parts.T])
+
+
+def _composite_model(history: History, composite: Composite, parts: Surrogate) -> CompositeModel:
+    return CompositeModel(lambda x, Y: composite.function(history.domain.designs(x), Y), parts)
+
+
 def formula_model(
-    history: History, column: int, rows: ndarray, like: Surrogate | None
+    history: History, column: int, rows: ndarray, like: Surrogate | FormulaModel | None
 ) -> FormulaModel:
     """Return an output's formula, at the levels of a model `like` it, or else at the top alone."""
     X = _data(history, rows, history.runs.place, history.runs.Y, None)[0]

@@ -16,9 +16,8 @@ from mfbo.methods.parts.kriging import memories_of
 from mfbo.methods.protocol import State
 from mfbo.models.kernels import squared_distances
 from mfbo.models.tensors import constant, download
-from mfbo.optim.cube import GPU_POPULATION, maximize_on_cube
+from mfbo.optim.cube import GPU_POPULATION
 from mfbo.optim.population import PopulationSearch
-from mfbo.optim.sampling import integers, normal, pick, uniform
 from mfbo.optim.slime import ISMA
 
 Score = Callable[[Tensor, Tensor], Tensor]  # `runs x n x features`, `runs x n` levels -> `runs x n`
@@ -117,32 +116,11 @@ class Search:
         *,
         bar_tried: bool,
     ) -> list[Found]:
-        domain, generator = self.domain, self.batch.generator
         guarded = self._guarded(score, levels, bar_tried=bar_tried)
-
-        def designs(U: Tensor) -> Tensor:
-            return domain.snap(U if box is None else box[0].lerp(box[1], U))
-
-        X = domain.everything(self.history.device) if box is None else None
-        if X is not None:
-            values, index = guarded(X.expand(len(levels), -1, -1)).max(-1)
-            X = X[index]
-        else:
-            if domain.slack is not None:
-                allowed = domain.sample(generator, 64)
-                initial = allowed if initial is None else torch.cat([initial, allowed])
-            if initial is not None and box is not None:
-                initial = ((initial - box[0]) / (box[1] - box[0])).nan_to_num(0.5)
-            U, values = maximize_on_cube(
-                lambda U: guarded(designs(U)),
-                len(levels),
-                domain.dim,
-                self.optimizer,
-                generator,
-                initial=None if initial is None else initial.clamp(0, 1),
-                **self.effort,
-            )
-            X = designs(U)
+        options = {"box": box, "initial": initial, **self.effort}
+        X, values = self.domain.maximize(
+            guarded, len(levels), self.optimizer, self.batch.generator, **options
+        )
         return Found.each(X, levels, values)
 
     def _guarded(
@@ -202,25 +180,7 @@ def as_score(history: History, *terms: Callable[[Tensor], Tensor]) -> Score:
     return score
 
 
-def around(batch: Batch, x: Tensor, count: int) -> Tensor:
-    """Return `count x d` points at all scales around one or as many: late peaks are narrow."""
-    scales = 10 ** (-0.5 - 3 * uniform(batch.generator, count, 1))
-    return torch.addcmul(x, scales, normal(batch.generator, count, x.shape[-1]))
-
-
-def near_and_between(batch: Batch, X: Tensor, count: int = 64) -> Tensor:
-    """Return `2 count x d` points near `n x d` ones, and on lines through close pairs."""
-    generator = batch.generator
-    first = X[integers(generator, len(X), count)]
-    # The nearest of a few others: a front may lie in several pieces.
-    others = X[integers(generator, len(X), 4 * count)].view(count, 4, -1)
-    gaps = (others - first.unsqueeze(1)).norm(dim=-1)
-    second = pick(others, gaps.where(gaps > 0, torch.inf).argmin(-1, keepdim=True)).squeeze(1)
-    between = first.lerp(second, 2 * uniform(generator, count, 1) - 1)
-    return torch.cat([around(batch, first, count), between])
-
-
 def near_best(batch: Batch, level: int, count: int = 96) -> Tensor | None:
     """Return `count x d` points around a level's best run, if it has one."""
-    row = batch.history.best_row(level)
-    return None if row is None else around(batch, batch.history.X[row], count)
+    history, row = batch.history, batch.history.best_row(level)
+    return None if row is None else history.domain.around(batch.generator, history.X[row], count)

@@ -9,7 +9,7 @@ from torch.special import ndtr, ndtri
 
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.design import DESIGN, spread_points
+from mfbo.methods.parts.design import DESIGN
 from mfbo.methods.protocol import Method, Proposal, State
 from mfbo.models.kernels import squared_distances
 from mfbo.models.rbf import CubicRBF, spans_space
@@ -95,7 +95,7 @@ class DycorsRun:
         have = int((usable & (history.level[first:] == self.level)).sum())
         design = [] if starts is None else starts[: 2 * self.design_size].tolist()
         if (missing := self.design_size - have - len(design)) > 0:
-            design += spread_points(self.domain, self.batch.generator, missing).tolist()
+            design += self.domain.spread(self.batch.generator, missing).tolist()
         steps = runs_left - len(design)
         self.state.update(first=first, design=design, steps=steps, made=0, waiting=[], best=None)
         self.state.update(step=self.options.step, streak=0)

@@ -64,4 +64,4 @@ def carried(below: Tensor, ratio: Tensor, *, level: int, runs: int) -> Prior:
     rows = tuple((*[1.0] * lengths, 1 / 2.0**2, pin, _NOISE_PRECISION) for pin in (1, 100, 1))
     precision = constant(rows, device).repeat(len(below), 1, 1)
     precision[..., BETA] /= (1.1 * ratio.clamp_min(1)).square().unsqueeze(-1)
-    return Prior(mean, precision, constant(((0.0, doubt, 1.0),), device))
+    return Prior(mean, precision, constant(((0.0, doubt, 0.0),), device))

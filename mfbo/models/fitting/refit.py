@@ -151,10 +151,13 @@ def _follow(
         values, cost = under(last, rows, warp if warped else None, is_new=warped or plan.warped)
         # A search that names its tail works beneath the warp. Others may see only its moments, and
         # are then misled by the skew. So for them a warp must also win a whole fit, and clearly.
-        if not warped or len(settings.tails) == 1:
+        # With several levels it must win in any case, since it bends a linear relation of theirs.
+        has_named_tail = len(settings.tails) == 1
+        if not warped or (has_named_tail and len(rows.populated) == 1):
             return values
+        margin = 0.0 if has_named_tail else _WARP_MARGIN * len(rows)
         plain, plain_cost = under(last, rows, None, is_new=True)
-        return choose(cost + _WARP_MARGIN * len(rows) < plain_cost, values, plain)
+        return choose(cost + margin < plain_cost, values, plain)
 
     if plan.search_from == count or settings.first_level:
         return under(last, rows, Warp.among(last) if plan.warped else None, is_new=False)[0], firsts

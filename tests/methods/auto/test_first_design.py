@@ -8,9 +8,9 @@ from mfbo.methods.parts.batch import Batch
 from tests.support.histories import bowl, history_of, scattered
 
 
-def proposed(history, levels=None):
+def proposed(history):
     batch = Batch(history, 100)
-    first_design.propose(batch, levels or list(range(history.top + 1)))
+    first_design.propose(batch, history.fidelities.candidates)
     points = [proposal.x for proposal in batch.proposals]
     return torch.stack(points) if points else None, [p.level for p in batch.proposals]
 

@@ -1,11 +1,13 @@
 """The one run that tells noise from roughness."""
 
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from mfbo.methods.auto import replicate_test
+from mfbo.methods.goals.one_objective import OneObjective
 from mfbo.methods.parts.batch import Batch
 from tests.support.histories import bowl, grid, history_of
 
@@ -15,11 +17,12 @@ RUNS = 0, grid(3), bowl
 def ask(history, state, noise=0.1, overall=0.0):
     batch = Batch(history, 1)
     models = SimpleNamespace(
-        of=lambda _: SimpleNamespace(noises=lambda _: np.array([noise])),
-        whole=lambda: SimpleNamespace(noises=lambda _: np.array([overall])),
-        depth=lambda: 1.0,
+        of=lambda _: SimpleNamespace(models=noise),
+        whole=lambda: SimpleNamespace(models=overall),
+        kind=OneObjective,
     )
-    replicate_test.propose(batch, models, SimpleNamespace(centre=0), state)
+    with patch.object(replicate_test, "noise_deviations", lambda _, own, *__: np.array([own])):
+        replicate_test.propose(batch, models, SimpleNamespace(centre=0), state, depth=1.0)
     return [proposal.x for proposal in batch.proposals]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import mfbo
 from mfbo.methods.auto import trust
 from mfbo.methods.auto.models import Models, ModelState
 from tests.support.histories import grid, history_of, scattered, wells
@@ -15,9 +16,13 @@ def ripple(point):
 def judged(*cheap, top_runs=16):
     runs = [(level, grid(7), function) for level, function in enumerate(cheap)]
     top = len(cheap), scattered(top_runs), wells
-    history, state = history_of(*runs, top, costs=[1] * len(cheap) + [10]), trust.TrustState()
-    trust.judge(history, state, Models(history, ModelState(), noisy=False).whole)
-    return trust.levels_to_run(history, state)
+    history = history_of(*runs, top, costs=[1] * len(cheap) + [10])
+    goal = Models(history, ModelState(), None, noisy=False).whole()
+    return levels_to_run(history, trust.misleading_places(history, goal))
+
+
+def levels_to_run(history, misleading=()):
+    return [fidelity.level for fidelity in trust.worth_running(history, misleading)]
 
 
 @pytest.mark.parametrize(
@@ -29,7 +34,7 @@ def judged(*cheap, top_runs=16):
     ],
 )
 def test_a_level_must_cost_about_a_third_of_the_top_or_less(options, levels):
-    assert trust.levels_to_run(history_of(**options), trust.TrustState()) == levels
+    assert levels_to_run(history_of(**options)) == levels
 
 
 @pytest.mark.parametrize("factor", [0.5, -2])
@@ -47,7 +52,21 @@ def test_of_two_cheap_models_the_good_one_is_kept_in_either_order():
 
 def test_a_level_whose_whole_first_design_failed_is_dropped():
     def levels(*runs):
-        return trust.levels_to_run(history_of(*runs), trust.TrustState())
+        return levels_to_run(history_of(*runs))
 
     failures = 0, scattered(8), lambda _: None
     assert levels(failures) == [1] and levels(failures, (0, [[0.5, 0.5]], wells)) == [0, 1]
+
+
+@pytest.mark.parametrize(("size", "is_dropped"), [(0.02, False), (10.0, True)])
+def test_the_cheap_end_of_a_range_is_dropped_if_its_error_hides_the_truth(size, is_dropped):
+    study = mfbo.Study(
+        dict.fromkeys("ab", (0, 1)), fidelities=mfbo.FidelityRange(0, 1, cost=(1, 50))
+    )
+    for place, points in [(0, grid(7)), (0.5, scattered(12, seed=1)), (1, scattered(12))]:
+        for point in points:
+            value = wells(point) + size * (1 - place) ** 2 * ripple(point)
+            study.add(dict(zip("ab", point, strict=True)), value, fidelity=place)
+    history = study._core.planner().history()
+    goal = Models(history, ModelState(), None, noisy=False).whole()
+    assert (0 in trust.misleading_places(history, goal)) == is_dropped

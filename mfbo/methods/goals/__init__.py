@@ -1,0 +1,1 @@
+"""What is optimized. A goal maps the models of the outputs to what a run is expected to gain."""
