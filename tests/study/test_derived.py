@@ -62,8 +62,7 @@ def test_the_default_never_models_it():
     study = study_of()
     for trial in (study.ask()[0] for _ in range(6)):
         study.tell(trial, beam(trial.x))
-    of_area, of_usage = study._core.records.search["state"]["fits"]["whole"]["models"]
-    assert of_area is None and of_usage
+    assert list(study._core.records.search["state"]["fits"]["whole"]) == ["[1]"]  # the limit's
 
 
 # Its least lies in a dent that no model of a few runs would find.

@@ -8,10 +8,11 @@ from numpy import ndarray
 from torch import Tensor
 
 from mfbo.methods.auto import first_design, replicate_test, trust
+from mfbo.methods.auto.basins import CONSIDERED
 from mfbo.methods.auto.design_search import DesignQueue, best_in
 from mfbo.methods.auto.fidelity_choice import FidelityChoice, first_level
 from mfbo.methods.auto.models import Models, ModelState
-from mfbo.methods.auto.restarts import ENDING, Restarts, RestartState
+from mfbo.methods.auto.restarts import ENDING, ROUGHER, Restarts, RestartState
 from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.goals.base import Gains, Goal
 from mfbo.methods.goals.users_parts import UsersParts
@@ -143,7 +144,14 @@ class Loop:
 
     def _confirm(self, goal: Goal, fidelity: Fidelity) -> Run | None:
         """Return a run of the design that the models think best, unless its basin is too poor."""
-        design = best_in(self.search, self.restarts.region, goal.answer_score(self.depth))
+        region, runs, score = self.restarts.region, self.history.runs, goal.answer_score(self.depth)
+        design = best_in(self.search, region, score)
+        if design and runs.level[region.centre] < fidelity.level:
+            # If one that has had a cheaper run is as good, the simulator may go on from that run.
+            X = self.history.tensor(runs.X[runs.highest(region.own)][-CONSIDERED:])
+            known = self.search.among(score, fidelity.level, X)
+            if known and known.score > design.score - ROUGHER * goal.tolerance:
+                design = known
         if design and self.restarts.deserves_top_run(design.point, self.depth):
             return Run(design.point, fidelity)
         return None

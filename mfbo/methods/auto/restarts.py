@@ -20,7 +20,7 @@ from mfbo.methods.parts.batch import TRIED, Batch
 from mfbo.methods.parts.search import Found
 from mfbo.optim.sampling import uniform
 
-_ROUGHER = 5  # on the tolerance. A cheap level's optimum is not the true one, so less is asked
+ROUGHER = 5  # on the tolerance. A cheap level's optimum is not the true one, so less is asked
 _FINER = 1.0, 0.3, 0.1  # on the tolerance, as the search comes back to the best basin
 _LAG = 0.02  # a basin must promise this share of what it lags, or it would never catch up
 _CALM = 10  # tolerances. A real gain above that proves a model wrong that expects none
@@ -74,7 +74,7 @@ class Restarts:
         history, region, runs = self.history, self.region, self.history.runs
         level, is_best_basin = runs.level[region.centre], region.descent.start is None
         if level < history.top:
-            tolerance *= _ROUGHER
+            tolerance *= ROUGHER
         elif design.score < math.log(tolerance) and (share := self._repeated_share(design.point)):
             return share > _MOST_ON_SAME or not is_best_basin
         elif is_best_basin:

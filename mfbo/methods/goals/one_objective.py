@@ -65,13 +65,16 @@ class OneObjective(Goal):
         return (SampledGains if is_composite else Gains)(self.history, criterion, depth)
 
     def answer_score(self, depth: float) -> Score:
-        """Return the predicted objective in depths, plus ln of the chance to keep the limits."""
+        """Return the predicted objective in depths, plus ln of the chance to keep the limits.
+
+        Under noise the study only returns a run that is sure to keep them, so one must be made.
+        """
         history, plain = self.history, self._plain
 
         def score(features: Tensor, _: Tensor) -> Tensor:
             X = history.inputs(features, history.top)
             value = plain.view.from_normal(plain.view.top_normal_mean(X)) / depth
-            return value + _log_chance(plain, X)
+            return value + _log_chance(plain, X, doubt=_SURE if self.noisy else 1.0)
 
         return score
 
@@ -133,5 +136,9 @@ class OneObjective(Goal):
         return {"objective_index": worst, "best_f": best, "constraints": others, "maximize": False}
 
 
-def _log_chance(criterion: LogMultiFidelityEI, X: Tensor) -> Tensor | float:
-    return 0.0 if criterion.constraints is None else criterion.constraints.log_feasibility(X)
+def _log_chance(criterion: LogMultiFidelityEI, X: Tensor, doubt: float = 1.0) -> Tensor | float:
+    """Return ln of the chance that `... x inputs` points keep the limits, with wider deviations."""
+    if (limits := criterion.constraints) is None:
+        return 0.0
+    mean, sigma = (part[..., 1:] for part in criterion.outputs.top_normal(X))
+    return limits.log_chances(mean, doubt * sigma).sum(-1)
