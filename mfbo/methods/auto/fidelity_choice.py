@@ -50,10 +50,11 @@ class FidelityChoice:
         usable = [own for own in self.allowed()[:-1] if self._is_usable(design.point, own.level)]
         if not usable:
             return self.next_up()
+        if not self.has_climbed:
+            return first_level(usable[::-1] if self.reached > usable[0].level else usable)
         if scarce := [own for own in usable if self.levels.count(own.level) < _TO_MODEL]:
             return first_level(scarce)
-        usable += [self.highest] * self.has_climbed
-        return gains.best_fidelity(design, usable) if len(usable) > 1 else usable[0]
+        return gains.best_fidelity(design, [*usable, self.highest])
 
     def next_up(self) -> Fidelity:
         """Return the cheapest level above all that the descent has run, or else the highest."""
@@ -70,8 +71,7 @@ class FidelityChoice:
             spent = sum(fidelity.cost for fidelity in since) + 1e-9 * self.highest.cost
             return spent >= _IN_A_ROW * self.highest.cost or len(since) >= most
         if self.reached > cheapest.level:  # d + 1 runs show the slope of a middle level's error
-            since_first = len(self.levels) - self.levels.index(self.reached)
-            return self.levels.count(self.reached) > dim or since_first >= 3 * (dim + 1)
+            return self.levels.count(self.reached) > dim
         # The cheapest level may spend what a slope would cost at the top.
         worth = dim / history.top if history.objectives == 1 else _IN_A_ROW
         lead = history.runs_worth(cheapest.level, worth, _MOST_LEAD * dim)

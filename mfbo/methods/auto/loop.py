@@ -127,10 +127,11 @@ class Loop:
         choice = FidelityChoice(self.batch, region, self.fidelities)
         goal = self.models.of(region, with_top=choice.reached == self.history.top)
         allowed = choice.allowed()
-        is_last = self.batch.last_top_run() and choice.highest.level == self.history.top
+        is_last = self._is_last(goal) and choice.highest.level == self.history.top
         # Cheap runs go on until they promise little. So they do on a range after the climb.
         if len(allowed) > 1 and (not choice.has_climbed or self.history.fidelities.is_range):
-            if found := self._promising(goal, allowed, may_end=True):
+            may_end = restarts.may_end() or not choice.has_climbed
+            if found := self._promising(goal, allowed, may_end=may_end):
                 return Run(found[0].point, choice.for_design(*found))
             allowed = allowed[-1:]
         if not choice.has_climbed or (is_last and len(allowed) == 1):
@@ -142,11 +143,20 @@ class Loop:
             return Run(found[0].point, fidelity)
         return None
 
+    def _is_last(self, goal: Goal) -> bool:
+        """Return whether the next top run is to give the answer. Noise may push one over a limit."""
+        answers = 2 if goal.noisy and self.history.limits else 1
+        return self.batch.left < (answers + 1) * self.history.costs[-1]
+
     def _confirm(self, goal: Goal, fidelity: Fidelity) -> Run | None:
         """Return a run of the design that the models think best, unless its basin is too poor."""
         region, runs, score = self.restarts.region, self.history.runs, goal.answer_score(self.depth)
         design = best_in(self.search, region, score)
-        if design and runs.level[region.centre] < fidelity.level:
+        if (
+            design
+            and runs.level[region.centre] < fidelity.level
+            and not self.history.fidelities.is_range
+        ):
             # If one that has had a cheaper run is as good, the simulator may go on from that run.
             X = self.history.tensor(runs.X[runs.highest(region.own)][-CONSIDERED:])
             known = self.search.among(score, fidelity.level, X)

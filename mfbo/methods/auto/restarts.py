@@ -60,14 +60,11 @@ class Restarts:
             self.end_descent()
 
     def may_end(self) -> bool:
-        """Return whether the descent may end. The best basin gets the last top runs.
-
-        It needs a second top run first, unless runs within a range have shown the error.
-        """
-        batch, least = self.batch, 1 if self.history.fidelities.is_range else 2
+        """Return whether the descent may end. The best basin gets two top runs, and the last."""
+        batch = self.batch
         tried = (batch.levels_of(*TRIED) == batch.levels()[-1]).sum()
         has_time = batch.left >= ENDING * self.history.costs[-1]
-        return self.region.descent.start is not None or bool(tried >= least and has_time)
+        return self.region.descent.start is not None or bool(tried > 1 and has_time)
 
     def is_solved(self, design: Found, tolerance: float, depth: float) -> bool:
         """Return whether the best design promises little, and the latest runs gained little."""

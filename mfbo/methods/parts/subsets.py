@@ -21,8 +21,9 @@ def nearby(history: History, rows: ndarray, window: Window) -> ndarray:
     """Return the runs within the radius, or else enough of the nearest, at each level."""
     gaps = gaps_from(history, window.centre)
     kept = np.zeros_like(rows)
-    inside = gaps.max(-1) <= window.radius
-    distance = np.linalg.norm(gaps, axis=-1)
+    inside = gaps.max(-1) <= window.radius * (1 + 1e-9)
+    # Those inside come first. A model that missed a run in a corner would ask for it again.
+    distance = np.linalg.norm(gaps, axis=-1) + gaps.shape[-1] * ~inside
     for level in range(history.top + 1):
         own = np.flatnonzero(rows & (history.runs.level == level))
         least = 5 * (history.domain.dim + 1) * (1 if level == history.top else 2)

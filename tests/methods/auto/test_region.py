@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from mfbo.methods.auto.region import Descent, Region
 
+from mfbo.methods.parts.subsets import Window, nearby
 from tests.support.histories import bowl, grid, history_of, wells
 
 AROUND = 0.3 + 0.04 * (grid(3) - 0.5)  # the bowl's bottom, and eight runs 0.02 from it
@@ -59,3 +60,10 @@ def test_about_a_front_it_holds_all_of_the_front_and_leaves_out_the_rest_of_the_
         history_of((0, [*grid(3), *line], both), costs=[1], objective=["f", "g"])
     ).box()
     assert 0.15 < low[0] < 0.3 and 0.4 < high[0] < 0.55
+
+
+def test_a_local_model_sees_a_run_in_a_corner_of_its_window():
+    beside_the_faces = [[0.5 + 0.11 * side, 0.5 + b] for side in (-1, 1) for b in (-0.01, 0, 0.01)]
+    crowd = 0.5 + 0.01 * (grid(4) - 0.5)
+    history = history_of((0, [[0.6, 0.6], *beside_the_faces, *crowd], bowl), costs=[1])
+    assert nearby(history, history.runs.done, Window(np.full(2, 0.5), 0.1))[0]
