@@ -8,8 +8,9 @@ import suite  # noqa: F401  (first: it pins the threads)
 
 SUITES = {
     "traces": "whether any proposal differs from those of a commit",
-    "quick": "the working tree's cost over the stored baseline's: PART leaves a policy out",
+    "quick": "the working tree's cost over the stored baseline's: PART leaves a rule out",
     "arena": "the default method beside scripts and Optuna: PART is design or confirmation",
+    "cases": "a linear error, a range's useless end, and min_gain",
     "classic": "the same on thirteen classic problems, beside more peers",
     "fronts": "several objectives",
     "ranges": "a range of fidelities",

@@ -36,19 +36,24 @@ def runs_of(meter):
 
 
 def judged(meter, runs):
-    """Over the box and near the best run: the share covered, and the deviation over the error."""
+    """Over the box and near the best run: the share covered, and the deviation over the error.
+
+    Then the deviation over the box, as a share of the truth's own.
+    """
     study, top = study_of(meter), meter.task.top
     for u, level in runs:
         (outputs,) = meter.task.outputs(meter.point(np.array([u])), level)
         study.add({f"x{k}": float(value) for k, value in enumerate(u)}, outputs[0], fidelity=level)
     shape, found = (_POINTS, meter.task.dim), []
+    anywhere = meter.rng.random(shape)
     best = np.array(list(study.best.x.values()))
-    for U in (meter.rng.random(shape), (best + _SCATTER * meter.rng.normal(size=shape)).clip(0, 1)):
+    for U in (anywhere, (best + _SCATTER * meter.rng.normal(size=shape)).clip(0, 1)):
         prediction = study.predict(U)
         errors = prediction.mean - meter.task.outputs(meter.point(U), top)[:, 0]
         width = np.sqrt(np.mean(prediction.std**2) / np.mean(errors**2))
         found += [np.mean(np.abs(errors) <= 2 * prediction.std), round(width, 3)]
-    return found
+    spread = meter.task.outputs(meter.point(anywhere), top)[:, 0].std()
+    return [*found, float(f"{np.sqrt(np.mean(study.predict(anywhere).std ** 2)) / spread:.3g}")]
 
 
 def _play(name, seed):
@@ -63,9 +68,9 @@ def main(arguments):
         columns = np.array([run[stage] for run in gather(results, name)]).T
         cells = [
             [f"{share.mean():.0%}", f"{share.min():.0%}", f"{np.median(width):.1f}"]
-            for share, width in (columns[:2], columns[2:])
+            for share, width in (columns[:2], columns[2:4])
         ]
-        rows.append([name, stage, *cells[0], *cells[1]])
-    header = ["problem", "after", "over the box", "worst seed", "width"]
+        rows.append([name, stage, *cells[0], f"{np.median(columns[4]):.2g}", *cells[1]])
+    header = ["problem", "after", "over the box", "worst seed", "width", "over the spread"]
     header += ["near the best", "worst seed", "width"]
     write_sections("wide-arena.md", {"coverage": table(header, rows)}, results)

@@ -93,9 +93,10 @@ class Meter:
         return (objectives[0] - self.reference["optimum"]) / self.size
 
     def result(self):
-        """The `gap` and the share of `repeats` are only those of a run to the budget."""
+        """The `gap`, what was `spent` and the `repeats` are only those of a run to its end."""
         at_the_end = {
             "gap": self.progress[-1][1] if self.progress else None,
+            "spent": round(self.cost, 3),
             "repeats": round(self.repeated / max(self.cost, 1e-9), 3),
         }
         return {
@@ -103,6 +104,7 @@ class Meter:
             "cost": round(self.reached_at or self.cost, 3),
             "seconds": round(self.thinking, 2),
             "suggestions": self.suggestions,
+            "top runs": len(self.top_runs),
             **(at_the_end if self.to_the_end else {}),
         }
 

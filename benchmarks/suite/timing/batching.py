@@ -1,10 +1,14 @@
 """What batching gains the default method on one CPU thread."""
 
+from functools import partial
 from statistics import geometric_mean, mean, median
 
 import numpy as np
 import optuna
+import torch
+from botorch.test_functions.multi_objective import DTLZ2
 
+import mfbo
 from suite.meter import play
 from suite.problems.design import FAMILIES, PROBLEMS
 from suite.tables import table
@@ -125,4 +129,34 @@ def studies():
     return table([f"{len(runs)} whole studies", "seconds of thought", "cost spent"], rows)
 
 
-PARTS = {"warm": warm, "batches": batches, "studies": studies}
+def fronts():
+    """A warm suggestion beside 300 top runs on a sphere's front, with 5 inputs and one level."""
+    rows, names = [], [f"x{k}" for k in range(5)]
+    space = dict.fromkeys(names, optuna.distributions.FloatDistribution(0, 1))
+    for count in (2, 3):
+        function, objectives = DTLZ2(5, count).evaluate_true, [f"f{k}" for k in range(count)]
+        ours = mfbo.Study(dict.fromkeys(names, (0, 1)), objective=objectives)
+        sampler = optuna.samplers.GPSampler(seed=0)
+        theirs = optuna.create_study(directions=["minimize"] * count, sampler=sampler)
+        X = torch.rand(300, 5, generator=torch.Generator().manual_seed(0)).double()
+        X[:, count - 1 :] = 0.5 + 0.002 * (X[:, count - 1 :] - 0.5)
+        for x, y in zip(X.tolist(), function(X).tolist(), strict=True):
+            x = dict(zip(names, x, strict=True))
+            ours.add(x, dict(zip(objectives, y, strict=True)))
+            theirs.add_trial(optuna.create_trial(params=x, distributions=space, values=y))
+        seconds = []
+        for _ in range(4):
+            (own, (trial,)), (other, asked) = clocked(ours.ask), clocked(partial(theirs.ask, space))
+            points = torch.tensor([[*x.values()] for x in (trial.x, asked.params)]).double()
+            y = function(points).tolist()
+            ours.tell(trial, dict(zip(objectives, y[0], strict=True)))
+            theirs.tell(asked, y[1])
+            seconds.append((own, other))
+        own, other = map(median, zip(*seconds[1:], strict=True))
+        rows.append(
+            [count, len(ours.front), f"{own:.2f} s", f"{other:.2f} s", f"{own / other:.2f}"]
+        )
+    return table(["objectives", "on the front", "time", "Optuna's GP", "ratio"], rows)
+
+
+PARTS = {"fronts": fronts, "warm": warm, "batches": batches, "studies": studies}

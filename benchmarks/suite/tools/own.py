@@ -16,7 +16,7 @@ def names_of(task):
     return objectives, [f"g{i}" for i in range(task.constraints)]
 
 
-def study_of(meter, *, levels=None, limited=False):
+def study_of(meter, *, levels=None, limited=False, min_gain=None):
     """On all fidelities, or on a list of `levels`. If `limited`, it knows the reference point."""
     task, (objectives, constraints) = meter.task, names_of(meter.task)
     space = dict.fromkeys(range(task.dim), (0, 1))
@@ -33,6 +33,7 @@ def study_of(meter, *, levels=None, limited=False):
         objective=objectives,
         constraints={name: (None, most) for name, most in limits.items()},
         failure_values=[],
+        min_gain=min_gain,
         seed=meter.seed,
         **options,
     )

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from mfbo.methods.auto.region import Descent, Region
 
+from mfbo.methods.auto.region import Descent, Region
 from mfbo.methods.parts.subsets import Window, nearby
 from tests.support.histories import bowl, grid, history_of, wells
 
