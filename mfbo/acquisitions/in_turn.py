@@ -7,7 +7,7 @@ from mfbo.acquisitions.multi_fidelity import ROUNDING, MultiFidelityCriterion
 
 
 def choose_in_turn(
-    criterion: MultiFidelityCriterion, X: Tensor, count: int, *, exploration: float | None = None
+    criterion: MultiFidelityCriterion, X: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
     """Return the `count` best rows of `n x (d+1)` designs for the top level, and their scores.
 
@@ -27,7 +27,7 @@ def choose_in_turn(
     try:
         for _ in range(count):
             sigma = variance.maximum(1e-4 * jitter).sqrt()
-            scores = criterion._top_score(mean.T, sigma.T, exploration)
+            scores = criterion._top_score(mean.T, sigma.T, None)
             picks.append(pick := (scores.nan_to_num(-torch.inf) + taken).max(0, keepdim=True))
             row = pick.indices
             column = torch.baddbmm(covariance[..., row], root, root[:, row].mT, alpha=-1)

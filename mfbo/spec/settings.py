@@ -74,7 +74,10 @@ class Settings:
         self.method = MethodChoice.of(method, levels=len(self.fidelities), features=features)
         beyond = [feature for feature in features if feature in catalog.DEFAULT_ALONE]
         if beyond and self.method.is_own:
-            raise ValueError(f"A method of your own cannot handle {beyond[0]}. Only 'auto' can.")
+            raise ValueError(
+                f"A method, model or acquisition of your own cannot handle {beyond[0]}. "
+                "Only 'auto' can, with its own parts."
+            )
         starts = [start] if isinstance(start, Mapping) else start or []
         self.start = [self.completed(x) for x in starts]
 

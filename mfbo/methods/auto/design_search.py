@@ -13,6 +13,8 @@ from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.search import Found, Score, Search
 from mfbo.optim.sampling import uniform
 
+FEW = 16  # random candidates. The best or farthest of very many would always lie in a corner
+_DOUBT = 4.0  # on the deviation, where a run is to explore
 _AROUND = 32  # points about the best runs and the last, where late peaks are too narrow to hit
 # In a batch, the designs that follow one search over those chosen before. Candidates that were
 # drawn around one peak go stale, but the later a design, the less its exact place matters.
@@ -33,6 +35,15 @@ def best_in(search: Search, region: Region, score: Score) -> Found | None:
         initial=torch.cat([near, last]),
         repeats=bool(history.noisy),
     )
+
+
+def best_to_explore(search: Search, gains: Gains, level: int, X: Tensor) -> Found | None:
+    """Return the best of `n x d` random designs, were the models far less sure than they are.
+
+    The quarter that lies nearest to other runs is left out, since it would not explore.
+    """
+    farthest = search.batch.clearance(X, level).argsort(descending=True, stable=True)
+    return search.among(gains.score(_DOUBT), level, X[farthest[: len(X) - len(X) // 4]])
 
 
 def _good_designs(batch: Batch, region: Region) -> Tensor:

@@ -4,18 +4,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
-from numpy import ndarray
 from scipy.spatial.distance import cdist
 
 from mfbo.methods.auto.models import Models
 from mfbo.methods.auto.region import Region
+from mfbo.methods.auto.restarts import ENDING
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.noise import GROWTH, NEGLIGIBLE, REPLICATE, noise_deviations, variations
 
 _GAP = 3e-6  # on the cube: just far enough to be another design, and too near for any ripple
 _ALIKE = 0.03  # deviations: true noise comes this close once in 60 times
-_ENDING = 3  # top runs left: one for the replicate, and one to end with
 
 
 @dataclass
@@ -28,58 +27,39 @@ class NoiseState:
     runs: int = 0  # at the top, when the surrogate of all runs was last asked
 
 
-def propose(batch: Batch, models: Models, region: Region, state: NoiseState, depth: float) -> bool:
-    """Propose a run right beside the region's centre, once, if a model believes in noise.
-
-    Return whether it did.
-    """
+def propose(batch: Batch, models: Models, region: Region, state: NoiseState, depth: float) -> None:
+    """Propose a run right beside the region's centre, once, if a model finds noise that matters."""
     history, row = batch.history, region.centre
-    if not may_ask(batch, state, row):
-        return False
-    sizes, columns = variations(history), models.kind.columns(history)
-    if history.objectives == 1:
-        sizes[0] = depth
-    deviations = noise_deviations(history, models.of(region).models, columns, row)
-    runs = len(_top_rows(history))
-    is_ending = batch.left < _ENDING * history.costs[-1] and runs > state.runs
-    if not (deviations > NEGLIGIBLE * sizes).any() and (runs >= GROWTH * state.runs or is_ending):
-        # A narrow region's model takes noise for a short length scale. That of all runs cannot.
-        deviations = noise_deviations(history, models.whole().models, columns, row)
-        state.runs = runs
-    return ask(batch, state, row, deviations, sizes)
-
-
-def may_ask(batch: Batch, state: NoiseState, row: int) -> bool:
-    """Return whether the question is open, and a run beside that of this row could settle it."""
-    history = batch.history
     can_spare_one = history.top in batch.levels() and not batch.last_top_run()
     is_open = history.noisy is None and not state.rows
-    return is_open and can_spare_one and bool(history.runs.level[row] == history.top)
-
-
-def ask(batch: Batch, state: NoiseState, row: int, deviations: ndarray, sizes: ndarray) -> bool:
-    """Propose the run beside a row's, if noise of these `deviations` would matter in any output.
-
-    `sizes` says how much each output varies.
-    """
-    least = NEGLIGIBLE * sizes
+    if not (is_open and can_spare_one and history.runs.level[row] == history.top):
+        return
+    least, columns = NEGLIGIBLE * variations(history), models.kind.columns(history)
+    if history.objectives == 1:
+        least[0] = NEGLIGIBLE * depth
+    deviations = noise_deviations(history, models.of(region).models, columns, row)
+    X, top = (
+        history.runs.X,
+        np.flatnonzero(history.runs.has() & (history.runs.level == history.top)),
+    )
+    is_ending = batch.left < ENDING * history.costs[-1] and len(top) > state.runs
+    if not (deviations > least).any() and (len(top) >= GROWTH * state.runs or is_ending):
+        # A narrow region's model takes noise for a short length scale. That of all runs cannot.
+        deviations = noise_deviations(history, models.whole().models, columns, row)
+        state.runs = len(top)
     if not (suspected := deviations > least).any():
-        return False
+        return
     state.tolerances = np.where(suspected, _ALIKE * deviations, least).tolist()
-    history = batch.history
-    top = _top_rows(history)
-    X = history.runs.X
     # A study that has lost its state may have run the replicate already.
     close = np.argwhere(np.tril(cdist(X[top], X[top]) < _GAP * (history.domain.dim + 1), -1))
     if len(close):
         state.rows = top[close[0]].tolist()
         judge(history, state)
-        return False
+        return
     x = history.domain.snap(torch.from_numpy(np.abs(X[row] - _GAP)))
     # Where no design lies right beside it, as among integers, the same one is run again.
     is_beside = batch.is_new(x, history.top) and history.domain.violation(x) == 0
     state.rows = [row, batch.add(x if is_beside else X[row], history.top, REPLICATE)]
-    return True
 
 
 def judge(history: History, state: NoiseState) -> None:
@@ -91,7 +71,3 @@ def judge(history: History, state: NoiseState) -> None:
         state.noisy = bool((np.ptp(runs.Y[state.rows], axis=0) > state.tolerances).any())
     elif not runs.among(Status.FAILED)[state.rows].any():  # it was lost, so ask again
         state.rows = []
-
-
-def _top_rows(history: History) -> ndarray:
-    return np.flatnonzero(history.runs.has() & (history.runs.level == history.top))
