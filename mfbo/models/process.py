@@ -23,7 +23,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mfbo.models.correlations import Correlation, CorrelationWithSites
-from mfbo.models.tensors import product
+from mfbo.models.tensors import indicators, indices, product
 
 
 class Points(NamedTuple):
@@ -86,8 +86,12 @@ class Sites:
     @classmethod
     def of(cls, process: Process, points: Points, starts: tuple[int, ...]) -> Sites:
         widths = tuple(points.inputs.shape[-2] - start for start in starts)
+        # A term may have no rows, and older releases of torch cannot pad an empty tensor.
+        identity = indicators(
+            indices(range(len(starts)), points.weights), len(starts), points.weights.dtype
+        )
         blocks = [
-            pad(points.weights[..., None, start:, t], (0, 0, t, len(starts) - 1 - t))
+            points.weights[..., None, start:, t] * identity[:, t, None]
             for t, start in enumerate(starts)
         ]
         features = None if points.features is None else points.features.mT
