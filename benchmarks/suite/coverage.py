@@ -1,6 +1,7 @@
 """How often two deviations of `predict` cover the truth. Writes into docs/wide-arena.md."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,9 @@ SEEDS, _POINTS, _SCATTER = range(1000, 1020), 200, 0.03
 _bowl = rotated(3, partial(ellipsoid, condition=4)).levels[0]
 PROBLEMS = {
     "bowl3": Problem(3, (lambda U: _bowl(U) + 0.01 * U[:, 0], _bowl), (0.1, 1.0)),
-    **{name: design.PROBLEMS[name] for name in ("borehole", "hartmann6", "rosenbrock4")},
+    # At its cost ratio of 100, a long search would make thousands of cheap runs.
+    "borehole": replace(design.PROBLEMS["borehole"], costs=(0.2, 1.0)),
+    **{name: design.PROBLEMS[name] for name in ("hartmann6", "rosenbrock4")},
     "cooled-plate": design.PROBLEMS["cooled-plate"],
 }
 STAGES = "a plain design", "a short search", "a long search"
