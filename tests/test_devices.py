@@ -317,3 +317,8 @@ def test_minimize_runs_on_each_real_device(method, device):
 def test_a_device_that_is_not_there_is_refused_at_once():
     with pytest.raises(ValueError, match="device='cuda:99' cannot be used"):
         mfbo.Study({"a": (0, 1)}, device="cuda:99")
+
+
+def test_a_study_of_a_formula_of_outputs_stays_on_the_device():
+    options = {"derived": {"worst": "max(f, h)"}, "objective": "worst", "budget": 9}
+    whole_study({"a": (0, 1), "b": (0, 1)}, fidelities={1: 0.3, 2: 1}, **options)

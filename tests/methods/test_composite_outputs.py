@@ -96,3 +96,23 @@ def test_formulas_serve_as_the_objectives_of_a_front():
         lambda x: {"p": x["a"], "q": x["b"] - x["c"]}, CUBE, fidelities=None, budget=16, **options
     )
     assert sum(abs(trial.outputs["q"]) < 0.05 for trial in result.front) >= 6
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fidelities": mfbo.FidelityRange(0, 1, cost=(0.05, 1))},
+        {"fidelities": {0: 0.05, 0.5: 0.2, 1: 1}},
+        {"fidelities": {0: 0.1, 1: 1}, "noisy": True, "constraints": {"f": "<= 5"}},
+    ],
+    ids=["range", "three levels", "noise and a limit"],
+)
+@pytest.mark.parametrize("formula", ["(p - 1)**2", "(p - 1)**2 + q**2"])
+def test_a_formula_is_optimized_in_every_kind_of_study_and_beside_a_choice(options, formula):
+    def simulate(x, place, trial):
+        noise = 0.01 * np.random.default_rng(trial.seed).normal() * ("noisy" in options)
+        return {"p": math.exp(3 * x["a"] - 1) + 0.2 * (1 - place) + noise, "q": x["k"] - 1 + noise}
+
+    space = {"a": (0, 1), "k": mfbo.Choice([0, 1, 2])}
+    result = minimize(simulate, space, derived={"f": formula}, objective="f", budget=10, **options)
+    assert result.value < 0.01
