@@ -37,6 +37,7 @@ _STUDY_KEYS = (
 _RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
 _SOLVER_KEYS = ("command", "templates", "output", "files", "harmless", "queue")
 _OWN_KEYS = ("minimize", "maximize", "space", "fidelities", "method", "storage", "device")
+_NUMBER_KEYS = ("budget", "target", "min_gain", "seed", *_RUN_KEYS)
 _KEYS = (*_STUDY_KEYS, *_RUN_KEYS, *_SOLVER_KEYS, *_OWN_KEYS)
 
 
@@ -222,7 +223,8 @@ def _check_placement(entries: dict[str, Any]) -> None:
     for section, fits in belongs.items():
         table = entries.get(section)
         for key, value in table.items() if isinstance(table, dict) else ():
-            if key in _KEYS and not fits(value):
+            is_cost = section == "fidelities" and key not in _NUMBER_KEYS and is_number(value)
+            if key in _KEYS and not (is_cost or fits(value)):
                 raise ValueError(
                     f"{key} stands under [{section}]. Move it above the first [section]."
                 )

@@ -37,12 +37,14 @@ def mean_gain(draws, front, reference, counts=True):
 
 
 def draws_of(models, point):
-    normals = draw_sobol_normal_samples(len(models), 4096, dtype=torch.float64, seed=0)
+    counts = [model.num_outputs for model in models]
+    normals = draw_sobol_normal_samples(sum(counts), 4096, dtype=torch.float64, seed=0)
+    draws = []
     with torch.no_grad():
-        draws = [
-            model.posterior(point[None]).rsample_from_base_samples(torch.Size([4096]), z[:, None])
-            for model, z in zip(models, normals.T, strict=True)
-        ]
+        for model, z in zip(models, normals.split(counts, dim=-1), strict=True):
+            posterior = model.posterior(point[None])
+            z = z.contiguous().view(4096, *posterior.base_sample_shape)
+            draws.append(posterior.rsample_from_base_samples(torch.Size([4096]), z))
     return torch.cat(draws, dim=-1)[:, 0]
 
 

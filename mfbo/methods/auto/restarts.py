@@ -37,6 +37,7 @@ class RestartState:
     cycles: int = 0  # how often the descent in the best basin has ended
     to_scatter: int | None = None  # the random runs that come before the next descent
     tried: list[int] = field(default_factory=list)  # the rows of descents that have ended
+    waiting: list[int] = field(default_factory=list)  # of those, bottoms that lack a top run
 
 
 class Restarts:
@@ -88,10 +89,17 @@ class Restarts:
         return design.score < math.log(tolerance) and gained <= _CALM * tolerance
 
     def deserves_top_run(self, x: ndarray, depth: float) -> bool:
-        """Return whether the `d` bottom that a descent has found on a cheap level is worth one."""
+        """Return whether the `d` bottom that a descent has found on a cheap level is worth one.
+
+        If it is not worth one yet, it waits.
+        """
         if self.region.descent.start is None:
             return True
-        return not self._is_judged(x) and (self._lag(depth) < _CLOSE or self.overdue() >= 1)
+        if self._is_judged(x):
+            return False
+        if not (is_its_turn := self._lag(depth) < _CLOSE or self.overdue() >= 1):
+            self.state.waiting.append(self.region.centre)
+        return is_its_turn
 
     def overdue(self) -> float:
         """Return the cheap runs since the last top run, as a share of those that make one due."""
@@ -134,12 +142,13 @@ class Restarts:
         history, runs = self.history, self.history.runs
         eligible = self.rows & runs.feasible() & (runs.level == self.guide.level)
         # A basin that was too poor for a top run at the time gets one once that is due.
-        if self.overdue() < 1:
-            eligible[self.state.tried] = False
+        due = self.state.waiting if self.overdue() >= 1 else []
+        eligible[[row for row in self.state.tried if row not in due]] = False
         rows = np.flatnonzero(eligible & (history.objectives == 1))
         rows = rows[runs.objective[rows].argsort(kind="stable")[: basins.CONSIDERED]]
         for row in basins.local_optima(history, rows).tolist():
             if not self._is_judged(runs.X[row]):
+                self.state.waiting = [other for other in self.state.waiting if other != row]
                 return Descent(len(history) + len(self.batch.proposals), row)
         return Descent()
 

@@ -162,7 +162,9 @@ def _level_likelihood(
         # The nugget of the level below does not shrink with beta. See `nugget_variance`.
         size = ratio.view(*parents.shape, 1).clamp_min(1).square()
         own = replace(own, noise=own.noise + (size * nugget).amax(0))
-        prior = priors.carried(lengths, ratio, level=rank, runs=len(own))
+        prior = priors.carried(
+            lengths, ratio, level=rank, runs=len(own), is_brief=settings.is_brief
+        )
     offset, columns = regressors(trend, lower_mean, sample_mean, flat)
     if flat is not None:
         columns = columns / columns.abs().amax(-2, keepdim=True).clamp_min(1e-300)

@@ -43,7 +43,7 @@ def displaced_lengths(below: Tensor) -> Tensor:
     return 0.25 * centre(below.shape[-1], 1)[0] + 0.75 * (below + 0.25).clamp(-3, 3)
 
 
-def carried(below: Tensor, ratio: Tensor, *, level: int, runs: int) -> Prior:
+def carried(below: Tensor, ratio: Tensor, *, level: int, runs: int, is_brief: bool) -> Prior:
     """Return a mixture of the three ways in which a level may differ from the one below.
 
     `below` holds that one's `m x d` log length scales, and `ratio` this level's `m` deviations
@@ -64,4 +64,5 @@ def carried(below: Tensor, ratio: Tensor, *, level: int, runs: int) -> Prior:
     rows = tuple((*[1.0] * lengths, 1 / 2.0**2, pin, _NOISE_PRECISION) for pin in (1, 100, 1))
     precision = constant(rows, device).repeat(len(below), 1, 1)
     precision[..., BETA] /= (1.1 * ratio.clamp_min(1)).square().unsqueeze(-1)
-    return Prior(mean, precision, constant(((0.0, doubt, 0.0),), device))
+    # A tilt is extrapolated far. A search may risk that, since its next run corrects a mistake.
+    return Prior(mean, precision, constant(((0.0, doubt, 0.0 if is_brief else 1.0),), device))
