@@ -21,6 +21,7 @@ from gpytorch.kernels import Kernel, MaternKernel, PeriodicKernel, RBFKernel, Sc
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import ZeroMean
 from gpytorch.priors import GammaPrior, NormalPrior, UniformPrior
+from linear_operator.utils.errors import NotPSDError
 
 from mfbo.acquisitions import LogMultiFidelityEI, LogVFEEI
 from mfbo.models import FidelityRangeGP, HierarchicalKriging, Kriging, LearningCurveGP
@@ -239,3 +240,15 @@ def test_an_analytic_acquisition_works_on_a_users_kernel():
     criterion, starts = LogExpectedImprovement(model, y.max()), x[y[:, 0].argsort()[-4:], None]
     found, _ = optimize_acqf(criterion, CUBE[:, :2], 1, 4, batch_initial_conditions=starts)
     close(found[0], tensor([math.pi / 10, 1]), rtol=0, atol=0.05)
+
+
+def test_a_step_at_which_the_covariance_cannot_be_factorized_does_not_end_the_fit():
+    def overshooting(mll):
+        for parameter in mll.parameters():
+            parameter.detach().fill_(torch.nan)
+        raise NotPSDError
+
+    X = rand(12, 1)
+    model = Kriging(X, X.sin(), covar_module=PeriodicKernel())
+    fit_gpytorch_mll(model.mll(), optimizer=overshooting)
+    assert model.posterior(X).mean.isfinite().all()

@@ -68,10 +68,14 @@ def fit_by_autograd(
     ends = []
     for start in [first, *sorted(shifted, key=loss)[: restarts - 1]]:
         if loss(start) < torch.inf:
-            with warnings.catch_warnings(action="ignore", category=OptimizationWarning):
-                if parameters:
-                    (optimizer or fit_gpytorch_mll_scipy)(mll, **options)
-            ends += [present(), start][: 1 if optimizer else 2]
+            try:
+                with warnings.catch_warnings(action="ignore", category=OptimizationWarning):
+                    if parameters:
+                        (optimizer or fit_gpytorch_mll_scipy)(mll, **options)
+            except NotPSDError:  # a step went too far, which ends this start alone
+                ends.append(start)
+            else:
+                ends += [present(), start][: 1 if optimizer else 2]
     if not ends or loss(min(ends, key=loss)) == torch.inf:
         loss({name: before[name] for name in parameters})
         raise ModelFittingError(
