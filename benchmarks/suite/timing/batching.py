@@ -1,6 +1,5 @@
 """What batching gains the default method on one CPU thread."""
 
-from functools import partial
 from statistics import geometric_mean, mean, median
 
 import numpy as np
@@ -129,34 +128,32 @@ def studies():
     return table([f"{len(runs)} whole studies", "seconds of thought", "cost spent"], rows)
 
 
+def front_seconds(count, size):
+    """A warm suggestion for `count` objectives, after `size` runs on the front of DTLZ2."""
+    function, names = DTLZ2(5, count).evaluate_true, [f"x{k}" for k in range(5)]
+    objectives = [f"f{k}" for k in range(count)]
+    study = mfbo.Study(dict.fromkeys(names, (0, 1)), objective=objectives)
+
+    def outputs(x):
+        return dict(zip(objectives, function(torch.tensor(x).double()).tolist(), strict=True))
+
+    X = torch.rand(size, 5, generator=torch.Generator().manual_seed(0)).double()
+    X[:, count - 1 :] = 0.5 + 0.002 * (X[:, count - 1 :] - 0.5)
+    for x in X.tolist():
+        study.add(dict(zip(names, x, strict=True)), outputs(x))
+    seconds = []
+    for _ in range(4):
+        spent, (trial,) = clocked(study.ask)
+        study.tell(trial, outputs([*trial.x.values()]))
+        seconds.append(spent)
+    return median(seconds[1:])
+
+
 def fronts():
-    """A warm suggestion beside 300 top runs on a sphere's front, with 5 inputs and one level."""
-    rows, names = [], [f"x{k}" for k in range(5)]
-    space = dict.fromkeys(names, optuna.distributions.FloatDistribution(0, 1))
-    for count in (2, 3):
-        function, objectives = DTLZ2(5, count).evaluate_true, [f"f{k}" for k in range(count)]
-        ours = mfbo.Study(dict.fromkeys(names, (0, 1)), objective=objectives)
-        sampler = optuna.samplers.GPSampler(seed=0)
-        theirs = optuna.create_study(directions=["minimize"] * count, sampler=sampler)
-        X = torch.rand(300, 5, generator=torch.Generator().manual_seed(0)).double()
-        X[:, count - 1 :] = 0.5 + 0.002 * (X[:, count - 1 :] - 0.5)
-        for x, y in zip(X.tolist(), function(X).tolist(), strict=True):
-            x = dict(zip(names, x, strict=True))
-            ours.add(x, dict(zip(objectives, y, strict=True)))
-            theirs.add_trial(optuna.create_trial(params=x, distributions=space, values=y))
-        seconds = []
-        for _ in range(4):
-            (own, (trial,)), (other, asked) = clocked(ours.ask), clocked(partial(theirs.ask, space))
-            points = torch.tensor([[*x.values()] for x in (trial.x, asked.params)]).double()
-            y = function(points).tolist()
-            ours.tell(trial, dict(zip(objectives, y[0], strict=True)))
-            theirs.tell(asked, y[1])
-            seconds.append((own, other))
-        own, other = map(median, zip(*seconds[1:], strict=True))
-        rows.append(
-            [count, len(ours.front), f"{own:.2f} s", f"{other:.2f} s", f"{own / other:.2f}"]
-        )
-    return table(["objectives", "on the front", "time", "Optuna's GP", "ratio"], rows)
+    """The small front is the peer, since Optuna's GP takes too long on the large ones."""
+    pairs = {count: [front_seconds(count, size) for size in (30, 300)] for count in (2, 3, 4)}
+    rows = [[count, f"{a:.2f} s", f"{b:.2f} s", f"{b / a:.1f}"] for count, (a, b) in pairs.items()]
+    return table(["objectives", "a front of 30", "of 300", "ratio"], rows)
 
 
 PARTS = {"fronts": fronts, "warm": warm, "batches": batches, "studies": studies}
