@@ -119,3 +119,17 @@ def test_widening_leaves_the_parameters_and_the_likelihood_alone():
     points = rand(20, 2, seed=5)
     assert (wide.moments(points)[1] > plain.moments(points)[1]).all()
     torch.testing.assert_close(plain.widen_error_bars().moments(points), wide.moments(points))
+
+
+def test_a_factor_between_levels_is_not_trusted_beyond_the_values_where_it_was_learned():
+    def cheap(X):
+        return ((X[:, :2] - 0.4) ** 2).sum(-1, keepdim=True)
+
+    def truth(X):  # four times as steep at the bottom, and flatter than the cheap level far off
+        return 0.1 * (1 + 40 * cheap(X)).log()
+
+    designs = torch.cat([rand(40, 2), 0.4 + 0.03 * (rand(12, 2, seed=1) - 0.5)])
+    X = torch.cat([designs, (torch.arange(52) >= 40).unsqueeze(-1)], dim=-1)
+    model = fit(HierarchicalKriging(X, torch.cat([cheap(X[:40]), truth(X[40:])])))
+    points = rand(200, 3, seed=2).index_fill(-1, torch.tensor(2), 1)
+    assert covered(model, points, truth(points)) > 0.75

@@ -5,12 +5,12 @@ little of the rest of the box. So each rule here counts the places, and not the 
 """
 
 import math
-from collections.abc import Sequence
 
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from mfbo.models.fitting.beta_error import Places, of_bend, of_slope
 from mfbo.models.fitting.settings import FitSettings
 from mfbo.models.kernels import distances
 from mfbo.models.modules import Values
@@ -24,21 +24,27 @@ def widening(values: Values, rows: Rows, settings: FitSettings) -> Values:
     """Return what to add to the logs of the variances and length scales, given the latent rows."""
     rows, dim = rows.sample(settings.max_points), settings.lengths(values["span"])
     groups = {k: rows.at(k) for k in rows.populated} if "parent" in values else {0: rows}
-    shares = {k: shares_of_places(own.x[0] / values["span"][0], dim) for k, own in groups.items()}
-    places = torch.stack([share.sum() for share in shares.values()]).tolist()
+    cubes = {k: own.x[0] / values["span"][0] for k, own in groups.items()}
+    places = {k: Places(x, groups[k].y, shares_of_places(x, dim)) for k, x in cubes.items()}
+    counts = torch.stack([own.shares.sum() for own in places.values()]).tolist()
     variance = torch.zeros_like(values["log_variance"])
     shortening = variance.new_zeros(*variance.shape, 1)
-    for (level, own), count in zip(groups.items(), places, strict=True):
-        if level > min(groups):
-            lower = [k for k in groups if k < level]
-            of_beta = _unknown_slope(values, level, lower, groups, shares)
-            variance[:, level] = (of_beta / values["log_variance"][:, level].exp()).log1p()
-        variance[:, level] += log_optimism(count, dim)
-        if (
-            settings.is_brief
-        ):  # a search's next run corrects it, so it allows for the crowding alone
-            variance[:, level] -= log_optimism(len(own), dim)
-        shortening[:, level] = (1 - count / len(own) / 2) * (not settings.is_brief)
+    for (level, own), count in zip(groups.items(), counts, strict=True):
+        log_factor = log_optimism(count, dim)
+        if settings.is_brief:  # a search's next run corrects it, so only the crowding counts
+            log_factor -= log_optimism(len(own), dim)
+        else:
+            shortening[:, level] = 1 - count / len(own) / 2
+        fitted = values["log_variance"][:, level].exp()
+        variance[:, level] = log_factor
+        for parent in (k for k in groups if k < level):
+            pair = places[level], places[parent]
+            added = of_slope(fitted, *pair) * math.exp(log_factor)
+            if "log_lengthscale" in values and not settings.is_brief:
+                added = added + of_bend(values, level, *pair)
+            with_parent = (math.exp(log_factor) + added / fitted).log()
+            is_parent = values["parent"][:, level] == parent
+            variance[:, level] = with_parent.where(is_parent, variance[:, level])
     found = {"log_variance_widening": variance}
     if "log_lengthscale" in values:
         # A scale loses half its standard error, and up to all of it where runs crowd. Those along
@@ -68,30 +74,3 @@ def log_optimism(places: float, dim: int) -> float:
     """
     fitted = dim + 2
     return math.log1p(2 * fitted / places) + 2 * math.log(stdtrit(places + 1, _COVERAGE) / 1.96)
-
-
-def _unknown_slope(
-    values: Values,
-    level: int,
-    lower: Sequence[int],
-    groups: dict[int, Rows],
-    shares: dict[int, Tensor],
-) -> Tensor:
-    """Return the `m` variances that an error of beta adds to a level over the whole box.
-
-    That is the error of a straight line through the level's places, against its parent's values at
-    the nearest runs. Places near an optimum all have much the same value, and so leave beta open.
-    """
-
-    def scatter(y: Tensor, share: Tensor) -> Tensor:
-        return (y - (y @ share / share.sum()).unsqueeze(-1)).square() @ share
-
-    span, total = values["span"][0], 0 * values["log_variance"][:, level]
-    for k in lower:
-        nearest = distances(groups[level].x[0] / span, groups[k].x[0] / span).argmin(-1)
-        information = (
-            scatter(groups[k].y[:, nearest], shares[level]) / values["log_variance"][:, level].exp()
-        )
-        variance = scatter(groups[k].y, shares[k]) / shares[k].sum() / (1 + information)
-        total = variance.where(values["parent"][:, level] == k, total)
-    return total
