@@ -12,8 +12,10 @@ from mfbo.errors import (
     StudyWarning,
 )
 from mfbo.spec.context import TrialContext
+from mfbo.spec.distributions import Cases, Gumbel, LogNormal, Normal, Uniform, Weibull
 from mfbo.spec.fidelities import Steps
 from mfbo.spec.fidelity_range import FidelityRange
+from mfbo.spec.reliability import Interval, NominalDesign, Reliability
 from mfbo.spec.trial import Trial
 from mfbo.spec.variables import Choice, Integer, Real
 from mfbo.study.one_call import maximize, minimize
@@ -22,13 +24,20 @@ from mfbo.study.study import Study
 
 __version__ = "0.2.0"
 __all__ = [
+    "Cases",
     "Choice",
     "FallbackWarning",
     "FidelityRange",
+    "Gumbel",
     "Integer",
+    "Interval",
+    "LogNormal",
     "MethodError",
+    "NominalDesign",
+    "Normal",
     "OutputError",
     "Real",
+    "Reliability",
     "Result",
     "SimulatorError",
     "Steps",
@@ -37,13 +46,19 @@ __all__ = [
     "StudyWarning",
     "Trial",
     "TrialContext",
+    "Uniform",
+    "Weibull",
     "maximize",
     "minimize",
 ]
+_PACKAGES = (
+    *("acquisitions", "integrations", "methods", "models"),
+    *("optim", "problems", "reliability", "report"),
+)
 
 
 def __getattr__(name: str) -> ModuleType:
     # These load torch or an extra, so they are imported on first use.
-    if name in ("acquisitions", "integrations", "methods", "models", "optim", "problems", "report"):
+    if name in _PACKAGES:
         return import_module(f"mfbo.{name}")
     raise AttributeError(f"module 'mfbo' has no attribute {name!r}")

@@ -72,6 +72,7 @@ class OutputView(torch.nn.Module):
                 "cannot score. Use a Monte Carlo acquisition of BoTorch's, with a risk measure."
             )
         self.levels = self.own.levels if self.own else Levels.of(self.sites, fidelity_feature)
+        self.is_exact = type(self.gp) is FormulaModel  # and not a formula of modelled outputs
         self.is_range = isinstance(self.levels, Range)
         self.believed: Latent | None = None
 

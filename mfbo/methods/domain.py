@@ -31,6 +31,7 @@ class Domain:
     snap: Callable[[Tensor], Tensor] = lambda U: U  # `... x d` to the nearest designs that exist
     slack: Callable[[Tensor], Tensor] | None = None  # `... x d` to `... x rules`, at most 0 if kept
     anchor: tuple[float, ...] | None = None  # a point that keeps the rules
+    is_tight: bool = False  # whether so few points keep them that `snap` moves points onto them
 
     def violation(self, U: Tensor) -> Tensor:
         """Return how far `... x d` snapped points are from keeping the rules; 0 if they do."""

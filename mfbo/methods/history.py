@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from mfbo.methods.domain import Domain
 from mfbo.methods.fidelities import Fidelities
 from mfbo.methods.runs import Observation, Runs, Status
+from mfbo.methods.uncertainty import Uncertainty
 from mfbo.models.tensors import is_gpu
 
 __all__ = ["History", "Observation", "Status"]
@@ -82,6 +83,7 @@ class History:
         self.ceilings: dict[int, int] = {}  # the constraints that limit an objective -> that one
         self.formulas: dict[int, Callable[[Tensor], Tensor]] = {}  # outputs that `... x d` fix
         self.composites: dict[int, Composite] = {}  # those that are formulas of other outputs
+        self.uncertainty: Uncertainty | None = None
         self.continues = False  # whether a design's next level costs only the difference
         self.by_steps = False  # whether levels are a training's steps, at which it can be stopped
         self.budget = self.budget_left = float("inf")  # the latter is less what is pending

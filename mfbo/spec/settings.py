@@ -10,9 +10,10 @@ import numpy as np
 from mfbo.methods import catalog
 from mfbo.spec.fidelities import Fidelities, Given
 from mfbo.spec.method_choice import MethodChoice
-from mfbo.spec.objectives import Objective, Objectives
+from mfbo.spec.objectives import Objective, Objectives, parse_limits
 from mfbo.spec.rules import Rule
 from mfbo.spec.space import Space, variables_from_plain
+from mfbo.spec.tolerances import Tolerances, is_uncertain
 from mfbo.spec.values import finite, positive, whole
 from mfbo.spec.variables import Axis, Choice
 
@@ -20,7 +21,11 @@ _COMPLETIONS = 1024  # random ones, tried where the centre does not suit a start
 
 
 class Settings:
-    """The arguments are those of `Study`."""
+    """The arguments are those of `Study`.
+
+    `space` holds what a simulator gets, and `designs` what the user chooses. They differ only under
+    `tolerances`.
+    """
 
     def __init__(
         self,
@@ -31,6 +36,9 @@ class Settings:
         constraints: Mapping[str, Any] | None = None,
         rules: Sequence[str] | None = None,
         derived: Mapping[str, str] | None = None,
+        reliability: float | Mapping[str, float] | None = None,
+        risk: str | float | None = None,
+        correlations: Mapping[tuple[str, str], float] | None = None,
         units: Mapping[str, str] | None = None,
         failure_values: Sequence[float] | None = None,
         direction: str = "minimize",
@@ -43,17 +51,20 @@ class Settings:
         min_gain: float | None = None,
         seed: int = 0,
     ) -> None:
-        self.space = Space(space, rules, derived)
+        asked = {"reliability": reliability, "risk": risk, "correlations": correlations}
+        self.tolerances = _tolerances(space, rules, derived, constraints, asked)
+        self.space = self.tolerances.runs if self.tolerances else Space(space, rules, derived)
+        self.designs = self.tolerances.designs if self.tolerances else self.space
         self.derived = self.space.derived
         self.fidelities = Fidelities.of(fidelities, continues=continues)
         self.objectives = Objectives.of(
             objective, direction, constraints, self.derived, failure_values
         )
-        # No run is spent to learn that a design breaks a limit that its formula shows.
-        known = [limit for limit in self.objectives.limits if limit.output in self.derived.exact]
-        self.space.rules += [
-            Rule(own.as_rule(), self.space.variables, self.derived) for own in known
-        ]
+        self._add_known_limits()
+        if self.tolerances and self.fidelities.by_steps:
+            raise ValueError(
+                "A study with tolerances cannot have Steps. Give it levels or a range."
+            )
         self.units = _checked_units(units)
         if self.objectives.several and (target, min_gain) != (None, None):
             which = "min_gain" if target is None else "A target"
@@ -103,6 +114,8 @@ class Settings:
             "target": self.target,
             "min_gain": self.min_gain,
             "seed": self.seed,
+            **dict.fromkeys(["reliability", "risk", "correlations"]),
+            **(self.tolerances.to_plain() if self.tolerances else {}),
         }
 
     @classmethod
@@ -123,6 +136,14 @@ class Settings:
             dict.fromkeys([*named, *(name for name in self.units if name not in variables)])
         )
 
+    def _add_known_limits(self) -> None:
+        """Make a rule of each limit that a design's formula shows, so that no run is spent on it."""
+        for limit in (own for own in self.objectives.limits if own.output in self.derived.exact):
+            names = self.derived.formulas[limit.output].names
+            if self.tolerances is None or self.tolerances.is_exact(names):
+                for space in {self.space, self.designs}:
+                    space.rules.append(Rule(limit.as_rule(), space.variables, space.derived))
+
     def _features(self) -> list[str]:
         """Return what the problem has that not every method can handle."""
         axes = [(isinstance(v, Choice), Axis(v).count) for v in self.space.free.values()]
@@ -133,14 +154,25 @@ class Settings:
             catalog.CONDITIONS: bool(self.space.conditions),
             catalog.STEPS: self.fidelities.by_steps,
             catalog.RANGE: self.fidelities.dial is not None,
+            catalog.TOLERANCES: self.tolerances is not None,
             catalog.FRONTS: self.objectives.several,
         }
         return [feature for feature, there in present.items() if there]
 
     def completed(self, x: Mapping[str, Any]) -> dict[str, Any]:
-        """Return a whole design. What `x` leaves out is as near the centre as the rules allow."""
-        space = self.space
-        centred = self.space.filled(x)
+        """Return a whole run. What `x` leaves out is as near the centre as the rules allow."""
+        if self.tolerances is None or not isinstance(x, Mapping):
+            return self._completed_design(x)
+        conditions = {name: x[name] for name in x if name in self.tolerances.conditions}
+        design = self._completed_design({name: x[name] for name in x if name not in conditions})
+        run = self.tolerances.usual_run(design | conditions)
+        if why := self.space.objection(self.space.numbers(run)):
+            raise ValueError(f"The start design {dict(x)} cannot be run: {why}.")
+        return run
+
+    def _completed_design(self, x: Mapping[str, Any]) -> dict[str, Any]:
+        space = self.designs
+        centred = space.filled(x)
         tries = _COMPLETIONS if space.free.keys() - x.keys() else 0
         others = np.random.default_rng(0).random((tries, len(space)))
         if tries and space.is_tight:
@@ -155,6 +187,20 @@ class Settings:
         if why := space.objection(space.numbers(centred)):
             raise ValueError(f"The start design {dict(x)} cannot be run: {why}.")
         return centred  # it names a variable that its own values make inactive
+
+
+def _tolerances(
+    space: Any, rules: Any, derived: Any, constraints: Any, asked: dict[str, Any]
+) -> Tolerances | None:
+    if isinstance(space, Mapping) and any(map(is_uncertain, space.values())):
+        limited = list(dict.fromkeys(limit.output for limit in parse_limits(constraints)))
+        return Tolerances(space, rules, derived, limited, **asked)
+    for name in (name for name, value in asked.items() if value is not None):
+        raise ValueError(
+            f"{name} is given, but nothing is uncertain. Give a variable its scatter, as in "
+            "mfbo.Real(1, 5, scatter=0.05), or add a condition such as mfbo.Normal(500, 100)."
+        )
+    return None
 
 
 def _checked_units(units: Mapping[str, str] | None) -> dict[str, str]:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfbo.same_design import design_key
+from mfbo.spec import distributions
 from mfbo.spec.derived import Derived
 from mfbo.spec.formulas import ZERO
 from mfbo.spec.projection import project
@@ -249,21 +249,30 @@ class Space:
         return self.snap(best, np).tolist()
 
     def to_plain(self) -> dict[str, Any]:
-        kinds = {kind: name for name, kind in _KINDS.items()}
-        return {
-            name: {
-                "kind": kinds[type(v)],
-                **(vars(v) | {"options": list(v.options)} if isinstance(v, Choice) else asdict(v)),
-            }
-            for name, v in self.variables.items()
-        }
+        return {name: _as_plain(variable) for name, variable in self.variables.items()}
 
 
-def variables_from_plain(stored: Mapping[str, Any]) -> dict[str, Variable]:
-    return {
-        name: _KINDS[fields["kind"]](**{k: v for k, v in fields.items() if k != "kind"})
-        for name, fields in stored.items()
-    }
+def _as_plain(variable: Variable) -> dict[str, Any]:
+    kind = next(name for name, own in _KINDS.items() if type(variable) is own)
+    fields = {"kind": kind, **vars(variable)}
+    if isinstance(variable, Choice):
+        fields["options"] = list(variable.options)
+    elif isinstance(variable.scatter, distributions.Distribution):
+        fields["scatter"] = distributions.to_plain(variable.scatter)
+    return fields
+
+
+def variables_from_plain(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a stored space's variables and conditions."""
+
+    def entry(kind: str, **fields: Any) -> Any:
+        if kind not in _KINDS:
+            return distributions.from_plain({"kind": kind, **fields})
+        if isinstance(fields.get("scatter"), dict):
+            fields["scatter"] = distributions.from_plain(fields["scatter"])
+        return _KINDS[kind](**fields)
+
+    return {name: entry(**fields) for name, fields in stored.items()}
 
 
 class _Scalars:

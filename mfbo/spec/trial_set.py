@@ -126,6 +126,11 @@ class TrialSet:
         """The leader, if it is feasible."""
         return self.leader if self._leader_rank[0] == 0 else None
 
+    @property
+    def has_top_result(self) -> bool:
+        top = self.settings.fidelities.top
+        return any(trial.fidelity == top and self.worked(trial) for trial in self.trials)
+
     def unstarted(self) -> list[dict]:
         """Return the start designs that have no top run yet."""
         top = self.settings.fidelities.top
@@ -256,6 +261,8 @@ class TrialSet:
 
     def _standing(self, trial: Trial) -> tuple[float, float] | None:
         objectives = self.settings.objectives
+        if self.settings.tolerances:  # a run is one part, and says nothing of a design's rank
+            return None
         if not self.worked(trial) or trial.fidelity != self.settings.fidelities.top:
             return None
         values = objectives.signed(trial.outputs)

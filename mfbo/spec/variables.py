@@ -4,11 +4,13 @@ The array methods take `xp`, either numpy or torch, so that one formula serves b
 """
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
 from typing import Any
 
+from mfbo.spec.distributions import as_distribution
 from mfbo.spec.values import copied, finite, is_finite, positive, suggestion
 
 
@@ -22,6 +24,8 @@ class Real:
         step: With it, the values are `low`, `low + step` and so on, up to `high`.
         when: A comparison of other variables, such as `'optimizer == "sgd"'`. Where it does not
             hold, this one is inactive and absent from `x`.
+        scatter: How far a part as built differs from its design: the standard deviation of a normal
+            error, that as a share such as `"2%"`, or the error's distribution.
     """
 
     low: float
@@ -31,8 +35,10 @@ class Real:
     unit: str = ""
     step: float | None = None
     when: str | None = None
+    scatter: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "scatter", _checked_scatter(self.scatter))
         low, high = finite("The lower bound", self.low), finite("The upper bound", self.high)
         if low > high or math.isinf(high - low):
             raise ValueError(f"The lower bound {low:g} must be below the upper bound {high:g}.")
@@ -61,11 +67,13 @@ class Real:
             return (xp.log(number) - math.log(low)) / (math.log(high) - math.log(low))
         return (number - low) / (high - low)
 
-    def _from_unit(self, u: Any, xp: Any) -> Any:
+    def _unrounded(self, u: Any) -> Any:
         low, high = self._ends()
         # Written so that 0 and 1 give the bounds exactly.
-        number = low ** (1 - u) * high**u if self.log else low * (1 - u) + high * u
-        number = xp.clip(number, self.low, self.high)
+        return low ** (1 - u) * high**u if self.log else low * (1 - u) + high * u
+
+    def _from_unit(self, u: Any, xp: Any) -> Any:
+        number = xp.clip(self._unrounded(u), self.low, self.high)
         if not self.step:
             return number
         steps = xp.round((number - self.low) / self.step)
@@ -121,6 +129,11 @@ class Integer(Real):
                     f"An Integer's {name} must lie within ±2**53 ({2**53:,}), beyond which "
                     f"floats skip whole numbers, but is {value!r}."
                 )
+        if self.scatter is not None:
+            raise ValueError(
+                "An Integer has no scatter. For whole nominal values that are built inexactly, "
+                "use Real with step=1."
+            )
         super().__post_init__()
 
     def _typed(self, number: float) -> Any:
@@ -143,10 +156,16 @@ class Integer(Real):
 
 @dataclass(frozen=True)
 class Choice:
-    """One of several options, which have no order. `when` is as for a `Real`."""
+    """One of several options. `when` and `unit` are as for a `Real`.
+
+    Args:
+        ordered: Whether neighbours in the list are alike, as gauges and standard sizes are.
+    """
 
     options: Sequence[Any]
     _: KW_ONLY
+    ordered: bool = False
+    unit: str = ""
     when: str | None = None
 
     def __post_init__(self) -> None:
@@ -164,6 +183,9 @@ class Choice:
 
     def _from_unit(self, u: Any, xp: Any) -> Any:
         return xp.clip(xp.floor(u * len(self.options)), 0, len(self.options) - 1)
+
+    def _unrounded(self, u: Any) -> Any:
+        return u * len(self.options) - 0.5
 
     def _number(self, value: Any) -> float:
         for index, option in enumerate(self.options):
@@ -191,6 +213,23 @@ class Axis:
 
     def __init__(self, variable: Variable) -> None:
         self.to_unit, self.from_unit = variable._to_unit, variable._from_unit
+        self.unrounded = variable._unrounded
         self.number, self.value = variable._number, variable._value
         self.count = variable._count()
         self.is_fixed = isinstance(variable, Real) and variable.low == variable.high
+
+
+def _checked_scatter(scatter: Any) -> Any:
+    """Return a positive number, a text such as "2%" or a distribution; or None for no scatter."""
+    if isinstance(scatter, str) and (
+        share := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*", scatter)
+    ):
+        return f"{share[1]}%" if float(share[1]) else None
+    if is_finite(scatter) and scatter >= 0:
+        return float(scatter) or None
+    if scatter is not None and as_distribution(scatter) is None:
+        raise ValueError(
+            f"scatter={scatter!r} must be a standard deviation that is not negative, a share such "
+            "as '2%', or a distribution such as mfbo.Uniform(-0.1, 0.1)."
+        )
+    return as_distribution(scatter)

@@ -41,7 +41,9 @@ def check_resumable(
     if set(old) != set(new):
         raise refuse(f"its variables are {list(old)}, not {list(new)}")
     for name in old:
-        if isinstance(old[name], Choice) != isinstance(new[name], Choice):
+        # A number that was fixed may become one of several cases.
+        gains_cases = wanted.tolerances and name in wanted.tolerances.cases[0]
+        if isinstance(old[name], Choice) != isinstance(new[name], Choice) and not gains_cases:
             raise refuse(f"its variable {name!r} is {old[name]}, not {new[name]}")
     before, now = stored.objectives.directions, wanted.objectives.directions
     if not before.keys() & now.keys():

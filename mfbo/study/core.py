@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mfbo.methods.protocol import Method, State
     from mfbo.study.planner import Plan, Planner
     from mfbo.study.surrogates import OutputModels
+    from mfbo.study.verdict import Verdict
 
 
 class StudyCore:
@@ -34,13 +35,14 @@ class StudyCore:
         self._planner: Planner | None = None
         self._surrogates: OutputModels | None = None
         self._convergence: tuple[Any, str | None] = None, None  # what it rests on, and the verdict
+        self._verdict: tuple[Any, Verdict | None] = None, None
         self._given = None if settings is None else settings.method
         if device is not None:
             from mfbo.study.planner import usable_device
 
             usable_device(device)
-        if settings is not None and settings.space.rules:
-            _ = settings.space.anchor  # refuses rules that nothing can keep
+        if settings is not None and settings.designs.rules:
+            _ = settings.designs.anchor  # refuses rules that nothing can keep
         self.records = Records.open(settings, storage)
         self._stated = settings  # None where the study follows whatever its file holds
 
@@ -69,7 +71,7 @@ class StudyCore:
     def __getstate__(self) -> dict[str, Any]:
         if self.records.store.uid:
             raise TypeError("A stored study is not pickled. Pass its path, and call Study.load.")
-        return {**vars(self), "_planner": None, "_surrogates": None}
+        return {**vars(self), "_planner": None, "_surrogates": None, "_verdict": (None, None)}
 
     @property
     def trial_set(self) -> TrialSet:
@@ -99,6 +101,34 @@ class StudyCore:
         if self._surrogates is None or self._surrogates.planner is not planner:
             self._surrogates = OutputModels(planner)
         return self._surrogates
+
+    def verdict(self) -> Verdict:
+        """Return what the runs so far say of the designs of a study with tolerances."""
+        from mfbo.study.verdict import Verdict
+
+        planner = self.planner()
+        ended = len(self.trial_set.trials) - len(self.trial_set.pending)
+        basis = planner, ended, self.trial_set.done, self.records.restarts, planner.noisy
+        if self._verdict[1] is None or self._verdict[0] != basis:
+            self._verdict = basis, Verdict(planner)
+        return self._verdict[1]  # type: ignore[return-value]
+
+    def front(self) -> list[Trial]:
+        """Return the designs that no other beats, as users see them."""
+        self.records.sync()
+        if self.settings.tolerances:
+            return [detached(own, self.records.store.folders) for own in self.verdict().front]
+        self.update_choice()
+        return [self.handed_out(self.trial_set.trials[index]) for index in self.records.front()]
+
+    def best(self) -> Trial | None:
+        """Return the best of those, or a compromise."""
+        self.records.sync()
+        if self.settings.tolerances:
+            leader, folders = self.verdict().leader, self.records.store.folders
+            return detached(leader.design, folders) if leader and not leader.doubt else None
+        self.update_choice()
+        return (best := self.records.best()) and self.handed_out(best)
 
     def method(self) -> Method:
         """Return the study's method. A user's own must have been given to this process."""
@@ -178,18 +208,27 @@ class StudyCore:
 
     def _plan(self, state: State, n: int, fidelity: Fidelity) -> Plan:
         """Return the method's proposals, or none if the study has converged."""
-        from mfbo.study.convergence import why_converged
         from mfbo.study.planner import Plan
 
-        if fidelity is None and self.settings.min_gain is not None:
+        settings, trial_set = self.settings, self.trial_set
+        has_target = settings.tolerances and settings.target is not None
+        if fidelity is None and (settings.min_gain is not None or has_target):
             # That takes a whole fit, so it is only asked again after a top run or other settings.
-            top_runs = sum(self.trial_set.rank(t) is not None for t in self.trial_set.trials)
+            top = settings.fidelities.top
+            top_runs = sum(t.fidelity == top and trial_set.worked(t) for t in trial_set.trials)
             if self._convergence[0] != (basis := (top_runs, self.records.restarts)):
-                self.update_choice()
-                self._convergence = basis, why_converged(self.surrogates(), self.records.best())
+                self._convergence = basis, self._why_finished()
             if reason := self._convergence[1]:
                 return Plan([], state, reason)
         return self.planner().plan(self.method(), state, n, fidelity)
+
+    def _why_finished(self) -> str | None:
+        from mfbo.study.convergence import why_converged
+
+        if self.settings.tolerances:
+            return self.verdict().why_finished()
+        self.update_choice()
+        return why_converged(self.surrogates(), self.records.best())
 
     def ask_check(self, x: dict[str, Any], level: int, owner: str) -> Trial:
         """Store a pending run of a given design, which tests the set-up."""

@@ -20,7 +20,7 @@ def run_to_repeat(planner: Planner, tested: int) -> tuple[Trial | None, int]:
     trial_set, settings = planner.trial_set, planner.trial_set.settings
     has_curves = settings.fidelities.by_steps or settings.fidelities.continues
     tests_itself = settings.method.name == "auto" and not (
-        has_curves or trial_set.costs.continues()
+        has_curves or trial_set.costs.continues() or settings.tolerances
     )
     is_ending = trial_set.top_runs_left() < _ENDING and trial_set.done > tested
     if tests_itself or not (trial_set.done >= GROWTH * tested or is_ending):
@@ -38,7 +38,7 @@ def run_to_repeat(planner: Planner, tested: int) -> tuple[Trial | None, int]:
     count = (history.runs.done & (history.runs.level == level)).sum()
     can_fit = history.learned and count >= len(settings.space) + _SPARE_RUNS
     if any(_zigzags(trial_set, t) for t in own) or (can_fit and seems_noisy(history, row)):
-        return runs[-1] if has_curves else trial_set.leader, trial_set.done
+        return runs[-1] if has_curves else trial_set.leader or runs[-1], trial_set.done
     return None, trial_set.done
 
 

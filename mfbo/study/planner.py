@@ -20,7 +20,8 @@ from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.trial import FALLBACK, Trial, notes_of
 from mfbo.spec.trial_set import TrialSet
 from mfbo.study.observations import Observations
-from mfbo.study.to_domain import composites_of, formulas_of, to_domain
+from mfbo.study.to_domain import composites_of, formulas_of
+from mfbo.study.to_uncertainty import domain_of_runs, to_uncertainty
 
 # Raise this when a method's state changes its form: a stored study then starts anew from its runs.
 _STATE_LAYOUT = 4
@@ -52,8 +53,9 @@ class Planner:
 
     def _start_on(self, device: torch.device) -> None:
         trial_set, settings = self.trial_set, self.trial_set.settings
+        uncertainty = to_uncertainty(settings)
         self._history = History(
-            to_domain(self.space),
+            domain_of_runs(settings, uncertainty),
             trial_set.costs.by_level(),
             [(limit.bound, limit.upper) for limit in settings.objectives.limits],
             objectives=len(settings.objectives.directions),
@@ -61,6 +63,7 @@ class Planner:
             seed=settings.seed,
             device=device,
         )
+        self._history.uncertainty = uncertainty
         self._history.by_steps = settings.fidelities.by_steps
         self._history.ceilings = settings.objectives.ceilings()
         self._inner: dict[Any, Fidelity] = settings.fidelities.inner()

@@ -8,9 +8,13 @@ from mfbo.storage.records import Records
 
 def standing(records: Records) -> str | None:
     """Return what a study has found in a few words, if it has found anything."""
+    settings = records.trial_set.settings
+    if settings.tolerances:  # its true answer takes seconds to work out
+        value = records.search["state"].get("tolerances", {}).get("value")
+        return None if value is None else f"best about {settings.objectives.sign * value:.4g}"
     if (best := records.best_value()) is None:
         return None
-    several = records.trial_set.settings.objectives.several
+    several = settings.objectives.several
     return f"{len(records.front())} on the front" if several else f"best {best:.6g}"
 
 

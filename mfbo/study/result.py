@@ -11,11 +11,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mfbo.methods.catalog import DEAREST
 from mfbo.spec.estimate import Estimate
+from mfbo.spec.reliability import Reliability
 from mfbo.spec.trial import FALLBACK, Trial, notes_of
 from mfbo.spec.trial_set import TrialSet
 from mfbo.storage.checkpoints import kept_folder
 from mfbo.study.core import StudyCore
-from mfbo.study.summary import SPENDING, front_table, labelled_values, spending, summary_html
+from mfbo.study.summary import (
+    SPENDING,
+    front_table,
+    labelled_values,
+    reliability_table,
+    spending,
+    summary_html,
+)
 
 if TYPE_CHECKING:
     import pandas
@@ -54,6 +62,9 @@ class Result:
         trial: Its run, with the `curve` of a training.
         folder: That run's folder, if it left files there. Even a temporary one is never deleted.
         feasible: Whether it meets every constraint; under noise, with 95% confidence.
+        reliability: With tolerances, the share of parts that keep each limit. Then `x` is a nominal
+            design and no run, `value` and `outputs` are as for a `NominalDesign`, and `feasible`
+            says that the lower end of each interval is at least the required reliability.
         cost: What the study has spent.
         stop_reason: Why the run ended.
         message: All this in a sentence, with the cause if there is no feasible design.
@@ -75,6 +86,7 @@ class Result:
     trial: Trial | None = field(default=None, repr=False)
     folder: Path | None = None
     front: list[Trial] = field(default_factory=list, repr=False)
+    reliability: Reliability | None = field(default=None, repr=False)
 
     def to_dataframe(self) -> pandas.DataFrame:
         """Return one row for each trial. Needs the `pandas` extra."""
@@ -87,10 +99,13 @@ class Result:
         if settings.objectives.several and self.front:
             found = front_table(settings, self.front)
         spent = [SPENDING, *spending(settings, self.trials)]
-        return summary_html(f"{self.message} Cost: {self.cost:g}{budget}.", found, spent)
+        shares = [reliability_table(settings, self.reliability)] if self.reliability else []
+        return summary_html(f"{self.message} Cost: {self.cost:g}{budget}.", found, *shares, spent)
 
 
 def summarize(study: Study, core: StudyCore, stop_reason: str | None) -> Result:
+    if core.settings.tolerances:
+        return _under_tolerances(study, core, stop_reason)
     trial_set = core.trial_set
     estimate = core.records.estimate()
     leader = trial_set.trials[estimate.id] if estimate else trial_set.leader
@@ -114,6 +129,26 @@ def summarize(study: Study, core: StudyCore, stop_reason: str | None) -> Result:
         trial=shown,
         folder=None if shown is None else kept_folder(core.records, shown),
         front=front,
+    )
+
+
+def _under_tolerances(study: Study, core: StudyCore, stop_reason: str | None) -> Result:
+    trial_set, verdict = core.trial_set, core.verdict()
+    design = verdict.leader and verdict.leader.design
+    finding = verdict.message() if design else _finding(trial_set, None, None, 0)
+    stopped = [f"Stopped: {stop_reason}."] * bool(stop_reason)
+    return Result(
+        x=dict(design.x) if design else None,
+        value=design.value if design else None,
+        outputs=dict(design.outputs) if design else None,
+        reliability=design.reliability if design else None,
+        feasible=bool(verdict.front),
+        cost=trial_set.spent,
+        stop_reason=stop_reason,
+        message=" ".join([finding, *_caveats(core), *stopped]),
+        trials=list(map(core.handed_out, trial_set.trials)),
+        study=study,
+        front=core.front(),
     )
 
 

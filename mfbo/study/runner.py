@@ -280,7 +280,9 @@ class Runner:
             return
         trial = self._store(trial, outcomes, outputs, error)
         self.outages.ended(trial, last.details)
-        self._announce(trial, unusable=misformed and at_top and not self.core.trial_set.leader)
+        self._announce(
+            trial, unusable=misformed and at_top and not self.core.trial_set.has_top_result
+        )
 
     def _settle_training(
         self, relay: StepRelay, trial: Trial, outcomes: tuple[Outcome, ...], *, may_retry: bool

@@ -13,6 +13,7 @@ from mfbo.errors import StudyWarning
 from mfbo.execution.run_options import RunOptions
 from mfbo.extras import require
 from mfbo.spec.fidelities import Fidelity
+from mfbo.spec.reliability import Reliability
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial, noted
 from mfbo.spec.values import finite, whole
@@ -37,7 +38,8 @@ class Study:
     """The search for the best design of one problem.
 
     Args:
-        space: Each variable's `(low, high)` pair, `Real`, `Integer`, `Choice` or fixed value.
+        space: Each variable's `(low, high)` pair, `Real`, `Integer`, `Choice` or fixed value. A
+            condition, which nobody chooses, is a distribution such as `Normal`, or `Cases`.
         fidelities: Each fidelity's cost of a run, the cheapest first and the truth last. With a
             list of keys alone, costs are measured run times and the budget is in seconds. Or a
             `FidelityRange`; or `Steps`, for a training that reports as it goes.
@@ -47,6 +49,12 @@ class Study:
         rules: Comparisons of the variables, such as `"ribs * thickness <= 16"`. No run breaks one.
         derived: Formulas of variables and outputs, such as `{"usage": "stress / 250"}`. They can be
             objectives or be constrained. One of variables alone is known without a run.
+        reliability: With scatter or conditions, the share of parts that must keep each limit, or a
+            dict of such shares by output. By default 0.99.
+        risk: With scatter or conditions, what of the objective is optimized: its `"mean"`, which
+            is the default; a quantile such as 0.95, which that share of parts equal or beat; or its
+            `"worst"` value.
+        correlations: Between pairs of scatters or conditions, such as `{("load", "moment"): 0.5}`.
         units: Of outputs, such as `{"stress": "MPa"}`. A value that comes in another unit, from
             a solver or a table, is converted or refused.
         failure_values: Numbers with which the simulator says that it has no result, such as
@@ -106,11 +114,9 @@ class Study:
         """The best feasible run at the top fidelity, if any. Under noise, that of the best mean.
 
         With several objectives it is a compromise: of the front, the nearest to the best of each.
+        With tolerances it is a `NominalDesign` that is known to be reliable enough.
         """
-        self._core.records.sync()
-        self._core.update_choice()
-        best = self._core.records.best()
-        return best and self._core.handed_out(best)
+        return self._core.best()
 
     @property
     def front(self) -> list[Trial]:
@@ -118,10 +124,7 @@ class Study:
 
         Under noise they are chosen by the surrogate's means. With one objective, the best is alone.
         """
-        self._core.records.sync()
-        self._core.update_choice()
-        trials = self._core.trial_set.trials
-        return [self._core.handed_out(trials[index]) for index in self._core.records.front()]
+        return self._core.front()
 
     @property
     def stop_reason(self) -> str | None:
@@ -275,6 +278,19 @@ class Study:
 
         self._core.records.sync()
         return predict(self._core, x, fidelity, output)
+
+    def reliability(self, x: Design) -> Reliability:
+        """Return with what share of its parts a design keeps each limit, and all of them.
+
+        This runs nothing. The study needs tolerances, which may be added when it is resumed.
+        """
+        self._core.records.sync()
+        if self._core.settings.tolerances is None:
+            raise ValueError(
+                "This study has no tolerances. Open it again with scatter on its variables, as in "
+                "mfbo.Study({'t': mfbo.Real(1, 5, scatter=0.05)}, storage=...)."
+            )
+        return self._core.verdict().reliability(x)
 
     def model(
         self, *, output: str | None = None, warp: bool = False

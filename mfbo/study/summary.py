@@ -4,6 +4,7 @@ from collections import Counter
 from html import escape
 from typing import Any
 
+from mfbo.spec.reliability import Reliability, as_percent
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial
 
@@ -43,12 +44,28 @@ def spending(settings: Settings, all_trials: list[Trial]) -> list[list[Any]]:
 
 def front_table(settings: Settings, front: list[Trial]) -> list[list[Any]]:
     """Return a header, and a row for each run on a front: its objectives, then its design."""
-    names, variables = settings.objectives.directions, settings.space.free
+    names, variables = settings.objectives.directions, settings.designs.free
     rows = [
         [t.id, *(t.outputs[name] for name in names), *(t.x.get(name, "") for name in variables)]
         for t in front
     ]
-    return [["trial", *(label(settings, name) for name in [*names, *variables])], *rows]
+    table = [["trial", *(label(settings, name) for name in [*names, *variables])], *rows]
+    return [row[1:] for row in table] if settings.tolerances else table  # its designs are no runs
+
+
+def reliability_table(settings: Settings, reliability: Reliability) -> list[list[Any]]:
+    """Return a header, a row for each limited output, and one for all limits together."""
+    assert settings.tolerances is not None
+    rows = [
+        [
+            " and ".join(str(own) for own in settings.objectives.limits if own.output == name),
+            as_percent(required),
+            *map(as_percent, reliability[name]),
+        ]
+        for name, required in settings.tolerances.reliability.items()
+    ]
+    joint = ["all together", "", *map(as_percent, reliability.joint)]
+    return [["limit", "required", "reliability", "at least", "at most"], *rows, joint]
 
 
 def summary_html(message: str, *tables: list[list[Any]]) -> str:

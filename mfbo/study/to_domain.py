@@ -33,10 +33,15 @@ def to_domain(space: Space) -> Domain:
             for v in variables
         ),
         discrete=discrete,
-        categories={i: len(v.options) for i, v in enumerate(variables) if isinstance(v, Choice)},
+        categories={
+            i: len(v.options)
+            for i, v in enumerate(variables)
+            if isinstance(v, Choice) and not v.ordered
+        },
         snap=partial(_onto_rules, space, snap) if space.is_tight else snap,
         slack=partial(space.slack, xp=torch) if space.rules else None,
         anchor=tuple(space.anchor) if space.rules else None,
+        is_tight=space.is_tight,
     )
 
 

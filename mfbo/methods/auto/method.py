@@ -1,7 +1,9 @@
 """The default method."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import get_type_hints
 
 import torch
@@ -9,10 +11,12 @@ import torch
 from mfbo.methods.auto import first_design, trust
 from mfbo.methods.auto.loop import Loop, LoopState
 from mfbo.methods.curves import CurvePolicy
+from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.goals.users_parts import AcquisitionFactory, ModelFactory, UsersParts, accepts
 from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.protocol import Method, Proposal, State
+from mfbo.methods.tolerances.steps import ToleranceState, ToleranceSteps
 from mfbo.optim.sampling import OwnRandomness
 
 
@@ -43,6 +47,8 @@ class Auto(Method):
             self._require(option, accepts(getattr(self, option), arguments), what)
 
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
+        if history.uncertainty is not None:
+            return self._under_tolerances(Batch(history, n), state)
         if history.by_steps or (history.continues and history.top and not self._parts):
             return CurvePolicy().propose(history, state, n)
         batch, kinds = Batch(history, n), get_type_hints(LoopState)
@@ -51,7 +57,7 @@ class Auto(Method):
             if self._parts:
                 contexts.enter_context(OwnRandomness(batch.generator))
                 contexts.enter_context(torch.enable_grad())
-            self._fill(batch, memory)
+            self._fill(batch, lambda _: Loop(batch, memory, self._parts))
         plain = {name: getattr(part, "__dict__", part) for name, part in vars(memory).items()}
         return batch.proposals, {**plain, "noisy": memory.noise.noisy}
 
@@ -59,14 +65,20 @@ class Auto(Method):
     def _parts(self) -> UsersParts | None:
         return UsersParts(self.model, self.acquisition) if self.model or self.acquisition else None
 
-    def _fill(self, batch: Batch, state: LoopState) -> None:
+    def _under_tolerances(self, batch: Batch, state: State) -> tuple[list[Proposal], State]:
+        memory = ToleranceState(**state.get("tolerances", {}))
+        self._fill(batch, partial(ToleranceSteps, batch, memory))
+        return batch.proposals, {"tolerances": vars(memory)}
+
+    def _fill(self, batch: Batch, start: Callable[[list[Fidelity]], Loop | ToleranceSteps]) -> None:
+        """Propose the first design. Then `start` the steps, given the worthwhile fidelities."""
         history, runs, parts = batch.history, batch.history.runs, self._parts
         worthwhile = trust.worth_running(history, any_cost=parts is not None)
         first_design.propose(batch, worthwhile, least=2 if parts else 0)
         # A model of the user's may not be able to predict a level that it has not seen.
         counted = runs.level >= (history.top if parts else 0)
         can_model = all((runs.has(output) & counted).any() for output in range(history.outputs))
-        loop = Loop(batch, state, parts) if can_model and batch.open() else None
+        loop = start(worthwhile) if can_model and batch.open() else None
         # While an output has never come, each level is tried that is not known to lack it.
         unheard = {own.level for own in worthwhile} - {*runs.level[runs.done].tolist()}
         while batch.open():

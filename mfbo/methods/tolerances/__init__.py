@@ -1,0 +1,1 @@
+"""How the default method chooses runs, and names its answer, in a study with tolerances."""

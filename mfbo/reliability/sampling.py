@@ -1,0 +1,61 @@
+"""Importance sampling of k standard normals, from a mixture of normals about given centres."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from mfbo.models.kernels import squared_distances
+from mfbo.models.tensors import constant, indices
+
+# Shares of the sample. The plain normal bounds all weights, and a wide one guards against a region
+# of failure that has no centre.
+_PLAIN, _WIDE, _WIDTH = 1 / 4, 1 / 8, 2.0
+
+
+class Sample(NamedTuple):
+    """S parts, each in K of the cases."""
+
+    normals: Tensor  # S x k, independent
+    weights: Tensor  # S, which sum to 1
+    cases: Tensor  # S x K, as indices
+
+
+def sobol_normals(count: int, dim: int, seed: int, like: Tensor) -> Tensor:
+    """Return `count x dim` standard normals that are evenly spread, and fixed by the seed."""
+    return _on_host(count, dim, seed).to(like.device)
+
+
+@lru_cache(maxsize=64)
+def _on_host(count: int, dim: int, seed: int) -> Tensor:
+    if not dim:
+        return torch.zeros(count, 0, dtype=torch.float64)
+    uniform = SobolEngine(dim, scramble=True, seed=seed).draw(count, dtype=torch.float64)
+    return torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9))
+
+
+def mixture(centres: Tensor, count: int, seed: int) -> tuple[Tensor, Tensor]:
+    """Return about `count x k` normals, most of them near `c x k` centres, and their weights."""
+    dim = centres.shape[-1]
+    if not dim:
+        return centres.new_zeros(1, 0), centres.new_ones(1)
+    each = math.ceil(count * (1 - _PLAIN - _WIDE) / len(centres))
+    sizes = (int(count * _PLAIN), int(count * _WIDE), *[each] * len(centres))
+    means = torch.cat([centres.new_zeros(2, dim), centres])
+    widths = constant((1.0, _WIDTH, *[1.0] * len(centres)), centres.device)
+    member = indices([k for k, size in enumerate(sizes) for _ in range(size)], centres)
+    normals = means[member] + widths[member, None] * sobol_normals(len(member), dim, seed, centres)
+
+    log_shares = constant(sizes, centres.device).log() - dim * widths.log()
+    log_mixture = (log_shares - squared_distances(normals, means) / (2 * widths**2)).logsumexp(-1)
+    return normals, (-normals.square().sum(-1) / 2 - log_mixture).softmax(-1)
+
+
+def resampled(weights: Tensor, count: int) -> Tensor:
+    """Return `count` indices that stand for `n` weights, with equal weights of their own."""
+    ends = weights.cumsum(-1)
+    marks = (torch.arange(count, device=weights.device) + 0.5) / count * ends[-1]
+    return torch.searchsorted(ends, marks).clamp_max(len(weights) - 1)
