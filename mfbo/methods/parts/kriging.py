@@ -104,6 +104,7 @@ def fit_model(
     *,
     window: Window | None = None,
     is_brief: bool = True,
+    widen: bool | str = True,
     **options: Any,
 ) -> Surrogate:
     """Return that model, or a range's. A brief fit takes what a suggestion can afford."""
@@ -120,7 +121,7 @@ def fit_model(
     counts = np.bincount(history.runs.level[rows], minlength=history.top + 1)
     runs = counts[levels_of(history, model)].tolist()
     effort = {"restarts": 3, "iterations": 6, "max_points": 200, "runs": runs}
-    model.custom_fit(None, optimizer_kwargs=effort if is_brief else None)
+    model.custom_fit(None, optimizer_kwargs={**(effort if is_brief else {}), "widen": widen})
     return model
 
 

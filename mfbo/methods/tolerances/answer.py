@@ -6,11 +6,11 @@ from mfbo.methods.history import History
 from mfbo.methods.parts.failures import learn_failures
 from mfbo.methods.tolerances.problem import StudyProblem, front_shares
 from mfbo.reliability import Assessment
-
+from mfbo.methods.tolerances.steps import E
 
 def fitted_problem(history: History) -> StudyProblem:
     """Return the problem on whole fits, whose error bars allow for the fit's own errors."""
-    problem = StudyProblem(history, {}, learn_failures(history, None), is_brief=False)
+    problem = StudyProblem(history, {}, learn_failures(history, None), is_brief=bool(E("FB",0)))
     problem.generator = history.generator(2)  # so that pending runs do not change the answer
     return problem
 

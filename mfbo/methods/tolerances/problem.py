@@ -21,6 +21,7 @@ from mfbo.reliability.problem import Aim, Solution
 _NEIGHBOURS = 4  # discrete designs near the end of a descent, whose reals are then searched again
 _STEPS_ON_A_FRONT = {2: 6, 3: 3, 4: 2}  # between its ends, which gives 7 to 10 designs
 _ALOOF = 100.0  # at an end of a front, the other objectives count so many times less
+_INSIDE = 1e-5  # on the cube: a descent keeps the rules by this much, since its end is not exact
 _WORKING = 0.99  # the share of parts that the simulator must solve, if no limit asks for more
 
 
@@ -40,8 +41,8 @@ class StudyProblem(ReliabilityProblem):
         measures = [*uncertainty.objectives, *uncertainty.limits]
         rows = {own.output: runs.has(own.output) for own in measures}
         untried = [k for k in range(history.top) if k not in runs.level[runs.done]]
-        options |= {"noisy": history.noisy, "more_levels": [*untried, history.top]}
-        models = fit_outputs(history, rows, state, warp="upper", **options)
+        options |= {"widen": {"n":"nearby","t":True,"f":False}[__import__("os").environ.get("WI","n")], "noisy": history.noisy, "more_levels": [*untried, history.top]}
+        models = fit_outputs(history, rows, state, warp={"u":"upper","n":False,"b":True}[__import__("os").environ.get("WARP","u")], **options)
         measures = [replace(own, output=index) for index, own in enumerate(measures)]
         if failures is not None and failures.fails[-1]:
             share = max([_WORKING, *(own.quantile or 0 for own in uncertainty.limits)])
@@ -71,7 +72,8 @@ class StudyProblem(ReliabilityProblem):
     def rules(self, point: Tensor) -> tuple[Tensor, Tensor]:
         if (slack := self.domain.slack) is None or self.domain.is_tight:
             return super().rules(point)
-        return values_and_jacobian(lambda X: slack(X).diagonal(), point, len(slack(point)))
+        values, slopes = values_and_jacobian(lambda X: slack(X).diagonal(), point, len(slack(point)))
+        return values + _INSIDE * slopes.norm(dim=-1), slopes
 
     def design(self, point: Tensor) -> Tensor:
         """Rules that few designs keep are met by moving each point onto them."""

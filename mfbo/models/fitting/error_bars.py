@@ -30,6 +30,9 @@ def widening(values: Values, rows: Rows, settings: FitSettings) -> Values:
     variance = torch.zeros_like(values["log_variance"])
     shortening = variance.new_zeros(*variance.shape, 1)
     for (level, own), count in zip(groups.items(), counts, strict=True):
+        if settings.widen == "nearby":
+            variance[:, level] = log_optimism(len(own), dim)
+            continue
         log_factor = log_optimism(count, dim)
         if settings.is_brief:  # a search's next run corrects it, so only the crowding counts
             log_factor -= log_optimism(len(own), dim)

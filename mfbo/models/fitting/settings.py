@@ -24,7 +24,7 @@ class FitSettings:
     iterations: int = 40
     max_points: int = 1000  # of one level
     first_level: int = 0  # the levels below keep their values
-    widen: bool = True
+    widen: bool | str = True  # "nearby" serves predictions among the runs alone
     # mfbo's own searches need a brief fit, of a changing part of a growing set of runs. They give
     # the number of runs that each level has in all.
     runs: list[int] | None = None
