@@ -9,12 +9,24 @@ from pathlib import Path
 import griffe
 import griffe2md
 
-MODULES = ["", ".methods", ".models", ".acquisitions", ".optim", ".problems", ".report"]
+MODULES = [
+    "",
+    ".methods",
+    ".models",
+    ".acquisitions",
+    ".optim",
+    ".reliability",
+    ".problems",
+    ".report",
+]
 MODULES += [".integrations.sklearn", ".integrations.optuna", ".integrations.ax"]
 # A class's public members are its own that have a docstring. Of these classes, only some are.
 MEMBERS = {
     "Batch": ["open", "levels", "candidates", "is_new", "add", "fill_space"],
     "History": ["feasible", "best_row", "generator"],
+    "ReliabilityProblem": ["best_design", "safe_design", "assess"],
+    "LogReliabilityGain": [],
+    "Measure": [],
     "Method": ["propose"],
     "PopulationSearch": ["minimize", "maximize"],
     "HierarchicalKriging": [
@@ -23,7 +35,15 @@ MEMBERS = {
     ],
 }
 WITHOUT_MEMBERS = ("mfbo.methods", "mfbo.acquisitions", "mfbo.optim")  # but for those above
-MADE_BY_MFBO = ("History", "Result", "Trial", "TrialContext")  # so their constructors are private
+MADE_BY_MFBO = (
+    "History",
+    "Result",
+    "Trial",
+    "TrialContext",
+    "NominalDesign",
+    "Reliability",
+    "Assessment",
+)  # so their constructors are private
 STYLE = {
     **dict.fromkeys(["summary", "show_bases", "show_if_no_docstring", "inherited_members"], False),
     **dict.fromkeys(["show_root_full_path", "show_root_members_full_path"], False),

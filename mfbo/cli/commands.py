@@ -246,7 +246,7 @@ def status(file: Path, *, results: Path | None) -> int:
 def export(file: Path, *, results: Path | None, output: Path | None) -> int:
     study = _open(file, results=results, output=output)
     settings = core_of(study).settings
-    front = {trial.id for trial in study.front} if settings.objectives.several else set()
+    front = set(core_of(study).front_ids())
     write_table(*trial_table(settings, study.trials, front), output)
     return 0
 

@@ -12,6 +12,7 @@ from mfbo.cli.inputs import Inputs
 from mfbo.cli.placeholders import Template
 from mfbo.cli.solver import Solver
 from mfbo.methods.catalog import CATALOG, method_class
+from mfbo.spec.distributions import KINDS
 from mfbo.spec.fidelity_range import FidelityRange
 from mfbo.spec.settings import Settings
 from mfbo.spec.values import is_number, suggestion
@@ -33,11 +34,18 @@ _STUDY_KEYS = (
     "derived",
     "units",
     "failure_values",
+    "reliability",
+    "risk",
+    "correlations",
 )
 _RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
 _SOLVER_KEYS = ("command", "templates", "output", "files", "harmless", "queue")
 _OWN_KEYS = ("minimize", "maximize", "space", "fidelities", "method", "storage", "device")
-_NUMBER_KEYS = ("budget", "target", "min_gain", "seed", *_RUN_KEYS)
+_NUMBER_KEYS = ("budget", "target", "min_gain", "seed", "reliability", "risk", *_RUN_KEYS)
+_VARIABLE_KEYS = (
+    *("low", "high", "log", "integer", "step", "unit", "scatter"),
+    *("choices", "ordered", "when"),
+)
 _KEYS = (*_STUDY_KEYS, *_RUN_KEYS, *_SOLVER_KEYS, *_OWN_KEYS)
 
 
@@ -252,17 +260,19 @@ def _variable(name: str, spec: Any) -> Any:
                 f"{{ low = .., high = .. }} or {{ choices = [..] }}, not {spec!r}."
             )
         return spec
-    _check_keys(
-        spec,
-        ("low", "high", "log", "integer", "step", "unit", "choices", "when"),
-        f" of the variable {name!r}",
-    )
+    _check_keys(spec, (*_VARIABLE_KEYS, *KINDS), f" of the variable {name!r}")
     options = dict(spec)
     try:
+        if options.keys() & KINDS.keys():
+            return _distribution(options)
         if "choices" in options:
-            if options.keys() - {"choices", "when"}:
-                raise ValueError("With choices it takes nothing else but when.")
-            return Choice(options["choices"], when=options.get("when"))
+            if options.keys() - {"choices", "ordered", "unit", "when"}:
+                raise ValueError("With choices it takes nothing else but ordered, unit and when.")
+            return Choice(options.pop("choices"), **options)
+        if "ordered" in options:
+            raise ValueError("Only choices can be ordered.")
+        if isinstance(options.get("scatter"), dict):
+            options["scatter"] = _distribution(options["scatter"])
         if not all(isinstance(options.get(flag, False), bool) for flag in ("log", "integer")):
             raise ValueError("log and integer must be true or false, without quotes.")
         kind = Integer if options.pop("integer", False) else Real
@@ -271,6 +281,25 @@ def _variable(name: str, spec: Any) -> Any:
         return kind(**options)
     except ValueError as error:
         raise ValueError(f"Variable {name!r}: {error}") from None
+
+
+def _distribution(spec: dict[str, Any]) -> Any:
+    """Return a condition or a scatter, from a table such as { normal = [500, 100] }."""
+    kinds = [key for key in spec if key != "unit"]
+    if len(kinds) != 1 or kinds[0] not in KINDS:
+        raise ValueError(f"A distribution has a unit at most, and one of the keys {list(KINDS)}.")
+    kind, unit = kinds[0], spec.get("unit", "")
+    if kind == "cases":
+        return KINDS[kind](spec[kind], unit=unit)
+    if kind == "scipy" and isinstance(spec[kind], dict):
+        parameters = dict(spec[kind])
+        return KINDS[kind](parameters.pop("name", None), parameters, unit=unit)
+    if kind == "scipy" or not _is_pair(spec[kind]):
+        forms = {"uniform": "[low, high]", "scipy": '{ name = "gamma", a = 2.0 }'}
+        raise ValueError(
+            f"{kind} must be {forms.get(kind, '[mean, deviation]')}, not {spec[kind]!r}."
+        )
+    return KINDS[kind](*spec[kind], unit=unit)
 
 
 def _method(spec: Any) -> Any:

@@ -1,8 +1,9 @@
 """A design problem under uncertainty, on a fitted model."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,6 +21,10 @@ SAMPLE = 256  # parts for each measure, which place a quantile to about 0.02 dev
 _SCREENED, _SCREENING_SAMPLE = 128, 16  # random designs, and the parts by which each is judged
 _ROUNDS, _SETTLED = 3, 0.03  # a new sample is drawn after a descent that moved this far on the cube
 _MARGIN_ROUNDS, _QUICK, _FULL = 4, 2, 8  # assessments for a margin, and their slices
+_PADDING = 0.2  # of an interval, added to a margin, since the model knows less of the next design
+CAUTION = (
+    1.0  # deviations. They keep a search for the answer away from where the model only guesses
+)
 
 
 class Aim(NamedTuple):
@@ -94,15 +99,27 @@ class ReliabilityProblem:
     def safe_design(self, *, starts: Tensor | None = None) -> Assessment:
         """Return the best design that is known to keep its limits, with 95% intervals.
 
-        If the model is too unsure for any, return the best by its mean. Then `holds` is False.
+        If the model is too unsure for any, return the likeliest. Then `holds` is False.
         """
-        return self.with_margins(self.search(self.points(starts), self.aim).point, self.aim)
+        return self.with_margins(
+            self.search(self.points(starts), self.aim, CAUTION).point, self.aim
+        )
 
     @torch.no_grad()
     def assess(self, design: Tensor, *, slices: int = _FULL) -> Assessment:
         """Return the measures and reliabilities of a `d` design, from `slices` of 1,024 parts."""
         options = {"slices": slices, "with_noise": self.with_noise}
         return assess(self.objectives, self.limits, design.double(), **options)  # type: ignore[arg-type]
+
+    def with_responses(self, responses: list[Response]) -> Self:
+        """Return the same problem with other responses, of which the objectives come first."""
+        other, count = copy(self), len(self.objectives)
+        other.responses, other.objectives, other.limits = (
+            responses,
+            responses[:count],
+            responses[count:],
+        )
+        return other
 
     def design(self, point: Tensor) -> Tensor:
         """Return the `... x d` designs at points of the unit cube."""
@@ -140,7 +157,7 @@ class ReliabilityProblem:
         """Return the best end of descents from random points, and from the best of `n x d` starts."""
         begins = self._best_first(*self.screened, aim)[:descents]
         if len(starts):
-            known = self._best_first(starts, self._rough_values(starts), aim)
+            known = self._best_first(starts, self._rough_values(starts, doubt), aim)
             begins = torch.cat([known[:1], begins])
         return min((self.refine(x, aim, doubt) for x in begins), key=lambda own: own.merit)
 
@@ -192,26 +209,41 @@ class ReliabilityProblem:
         return point[:0], point.expand(0, -1)
 
     def with_margins(self, point: Tensor, aim: Aim) -> Assessment:
-        """Move from the best `d` point by the model's mean, until the limits are sure to hold."""
-        first, count = point, len(self.objectives)
-        found = self.assess(self.design(point), slices=_QUICK if self.limits else _FULL)
-        for attempt in range(_MARGIN_ROUNDS if self.limits else 0):
-            median, _, upper = found.limits.T
-            by_mean = self.measures(point, self.samples(point))[0][count:]
-            # Somewhat more than is needed here, since the model knows less of the next design.
-            margins = upper - by_mean + (upper - median) * 0.1 * 2**attempt
-            point = self.refine(point, aim, margins=margins).point
-            found = self.assess(self.design(point))
-            if found.holds.all():
-                return found
-        return self.assess(self.design(first)) if self.limits else found
+        """Move from a `d` point to the best design whose limits are sure to hold.
 
-    def _rough_values(self, points: Tensor) -> Tensor:
+        A descent takes every output to be a deviation worse than predicted. An assessment then
+        shows by how much each limit needs more or less margin than that, and the two take turns.
+        """
+        if not self.limits:
+            return self.assess(self.design(point))
+        count, padding = len(self.objectives), _PADDING
+        found, tried = self.assess(self.design(point), slices=_QUICK), []
+        for _ in range(_MARGIN_ROUNDS):
+            median, _, upper = found.limits.T
+            taken = self.measures(point, self.samples(point), CAUTION)[0][count:]
+            margins = upper - taken + padding * (upper - median)
+            start, point = point, self.refine(point, aim, CAUTION, margins).point
+            tried.append(found := self.assess(self.design(point)))
+            median, _, upper = found.limits.T
+            is_tight = (upper > 3 * padding * (median - upper)).any()
+            if not found.holds.all():
+                padding *= 2
+            elif is_tight or (point - start).abs().max() < 1e-3:
+                break
+        if sure := [own for own in tried if own.holds.all()]:
+            return min(
+                sure, key=lambda own: float(((own.objectives[:, 0] - aim[0]) / aim[1]).max())
+            )
+        return max(tried, key=lambda own: tuple(own.joint[[1, 0]].tolist()))
+
+    def _rough_values(self, points: Tensor, doubt: float = 0.0) -> Tensor:
         """Return the `n x measures` values of `n x d` points, by few parts."""
         designs, middle = self.design(points), self.design(points.mean(0))
         samples = (own.sample(middle, _SCREENING_SAMPLE) for own in self.responses)
         pairs = zip(self.responses, samples, strict=True)
-        return torch.stack([response.value(designs, sample) for response, sample in pairs], -1)
+        return torch.stack(
+            [response.value(designs, sample, doubt) for response, sample in pairs], -1
+        )
 
     def _best_first(self, points: Tensor, values: Tensor, aim: Aim) -> Tensor:
         objectives, limits = values.tensor_split([len(self.objectives)], -1)

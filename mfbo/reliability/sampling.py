@@ -63,7 +63,9 @@ def _turned_towards(directions: Tensor, normals: Tensor) -> Tensor:
     """
     mirror = torch.nn.functional.normalize(directions, dim=-1)
     mirror = torch.cat([mirror[:, :1] - 1, mirror[:, 1:]], -1)
-    mirror = torch.nn.functional.normalize(mirror, dim=-1) * (mirror.norm(dim=-1, keepdim=True) > 1e-6)
+    mirror = torch.nn.functional.normalize(mirror, dim=-1) * (
+        mirror.norm(dim=-1, keepdim=True) > 1e-6
+    )
     return normals - 2 * (normals * mirror).sum(-1, keepdim=True) * mirror
 
 

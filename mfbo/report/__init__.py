@@ -16,6 +16,7 @@ from mfbo.report.plots import (
     plot_importance,
     plot_margins,
     plot_progress,
+    plot_reliability,
     plot_slices,
     plot_validation,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "plot_importance",
     "plot_margins",
     "plot_progress",
+    "plot_reliability",
     "plot_slices",
     "plot_validation",
     "write_report",

@@ -1,11 +1,12 @@
 """The report's questions. Each answer is a verdict, then the figures behind it."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from mfbo.report import fronts, panels
+from mfbo.report import fronts, panels, tolerances
 from mfbo.report.answer import Answer, yes_or_no
 from mfbo.report.by_output import cheap_model, trust, variables
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
@@ -20,6 +21,9 @@ def best_design(data: Diagnostics) -> Answer:
     cost = f"The study has spent {result.cost:g}" + (f" of {budget:g}." if budget else ".")
     if result.estimate is not None:
         cost += " This design has the best mean, and need not have had the luckiest run."
+    if result.reliability:
+        cost += " This is a nominal design, and its outputs are predictions. Beside the objective,"
+        cost += " each is the value that the required share of parts stay within."
     plots = [panels.curves]
     return Answer(result.message, cost, rows and [["name", "value"], *rows], plots)
 
@@ -47,7 +51,7 @@ def feasibility(data: Diagnostics) -> Answer:
     if result.outputs is None:
         raise TooFewRuns("There is no run at the top fidelity to judge.")
     if not limits:
-        return Answer("Yes: the study has no constraints on its outputs.", _holding_back(data, []))
+        return Answer("Yes: the study has no constraints on its outputs.", data.holding_back())
     pairs = zip(limits, data.objectives.excesses(result.outputs), strict=True)
     active = [str(limit) for limit in limits if data.is_active(limit)]
     rows = [
@@ -64,19 +68,9 @@ def feasibility(data: Diagnostics) -> Answer:
     verdict = "Yes, at the top fidelity." if result.feasible else "No: this is the nearest miss."
     if result.estimate is not None:
         verdict = "Yes, with 95% confidence." if result.feasible else "Not known: runs are noisy."
-    details = _holding_back(data, active)
+    details = data.holding_back()
     header = ["constraint", "value", "margin", "met", "active"]
     return Answer(verdict, details, [header, *rows], [panels.margins])
-
-
-def _holding_back(data: Diagnostics, active_limits: list[str]) -> str:
-    """Return which limits, rules and bounds the best design, or any on the front, lies at."""
-    where = "the front" if data.objectives.several else "this design"
-    bounds = data.active_bounds()
-    if not (active := [*active_limits, *data.active_rules(), *bounds]):
-        return f"No constraint is active: {where} has room to every limit, rule and bound."
-    advice = " Wider bounds may give a better design." * bool(bounds)
-    return f"Active, and so what holds {where} back: {', '.join(active)}.{advice}"
 
 
 def more_budget(data: Diagnostics) -> Answer:
@@ -170,15 +164,25 @@ def all_runs(data: Diagnostics) -> Answer:
     return Answer(f"{len(data.trials)} runs.", details, rows and [header, *rows], sortable=True)
 
 
-TRADEOFFS = "What are the best trade-offs?"  # asked of several objectives alone
-QUESTIONS = {
-    "What is the best design?": best_design,
-    TRADEOFFS: best_tradeoffs,
-    "Is it feasible?": feasibility,
-    "Was the cheap model worth using?": cheap_model,
-    "Can the surrogate be trusted?": trust,
-    "Which variables matter?": variables,
-    "Would more budget help?": more_budget,
-    "What failed?": failures,
-    "What was run?": all_runs,
-}
+def questions(data: Diagnostics) -> dict[str, Callable[[Diagnostics], Answer]]:
+    """Return the questions that a study is asked, in their order."""
+    is_uncertain = data.settings.tolerances is not None
+    asked = {"What is the best design?": best_design}
+    if data.objectives.several:
+        asked["What are the best trade-offs?"] = (
+            tolerances.tradeoffs if is_uncertain else best_tradeoffs
+        )
+    if is_uncertain:
+        asked["How reliable is it?"] = tolerances.reliability
+        asked["Which scatter drives each limit?"] = tolerances.drivers
+        asked["What does the reliability cost?"] = tolerances.price
+    else:
+        asked["Is it feasible?"] = feasibility
+    return asked | {
+        "Was the cheap model worth using?": cheap_model,
+        "Can the surrogate be trusted?": trust,
+        "Which variables matter?": variables,
+        "Would more budget help?": tolerances.more_budget if is_uncertain else more_budget,
+        "What failed?": failures,
+        "What was run?": all_runs,
+    }

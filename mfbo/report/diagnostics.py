@@ -95,7 +95,7 @@ class Diagnostics:
         That is 2% of the limit, or for one of 0, of how far the top runs' values lie apart.
         """
         own = self.of(limit.output)
-        best = own.values(self.result.front or list(filter(None, [self.result.trial])))
+        best = own.values(self._best())
         top = own.values(own.runs_at(-1))
         size = abs(limit.bound) or (np.ptp(top) if len(top) else 0.0)
         return any(limit.excess(value) >= -_ACTIVE * size for value in best)
@@ -103,7 +103,7 @@ class Diagnostics:
     def active_bounds(self) -> list[str]:
         """Return in words the bounds that the best design, or any on the front, lies next to."""
         found = []
-        for name, variable in self.settings.space.free.items():
+        for name, variable in self.settings.designs.free.items():
             if isinstance(variable, Choice):
                 continue
             axis = Axis(variable)
@@ -116,7 +116,7 @@ class Diagnostics:
 
     def active_rules(self) -> list[str]:
         """Return the rules that a small step from the best design, or one on the front, breaks."""
-        space = self.settings.space
+        space = self.settings.designs
         if not (space.stated_rules and (designs := self._best_designs())):
             return []
         points = np.array([space.encode(space.numbers(x)) for x in designs])
@@ -126,7 +126,23 @@ class Diagnostics:
         return [text for text, broken in zip(space.stated_rules, is_broken, strict=False) if broken]
 
     def _best_designs(self) -> list[dict]:
-        return [trial.x for trial in self.result.front or filter(None, [self.result.trial])]
+        return [trial.x for trial in self._best()]
+
+    def _best(self) -> list[Trial]:
+        """Return the front, or else the nearest miss."""
+        if self.settings.tolerances:
+            return [own.design for own in self.core.verdict().candidates]
+        return self.result.front or list(filter(None, [self.result.trial]))
+
+    def holding_back(self) -> str:
+        """Return which limits, rules and bounds the best design, or any on the front, lies at."""
+        where = "the front" if self.objectives.several else "this design"
+        limits = [str(limit) for limit in self.objectives.limits if self.is_active(limit)]
+        bounds = self.active_bounds()
+        if not (active := [*limits, *self.active_rules(), *bounds]):
+            return f"No constraint is active: {where} has room to every limit, rule and bound."
+        advice = " Wider bounds may give a better design." * bool(bounds)
+        return f"Active, and so what holds {where} back: {', '.join(active)}.{advice}"
 
     @property
     def matters(self) -> bool:

@@ -27,6 +27,8 @@ class Front:
     def __init__(self, data: Diagnostics) -> None:
         if not data.objectives.several:
             raise TooFewRuns("This needs a study with several objectives.")
+        if data.settings.tolerances:
+            raise ValueError("With tolerances, no run lies on the front. Read result.front.")
         if not data.result.front:
             raise TooFewRuns("No run at the top fidelity has been feasible yet.")
         self.data = data

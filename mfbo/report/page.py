@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mfbo.extras import require
 from mfbo.report.answer import Answer, Plot
-from mfbo.report.answers import QUESTIONS, TRADEOFFS
+from mfbo.report.answers import questions
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
 from mfbo.report.panels import Panel
 from mfbo.report.plots import figure_of, png
@@ -27,9 +27,7 @@ def write_report(study: Study | Result, path: PathLike) -> None:
     check_output(Path(path), PAGES)
     data = Diagnostics(study)
     sections = []
-    for question, ask in QUESTIONS.items():
-        if question == TRADEOFFS and not data.objectives.several:
-            continue
+    for question, ask in questions(data).items():
         try:
             answer = ask(data)
         except TooFewRuns as reason:

@@ -5,7 +5,7 @@ import math
 
 from matplotlib.figure import Figure
 
-from mfbo.report import fronts, panels
+from mfbo.report import fronts, panels, tolerances
 from mfbo.report.axes import space_ticks
 from mfbo.report.diagnostics import Diagnostics
 from mfbo.study.result import Result
@@ -76,6 +76,11 @@ def plot_validation(study: Study | Result, *, output: str | None = None) -> Figu
 def plot_importance(study: Study | Result, *, output: str | None = None) -> Figure:
     """Draw each variable's part in the variance of the surrogate, interactions included."""
     return figure_of(panels.importance(Diagnostics(study, output)))
+
+
+def plot_reliability(study: Study | Result) -> Figure:
+    """With tolerances, draw each limited output over the parts of the best design."""
+    return figure_of(tolerances.distributions(Diagnostics(study)))
 
 
 def plot_margins(study: Study | Result, *, output: str | None = None) -> Figure:

@@ -173,6 +173,8 @@ class Choice:
         options = given.tolist() if hasattr(given, "tolist") else given
         if isinstance(options, str) or not isinstance(options, Sequence) or not len(options):
             raise ValueError(f"A Choice needs a list of options, not {given!r}.")
+        if not isinstance(self.ordered, bool):
+            raise ValueError(f"ordered must be True or False, not {self.ordered!r}.")
         object.__setattr__(self, "options", tuple(map(copied, options)))
         for index, option in enumerate(self.options):
             if self._number(option) != index:

@@ -121,6 +121,11 @@ class StudyCore:
         self.update_choice()
         return [self.handed_out(self.trial_set.trials[index]) for index in self.records.front()]
 
+    def front_ids(self) -> list[int]:
+        """Return the runs that a table marks as a front. With tolerances, no run is on it."""
+        has_runs = self.settings.objectives.several and not self.settings.tolerances
+        return [trial.id for trial in self.front()] if has_runs else []
+
     def best(self) -> Trial | None:
         """Return the best of those, or a compromise."""
         self.records.sync()

@@ -321,8 +321,7 @@ class Study:
 
     def to_dataframe(self) -> pandas.DataFrame:
         """Return one row for each trial; `trial_front` marks a front. Needs the `pandas` extra."""
-        front = [trial.id for trial in self.front] if self._core.settings.objectives.several else []
-        header, rows = trial_table(self._core.settings, self.trials, front)
+        header, rows = trial_table(self._core.settings, self.trials, self._core.front_ids())
         return require("pandas", "pandas").DataFrame(rows, columns=header)
 
     def __repr__(self) -> str:

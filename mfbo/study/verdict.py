@@ -5,9 +5,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
-from mfbo.methods.tolerances.answer import best_designs, fitted_problem
+from mfbo.methods.tolerances.answer import best_designs, best_value, fitted_problem
 from mfbo.methods.tolerances.problem import StudyProblem
 from mfbo.reliability import Assessment
 from mfbo.spec.front import compromise, front_of
@@ -22,7 +21,6 @@ _NEAR = 0.15  # of each range, beyond the scatter: how far from a design a run c
 class Candidate(NamedTuple):
     design: NominalDesign
     assessment: Assessment
-    hoped: float  # its first objective if the models' means are right, so that it needs no margin
     doubt: str | None  # why its reliability is not claimed
 
 
@@ -45,19 +43,15 @@ class Verdict:
     def problem(self) -> StudyProblem:
         if not self.can_model:
             raise ValueError("A reliability needs a finished run at the top fidelity.")
-        with torch.no_grad():
-            return fitted_problem(self.history)
+        return fitted_problem(self.history)
 
     @cached_property
     def candidates(self) -> list[Candidate]:
         """The front of the designs that are known to hold, or if none is, the likeliest to."""
         if not self.can_model:
             return []
-        sign = self.settings.objectives.sign
-        found = [
-            Candidate(self.design_of(own), own, sign * hoped, self._doubt(own))
-            for own, hoped in best_designs(self.problem)
-        ]
+        designs = best_designs(self.problem)
+        found = [Candidate(self.design_of(own), own, self._doubt(own)) for own in designs]
         sure = [own for own in found if own.doubt is None]
         if not sure:
             return [max(found, key=lambda own: own.design.reliability.joint.value)]
@@ -121,6 +115,13 @@ class Verdict:
         holds = " Each limit holds as reliably as required." * bool(objectives.limits)
         return f"{subject} has {values}.{holds}{joint}"
 
+    @cached_property
+    def possible_gain(self) -> float:
+        """By how much a design may beat the leader, if the models err by a deviation in its favour."""
+        assert self.leader is not None
+        found = self.leader.assessment
+        return max(float(found.objectives[0, 0]) - best_value(self.problem, found.design, 1.0), 0.0)
+
     def why_finished(self) -> str | None:
         """Return the reason to stop, if the design has reached the `target` or the `min_gain`."""
         settings = self.settings
@@ -130,17 +131,11 @@ class Verdict:
         ends = [sign * end for end in interval[settings.objectives.name]]
         if settings.target is not None and max(ends) <= sign * settings.target:
             return "the target is reached"
-        if settings.min_gain is None:
-            return None
-        with torch.no_grad():
-            problem, start = self.problem, leader.assessment.design.unsqueeze(0)
-            point = problem.search(start, problem.aim, doubt=-1.0).point
-            gain = max(ends) - float(problem.measures(point, problem.samples(point), -1.0)[0][0])
-        if gain >= settings.min_gain:
+        if settings.min_gain is None or (gain := self.possible_gain) >= settings.min_gain:
             return None
         return (
             f"the study has converged. If the models err by a deviation in its favour, a design "
-            f"may be better by {max(gain, 0):.2g}, which is less than min_gain={settings.min_gain:g}"
+            f"may be better by {gain:.2g}, which is less than min_gain={settings.min_gain:g}"
         )
 
     def _values(self, candidates: list[Candidate]) -> dict[int, list[float]]:

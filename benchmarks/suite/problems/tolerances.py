@@ -4,10 +4,11 @@ Limits are g >= 0. The optima were found by sampling, so they differ a little fr
 """
 
 from collections.abc import Callable
-from statistics import NormalDist
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import norm, qmc
 
 import mfbo
 
@@ -61,7 +62,7 @@ def misleading(problem):
     return problem._replace(cheap=cheap)
 
 
-_SHARE = NormalDist().cdf
+_SHARE = norm.cdf
 PROBLEMS = {
     "three-limits": Problem(
         dict.fromkeys("ab", mfbo.Real(0, 10, scatter=0.3)),
@@ -128,10 +129,17 @@ def random_inputs(problem):
     return sum(bool(getattr(entry, "scatter", True)) for entry in problem.space.values())
 
 
-def failure_rates(problem, design, count=2_000_000):
-    """Each limit's rate by plain Monte Carlo, which is good to 2% at three deviations."""
-    normals = np.random.default_rng(0).standard_normal((count, random_inputs(problem)))
-    return [float(np.mean(g < 0)) for g in problem.limits(parts_of(problem, design, normals))]
+@cache
+def _wide_sample(dim):
+    """Sobol normals that are 1.6 times too wide, and the weights that make up for that."""
+    normals = 1.6 * norm.ppf(qmc.Sobol(dim, seed=0).random(2**18).clip(1e-12))
+    return normals, 1.6**dim * np.exp((normals**2).sum(1) / 2 * (1.6**-2 - 1)) / len(normals)
+
+
+def failure_rates(problem, design):
+    """Each limit's rate by a simulation of the true model, which is good to about 1%."""
+    normals, weights = _wide_sample(random_inputs(problem))
+    return np.array([weights @ (g < 0) for g in problem.limits(parts_of(problem, design, normals))])
 
 
 def study_of(problem, seed, budget, levels=2):

@@ -32,7 +32,7 @@ class StudyProblem(ReliabilityProblem):
     """
 
     def __init__(
-        self, history: History, state: dict[str, Any], failures: FailureModel | None, **options: Any
+        self, history: History, state: dict[str, Any], failures: FailureModel | None
     ) -> None:
         assert history.uncertainty is not None
         uncertainty, runs = history.uncertainty, history.runs
@@ -41,8 +41,11 @@ class StudyProblem(ReliabilityProblem):
         measures = [*uncertainty.objectives, *uncertainty.limits]
         rows = {own.output: runs.has(own.output) for own in measures}
         untried = [k for k in range(history.top) if k not in runs.level[runs.done]]
-        options |= {"widen": {"n":"nearby","t":True,"f":False}[__import__("os").environ.get("WI","n")], "noisy": history.noisy, "more_levels": [*untried, history.top]}
-        models = fit_outputs(history, rows, state, warp={"u":"upper","n":False,"b":True}[__import__("os").environ.get("WARP","u")], **options)
+        options = {"noisy": history.noisy, "more_levels": [*untried, history.top]}
+        # A brief fit often misses the relation between the levels, which costs top runs here.
+        models = fit_outputs(
+            history, rows, state, warp="upper", is_brief=False, widen="nearby", **options
+        )
         measures = [replace(own, output=index) for index, own in enumerate(measures)]
         if failures is not None and failures.fails[-1]:
             share = max([_WORKING, *(own.quantile or 0 for own in uncertainty.limits)])
@@ -72,7 +75,9 @@ class StudyProblem(ReliabilityProblem):
     def rules(self, point: Tensor) -> tuple[Tensor, Tensor]:
         if (slack := self.domain.slack) is None or self.domain.is_tight:
             return super().rules(point)
-        values, slopes = values_and_jacobian(lambda X: slack(X).diagonal(), point, len(slack(point)))
+        values, slopes = values_and_jacobian(
+            lambda X: slack(X).diagonal(), point, len(slack(point))
+        )
         return values + _INSIDE * slopes.norm(dim=-1), slopes
 
     def design(self, point: Tensor) -> Tensor:

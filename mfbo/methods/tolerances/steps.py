@@ -1,6 +1,5 @@
 """One step under tolerances: fit, choose a design, choose the part to run and its fidelity."""
 
-import os
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -14,14 +13,12 @@ from mfbo.methods.protocol import State
 from mfbo.methods.tolerances.problem import StudyProblem, front_shares
 from mfbo.reliability import LogReliabilityGain
 
-
-def E(n, d):
-    return float(os.environ.get(n, d))
-
-
 _SOLVED = 5e-4  # of the design's ranges: an error that is not worth a run while another is larger
 _OPTIMISM = 2.0  # deviations, by which a design that is explored may be better than predicted
-_IN_A_ROW, _LEAD = 1.5, 10  # cheap runs before a top run is due: in top runs' cost, for each input
+_EXPLORING = 4  # one step in so many looks at such a design
+# The cost of cheap runs, in top runs: before the first top run for each input, and between two.
+_LEAD, _IN_A_ROW = 0.4, 1.5
+_MOST_IN_A_ROW = 10  # for each input, however little they cost
 
 
 @dataclass
@@ -42,9 +39,7 @@ class ToleranceSteps:
         self.batch, self.history, self.state = batch, batch.history, state
         self.fidelities = fidelities
         self.search: Search = brief_search(batch, state.search)
-        self.problem = StudyProblem(
-            self.history, state.fits, self.search.failures, is_brief=bool(E("BRIEF", 1))
-        )
+        self.problem = StudyProblem(self.history, state.fits, self.search.failures)
         self.aims = len(front_shares(self.history.objectives))
         self._gains: dict[tuple[int, bool], LogReliabilityGain] = {}
 
@@ -55,18 +50,37 @@ class ToleranceSteps:
         index, turn = self.state.steps % self.aims, self.state.steps // self.aims
         self.state.steps += 1
         gain = self._gain(index, explores=False)
-        # Each limit that is active needs a top run of its own, and the last ones confirm it.
+        # Each limit that is active needs a top run of its own, and the last runs confirm them.
         confirming = max(float(gain.active), 1) * self.aims
         is_ending = self.batch.left < (confirming + 1) * self.history.costs[-1]
-        if not is_ending and (gain.error < _SOLVED or turn % E("EVERY", 4) == E("EVERY", 4) - 1):
-            gain = max(gain, self._gain(index, explores=True), key=lambda own: float(own.error))
+        fidelities = self._open_fidelities(is_ending)
+        if not is_ending and gain.error < _SOLVED:
+            gain = self._less_known(gain, index)
+        elif not is_ending and turn % _EXPLORING == _EXPLORING - 1:
+            # Until the best design is solved, only the cheapest runs are spent on others.
+            if cheapest := [
+                own for own in fidelities if own in self.fidelities[:-1] or self._alone
+            ]:
+                gain, fidelities = self._less_known(gain, index), cheapest
         gain.set_X_pending(self.batch.pending_inputs())
-        runs = [(self._best_run(gain, own), own) for own in self._open_fidelities(is_ending)]
+        highest = self.history.fidelities.affordable(self.batch.left)[-1:]
+        return self._propose(gain, fidelities) or self._propose(gain, highest)
+
+    def _propose(self, gain: LogReliabilityGain, fidelities: list[Fidelity]) -> bool:
+        runs = [(self._best_run(gain, own), own) for own in fidelities]
         if not (found := [(run.score, fidelity, run) for run, fidelity in runs if run]):
             return False
         _, fidelity, run = max(found, key=lambda own: own[:2])
         self.batch.add(run.point, fidelity.level, cost=fidelity.cost, place=fidelity.place)
         return True
+
+    @property
+    def _alone(self) -> bool:
+        return len(self.fidelities) == 1
+
+    def _less_known(self, gain: LogReliabilityGain, index: int) -> LogReliabilityGain:
+        """Return the criterion of a design that might be better, if its error is the larger."""
+        return max(gain, self._gain(index, explores=True), key=lambda own: float(own.error))
 
     def _gain(self, index: int, *, explores: bool) -> LogReliabilityGain:
         """Return the criterion for the best design of an aim, or for one that might be better."""
@@ -93,7 +107,7 @@ class ToleranceSteps:
         """Return the best design if the models err in its favour. It may replace the best one."""
         problem, best = self.problem, self._known[index]
         aim = problem.aim_of(index, self._known[: self.history.objectives])
-        point = problem.search(best.unsqueeze(0), aim, -E("OPT", _OPTIMISM), descents=1).point
+        point = problem.search(best.unsqueeze(0), aim, -_OPTIMISM, descents=1).point
         better = min((problem.refine(x, aim) for x in (best, point)), key=lambda own: own.merit)
         self.state.designs[index] = problem.plain(better.point)
         return point
@@ -104,22 +118,19 @@ class ToleranceSteps:
         return self.history.tensor(designs)
 
     def _open_fidelities(self, is_ending: bool) -> list[Fidelity]:
-        *cheap, highest = self.history.fidelities.affordable(self.batch.left)
-        places = self.batch.places(*TRIED)
+        """Return those of the next run. The cheap ones lead, and then a top run is due at times."""
+        history, places = self.history, self.batch.places(*TRIED)
+        *cheap, highest = history.fidelities.affordable(self.batch.left)
+        cheap = [own for own in cheap if own in self.fidelities]
+        if is_ending:  # only what is left over beside the last top runs
+            return [own for own in cheap if own.cost <= self.batch.left % highest.cost] or [highest]
         since = places[np.flatnonzero(places == 1).max(initial=-1) + 1 :]
-        spent = self.history.fidelities.costs_at(since).sum() / highest.cost
-        worth = (
-            E("ROW", _IN_A_ROW)
-            if len(since) < len(places)
-            else max(self.history.domain.dim * E("LEAD", 0.5), _IN_A_ROW)
-        )
-        if is_ending and self.batch.left % highest.cost < min(
-            (own.cost for own in cheap), default=0
-        ):
+        has_top, dim = len(since) < len(places), history.domain.dim
+        spent = history.fidelities.costs_at(since).sum() / highest.cost
+        allowed = _IN_A_ROW if has_top else max(_LEAD * dim, _IN_A_ROW)
+        if not cheap or spent >= allowed or len(since) >= _MOST_IN_A_ROW * dim:
             return [highest]
-        if spent >= worth or len(since) >= _LEAD * self.history.domain.dim:
-            return [highest]
-        return [*(own for own in cheap if own in self.fidelities), highest]
+        return [*cheap, highest] if has_top else cheap
 
     def _best_run(self, gain: LogReliabilityGain, fidelity: Fidelity) -> Found | None:
         """Return the best of the parts that decide, at a fidelity, among those that may be run."""

@@ -32,6 +32,7 @@ def widening(values: Values, rows: Rows, settings: FitSettings) -> Values:
     for (level, own), count in zip(groups.items(), counts, strict=True):
         if settings.widen == "nearby":
             variance[:, level] = log_optimism(len(own), dim)
+            shortening[:, level] = 1.0
             continue
         log_factor = log_optimism(count, dim)
         if settings.is_brief:  # a search's next run corrects it, so only the crowding counts
