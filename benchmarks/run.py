@@ -14,6 +14,7 @@ SUITES = {
     "classic": "the same on thirteen classic problems, beside more peers",
     "fronts": "several objectives",
     "ranges": "a range of fidelities",
+    "tolerances": "design to a reliability: PART may be speed or ngspice",
     "tuning": "PART is real, or design or confirmation for the public learning curves",
     "papers": "the five papers' experiments: PART may be full",
     "accuracy": "the model's error beside BoTorch's",

@@ -181,10 +181,22 @@ class Space:
         formula = self.derived.formulas[name]
         numbers: dict[Any, Any] = {
             **(outputs or {}),
-            **self._named_numbers(U, xp, formula.names),
+            **{name: self._smooth_number(name, U, xp) for name in formula.names},
             ZERO: xp.zeros_like(U[..., 0]),
         }
         return formula.term(numbers, xp).value
+
+    def _smooth_number(self, name: str, U: Any, xp: Any) -> Any:
+        """Return a variable's `...` numbers at torch's `... x d` points, also where it has none.
+
+        A part as built may lie beyond the bounds, and a descent may pass between whole numbers.
+        """
+        variable, exact = self.variables[name], self._named_numbers(U, xp, {name})[name]
+        if name not in self.free or isinstance(variable, Choice):
+            return exact
+        raw = variable._unrounded(U[..., list(self.free).index(name)])
+        is_exact = (raw - exact).abs() <= 1e-12 * max(abs(variable.low), abs(variable.high))
+        return xp.where(is_exact, exact.detach() + (raw - raw.detach()), raw)
 
     def _check_names(self, x: Mapping[str, Any]) -> None:
         if not isinstance(x, Mapping):

@@ -20,7 +20,7 @@ from mfbo.reliability.problem import Aim, Solution
 
 _NEIGHBOURS = 4  # discrete designs near the end of a descent, whose reals are then searched again
 _STEPS_ON_A_FRONT = {2: 6, 3: 3, 4: 2}  # between its ends, which gives 7 to 10 designs
-_ALOOF = 100.0  # at an end of a front, the other objectives count so many times less
+_OTHERS = 1000.0  # at an end of a front, the other objectives count so many times less
 _INSIDE = 1e-5  # on the cube: a descent keeps the rules by this much, since its end is not exact
 _WORKING = 0.99  # the share of parts that the simulator must solve, if no limit asks for more
 
@@ -122,7 +122,7 @@ class StudyProblem(ReliabilityProblem):
         count = len(self.objectives)
         shares = self.history.tensor(front_shares(count)[index])
         if index < count:
-            return self.aim._replace(scale=self.aim.scale * (shares + _ALOOF * (1 - shares)))
+            return self.aim._replace(scale=self.aim.scale * (shares + _OTHERS * (1 - shares)))
         values = torch.stack([self.measures(x, self.samples(x))[0][:count] for x in ends])
         spans = (values.amax(0) - values.amin(0)).maximum(1e-3 * self.aim.scale)
         return Aim(shares @ values, spans)
