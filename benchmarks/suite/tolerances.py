@@ -80,7 +80,10 @@ def with_openturns(problem):
         function = ot.PythonFunction(dim, 1, lambda z: [limits(tuple(u), tuple(z))[k]])
         function.setGradient(ot.NonCenteredFiniteDifferenceGradient(1e-6, function.getEvaluation()))
         output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(dim)))
-        solver = ot.AbdoRackwitz(20, 1e-3, 1e-3, 1e-3, 1e-4)
+        solver = ot.AbdoRackwitz()
+        solver.setMaximumIterationNumber(20)
+        for error in ("Absolute", "Relative", "Residual", "Constraint"):
+            getattr(solver, f"setMaximum{error}Error")(1e-3)
         solver.setStartingPoint(starts[k])
         solver.setCheckStatus(False)
         form = ot.FORM(solver, ot.ThresholdEvent(output, ot.Less(), 0.0))
