@@ -11,6 +11,7 @@ from mfbo.errors import (
     StorageError,
     StudyWarning,
 )
+from mfbo.spec.calibration import Calibration
 from mfbo.spec.context import TrialContext
 from mfbo.spec.distributions import Cases, Gumbel, LogNormal, Normal, Uniform, Weibull
 from mfbo.spec.fidelities import Steps
@@ -18,14 +19,17 @@ from mfbo.spec.fidelity_range import FidelityRange
 from mfbo.spec.reliability import Interval, NominalDesign, Reliability
 from mfbo.spec.trial import Trial
 from mfbo.spec.variables import Choice, Integer, Real
-from mfbo.study.one_call import maximize, minimize
+from mfbo.spec.vectors import Curve
+from mfbo.study.one_call import calibrate, maximize, minimize
 from mfbo.study.result import Result
 from mfbo.study.study import Study
 
 __version__ = "0.2.0"
 __all__ = [
+    "Calibration",
     "Cases",
     "Choice",
+    "Curve",
     "FallbackWarning",
     "FidelityRange",
     "Gumbel",
@@ -48,6 +52,7 @@ __all__ = [
     "TrialContext",
     "Uniform",
     "Weibull",
+    "calibrate",
     "maximize",
     "minimize",
 ]

@@ -9,7 +9,14 @@ from mfbo.spec.trial import Trial
 from mfbo.study.progress import standing
 from mfbo.study.result import Result
 from mfbo.study.study import Study, core_of
-from mfbo.study.summary import front_table, label, reliability_table, shown, spending
+from mfbo.study.summary import (
+    front_table,
+    interval_table,
+    label,
+    reliability_table,
+    shown,
+    spending,
+)
 
 
 def print_result(result: Result) -> None:
@@ -18,6 +25,8 @@ def print_result(result: Result) -> None:
     print_values(settings, result.x or {})
     declared = settings.declared
     print_values(settings, {k: v for k, v in (result.outputs or {}).items() if k in declared})
+    if result.calibration and result.x:
+        _print_table(interval_table(settings, result.x, result.calibration))
     if result.reliability:
         _print_table(reliability_table(settings, result.reliability))
     if settings.objectives.several and result.front:

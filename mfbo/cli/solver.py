@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from mfbo.cli import fingerprint
+from mfbo.cli.curve_files import CurveFile
 from mfbo.cli.inputs import Inputs
 from mfbo.cli.placeholders import INACTIVE, fill, names_in
 from mfbo.cli.programs import Programs, Word
@@ -58,6 +59,7 @@ class Solver:
         inputs: Inputs,
         output: str | None,
         *,
+        curves: Mapping[str, CurveFile] | None = None,
         harmless: Sequence[str] = (),
         setup: Any = None,
         is_local: bool = True,
@@ -66,7 +68,8 @@ class Solver:
         self.derived, self.units, self.home = settings.derived, settings.units, home
         self.inputs, self.harmless = inputs, harmless
         self.output = output
-        self.results = [output] if output else []
+        self.curves = dict(curves or {})
+        self.results = [*filter(None, [output]), *{own.file: 0 for own in self.curves.values()}]
         written = [Path(name) for name in [*(t.name for t in inputs.templates), *self.results]]
         for path in written:
             if path.is_absolute() or ".." in path.parts:
@@ -134,6 +137,8 @@ class Solver:
         outputs = self.read(folder)
         absent = [name for name in self.needed if name not in outputs]
         if absent and (fidelity == self.fidelities.top or absent == self.needed):
+            if absent[0] in self.curves:
+                raise SolverFailed(f"the solver did not write {self.curves[absent[0]].file}")
             is_cut = (folder / (self.output or LOG)).stat().st_size > _READ_BACK
             where = f" in its last {_READ_BACK / 1e6:g} MB" * is_cut
             raise SolverFailed(
@@ -146,20 +151,27 @@ class Solver:
         source = folder / (self.output or LOG)
         if not source.is_file():
             raise SolverFailed(f"the solver did not write {self.output}")
+        numbers = [name for name in self.needed if name not in self.curves]
         try:
             for log in (folder / name for name in self.logs):
                 if log != source and log.is_file():
-                    check_log(_end_of(log, _READ_BACK), self.needed, self.harmless)
-            return parse_outputs(
+                    check_log(_end_of(log, _READ_BACK), numbers, self.harmless)
+            if not numbers:
+                check_log(_end_of(source, _READ_BACK), numbers, self.harmless)
+            outputs = parse_outputs(
                 _end_of(source, _READ_BACK),
-                self.needed,
+                numbers,
                 self.units,
                 harmless=self.harmless,
                 is_file=bool(self.output),
                 is_whole=source.stat().st_size <= _READ_BACK,
             )
+            for name, curve in self.curves.items():
+                if (folder / curve.file).is_file():
+                    (outputs[name],) = curve.read(folder, self.units.get(name, ""))
         except ValueError as doubt:
             raise SolverFailed(str(doubt)) from None
+        return outputs
 
     def _refuse_own_scripts(self, folder: Path) -> None:
         """Fail a run that wrote a script for a later step, which then ran the user's old one."""
@@ -181,6 +193,7 @@ class Solver:
     def _fixed_fingerprint(self, commands: Mapping[Fidelity, Any], setup: Any) -> dict[str, str]:
         """Return the part of the fingerprint that does not depend on placeholders."""
         found = {"the output file's name": self.output or ""}
+        found |= {f"the columns of {name}": repr(own) for name, own in self.curves.items()}
         for template in self.inputs.templates:
             found[f"the template of {template.name}"] = fingerprint.digest(template.text.encode())
         for place, source in self.inputs.copies.items():

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mfbo.cli import queue
+from mfbo.cli.curve_files import curve_files, measurement_options
 from mfbo.cli.inputs import Inputs
 from mfbo.cli.placeholders import Template
 from mfbo.cli.solver import Solver
@@ -39,8 +40,8 @@ _STUDY_KEYS = (
     "correlations",
 )
 _RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
-_SOLVER_KEYS = ("command", "templates", "output", "files", "harmless", "queue")
-_OWN_KEYS = ("minimize", "maximize", "space", "fidelities", "method", "storage", "device")
+_SOLVER_KEYS = ("command", "templates", "output", "files", "harmless", "queue", "curves")
+_OWN_KEYS = ("minimize", "maximize", "space", "fidelities", "method", "storage", "device", "measured")
 _NUMBER_KEYS = ("budget", "target", "min_gain", "seed", "reliability", "risk", *_RUN_KEYS)
 _VARIABLE_KEYS = (
     *("low", "high", "log", "integer", "step", "unit", "scatter"),
@@ -105,6 +106,7 @@ class StudyFile:
                 commands,
                 inputs,
                 output,
+                curves=curve_files(self.entries, "curves"),
                 harmless=self._texts("harmless", "libGL error"),
                 setup=self._queue().get("setup") if "queue" in self.entries else None,
                 is_local="queue" not in self.entries,
@@ -163,7 +165,9 @@ class StudyFile:
         return {known[name]: value for name, value in table.items()}
 
     def _settings(self, entries: dict[str, Any]) -> Settings:
-        objectives = _objectives(entries)
+        measurement = measurement_options(entries, self.folder)
+        has_objective = entries.keys() & {"minimize", "maximize"} or not measurement
+        objectives = _objectives(entries) if has_objective else {}
         space = entries.get("space")
         if not isinstance(space, dict) or not 0 < len(space) <= MOST_VARIABLES:
             raise ValueError(
@@ -173,8 +177,9 @@ class StudyFile:
         return Settings(
             {name: _variable(name, spec) for name, spec in space.items()},
             fidelities=_fidelities(entries.get("fidelities")),
-            objective=objectives,
-            direction=next(iter(objectives.values())),
+            objective=objectives or None,
+            direction=next(iter(objectives.values()), "minimize"),
+            **measurement,
             method=_method(entries.get("method", "auto")),
             **{key: entries[key] for key in _STUDY_KEYS if key in entries},
         )

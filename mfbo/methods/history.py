@@ -84,6 +84,7 @@ class History:
         self.formulas: dict[int, Callable[[Tensor], Tensor]] = {}  # outputs that `... x d` fix
         self.composites: dict[int, Composite] = {}  # those that are formulas of other outputs
         self.uncertainty: Uncertainty | None = None
+        self.residuals: slice | None = None  # of `runs.parts`, if the objective sums their squares
         self.continues = False  # whether a design's next level costs only the difference
         self.by_steps = False  # whether levels are a training's steps, at which it can be stopped
         self.budget = self.budget_left = float("inf")  # the latter is less what is pending

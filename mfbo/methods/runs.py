@@ -31,7 +31,7 @@ class Observation(NamedTuple):
     design: int
     resumable: bool
     place: float
-    parts: Sequence[float]
+    parts: ndarray
     tag: Any
 
 
@@ -47,7 +47,7 @@ class Runs:
     design: ndarray
     resumable: ndarray
     place: ndarray
-    parts: ndarray  # the outputs of the simulator that the composite outputs are made of
+    parts: ndarray  # the outputs of the simulator that composite outputs and a misfit are made of
 
     def __init__(self, dim: int, top: int, objectives: int, limits: int, parts: int) -> None:
         self.top, self.objectives = top, objectives

@@ -12,6 +12,7 @@ from mfbo.report.page import write_report
 from mfbo.report.plots import (
     plot_curves,
     plot_fidelities,
+    plot_fit,
     plot_front,
     plot_importance,
     plot_margins,
@@ -19,12 +20,14 @@ from mfbo.report.plots import (
     plot_reliability,
     plot_slices,
     plot_validation,
+    plot_vector,
 )
 
 __all__ = [
     "TooFewRuns",
     "plot_curves",
     "plot_fidelities",
+    "plot_fit",
     "plot_front",
     "plot_importance",
     "plot_margins",
@@ -32,5 +35,6 @@ __all__ = [
     "plot_reliability",
     "plot_slices",
     "plot_validation",
+    "plot_vector",
     "write_report",
 ]

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mfbo.report import fronts, panels, tolerances
+from mfbo.report import curves, fronts, panels, tolerances
 from mfbo.report.answer import Answer, yes_or_no
 from mfbo.report.by_output import cheap_model, trust, variables
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
+from mfbo.spec.vectors import is_vector
 from mfbo.study.summary import front_table, label, labelled_values, shown
 
 _LISTED, _MOST_RUNS = 50, 5000  # rows of a table, and of that of all runs
@@ -59,7 +60,9 @@ def feasibility(data: Diagnostics) -> Answer:
         if np.isnan(g)
         else [
             str(limit),
-            result.outputs[limit.output],
+            limit.bound + (g if limit.upper else -g)
+            if is_vector(result.outputs[limit.output])
+            else result.outputs[limit.output],
             0.0 - g,
             *map(yes_or_no, (g <= 0, str(limit) in active)),
         ]
@@ -176,7 +179,13 @@ def questions(data: Diagnostics) -> dict[str, Callable[[Diagnostics], Answer]]:
         asked["How reliable is it?"] = tolerances.reliability
         asked["Which scatter drives each limit?"] = tolerances.drivers
         asked["What does the reliability cost?"] = tolerances.price
-    else:
+    is_calibration = data.settings.derived.measurements is not None
+    if is_calibration:
+        asked["How well does it fit?"] = curves.fit
+        asked["What does the measurement determine?"] = curves.parameters
+    elif curves.vector_outputs(data):
+        asked["What do its curves look like?"] = curves.shapes
+    if not is_uncertain and (data.objectives.limits or not is_calibration):
         asked["Is it feasible?"] = feasibility
     return asked | {
         "Was the cheap model worth using?": cheap_model,

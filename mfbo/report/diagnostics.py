@@ -14,7 +14,7 @@ from mfbo.models.output import Surrogate
 from mfbo.optim.sampling import uniform
 from mfbo.spec.objectives import Limit
 from mfbo.spec.trial import Trial
-from mfbo.spec.values import is_finite, number, suggestion
+from mfbo.spec.values import is_finite, suggestion
 from mfbo.spec.variables import Axis, Choice
 from mfbo.study.expected_gain import expected_gain
 from mfbo.study.result import Result
@@ -70,7 +70,7 @@ class Diagnostics:
         self.name, self.label = name, label(self.settings, name)
         self.is_exact, self._others[name] = name in self.settings.derived.exact, self
         worked = filter(self.core.trial_set.worked, self.trials)
-        self.runs = [trial for trial in worked if is_finite(number(trial.outputs, name))]
+        self.runs = [trial for trial in worked if is_finite(self.objectives.scalar(trial.outputs, name))]
 
     def of(self, name: str) -> "Diagnostics":
         """Return the same study's numbers for another output."""
@@ -87,7 +87,7 @@ class Diagnostics:
         return [own for own in map(self.of, self.objectives.needed) if not own.is_exact]
 
     def values(self, trials: list[Trial]) -> np.ndarray:
-        return np.array([number(trial.outputs, self.name) for trial in trials])
+        return np.array([self.objectives.scalar(trial.outputs, self.name) for trial in trials])
 
     def is_active(self, limit: Limit) -> bool:
         """Return whether the best design, or any on the front, has next to no margin to a limit.
@@ -205,7 +205,7 @@ class Diagnostics:
         planner = self.core.planner()
         space = self.settings.space
         history = planner.history()
-        y = np.array([number(outputs, self.name) for outputs in planner.outputs])
+        y = np.array([self.objectives.scalar(outputs, self.name) for outputs in planner.outputs])
         # From this level alone: the whole surrogate has seen the true values too.
         rows = history.runs.done & ~np.isnan(y) & (history.runs.level == level)
         placed = set(history.runs.trial[history.runs.done].tolist())
@@ -217,7 +217,7 @@ class Diagnostics:
         at = self.settings.fidelities[level]
         given = [(t.x, t.outputs) for t in cheap if t.fidelity == at]
         given += [(t.x, t.reports[at]) for t in top if self.name in t.reports.get(at, ())]
-        exact = {space.key(x): number(outputs, self.name) for x, outputs in given}
+        exact = {space.key(x): self.objectives.scalar(outputs, self.name) for x, outputs in given}
         keys = [space.key(trial.x) for trial in top]
         values = np.array([exact.get(key, mean) for key, mean in zip(keys, means, strict=True)])
         return Agreement(self.values(top), values, np.array([key in exact for key in keys]))

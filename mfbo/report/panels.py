@@ -131,7 +131,7 @@ def _slice(data: Diagnostics, through: dict[str, Any], name: str, axes: Axes) ->
         style = _style(data, level)
         top = level == data.levels[-1]
         at_level = data.settings.fidelities[level]
-        mean, std = data.study.predict(designs, fidelity=at_level, output=data.name)
+        mean, std = data.core.surrogates().predict(designs, at_level, data.name)
         shown_levels += [mean - 2 * std * top, mean + 2 * std * top]
         if top and discrete:
             axes.errorbar(numbers, mean, 2 * std, fmt="_", ms=14, color=TOP, label="mean ± 2 sd")

@@ -5,7 +5,7 @@ import math
 
 from matplotlib.figure import Figure
 
-from mfbo.report import fronts, panels, tolerances
+from mfbo.report import curves, fronts, panels, tolerances
 from mfbo.report.axes import space_ticks
 from mfbo.report.diagnostics import Diagnostics
 from mfbo.study.result import Result
@@ -76,6 +76,16 @@ def plot_validation(study: Study | Result, *, output: str | None = None) -> Figu
 def plot_importance(study: Study | Result, *, output: str | None = None) -> Figure:
     """Draw each variable's part in the variance of the surrogate, interactions included."""
     return figure_of(panels.importance(Diagnostics(study, output)))
+
+
+def plot_fit(study: Study | Result) -> Figure:
+    """Draw a calibration's best fit over each measured curve, and its residuals."""
+    return figure_of(curves.fits(Diagnostics(study)))
+
+
+def plot_vector(study: Study | Result, *, output: str | None = None) -> Figure:
+    """Draw an output of many entries: of the best design, and behind it of other top runs."""
+    return figure_of(curves.vectors(Diagnostics(study), output))
 
 
 def plot_reliability(study: Study | Result) -> Figure:

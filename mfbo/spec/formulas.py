@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from mfbo.spec.rounding import Rounded, apply, rounded
 from mfbo.spec.values import is_number
@@ -33,10 +33,24 @@ _ARITHMETIC = {
 }
 _OF_ONE = ("abs", "sqrt", "exp", "log", "log2", "log10", "sin", "cos", "tan", "floor", "ceil")
 _OF_MANY = {"min": "minimum", "max": "maximum"}
+_OF_ENTRIES = {"min": "amin", "max": "amax", "mean": "mean", "sum": "sum"}
+# A largest entry has a kink where another peak takes over. So it is modelled as the largest of so
+# many stretches of the curve, each of which is smooth for longer.
+_STRETCHES = 4
+
+
+class Part(NamedTuple):
+    """What a model predicts in the place of an output: `width` numbers, which `term` gives."""
+
+    width: int
+    term: Term
 
 
 class Expression(ABC):
     """A parsed text. `names` holds the variables that it rests on, and `outputs` the outputs.
+
+    Where it has outputs, every array has a last axis for their entries, which is of length 1 for a
+    single number. `parts` then holds the outputs that it takes as they are, and its reductions.
 
     It may use numbers, `pi`, names (in backticks if one is no identifier), + - * / // % ** ^ and
     common functions. `formula_of` gives the formula of a derived name, or None for any other.
@@ -51,6 +65,7 @@ class Expression(ABC):
         self.text = text
         self.names = set[str]()
         self.outputs = dict[str, None]()
+        self.parts = dict[Any, Part]()
         self._variables = variables
         self._formula_of = formula_of
         self._quoted = list[str]()
@@ -103,16 +118,75 @@ class Expression(ABC):
                 return _applied(_ARITHMETIC[type(sign)], self._term(left), self._term(right))
             case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _OF_ONE:
                 return _call(name, self._term(argument))
+            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if (
+                name in _OF_ENTRIES
+            ):
+                return self._reduction(node, argument, _OF_ENTRIES[name])
+            case ast.Subscript(value=argument, slice=index):
+                return self._entries(node, argument, index)
             case ast.Call(func=ast.Name(id=name), args=[_, *_] as args, keywords=[]) if (
                 name in _OF_MANY
             ):
                 return _extreme(_OF_MANY[name], [self._term(argument) for argument in args])
-        functions = ", ".join([*_OF_ONE, *_OF_MANY])
+        functions = ", ".join([*_OF_ONE, *_OF_ENTRIES])
         raise self._refusal(
             f"holds {ast.unparse(node)}, which is not arithmetic. Its functions may be {functions}."
         )
 
+    def _reduction(self, node: ast.expr, argument: ast.expr, function: str) -> Term:
+        """Return the term of one number that is made of all entries."""
+        term, has_outputs = self._inner(argument)
+        if not has_outputs:
+            return term
+
+        def by_stretch(numbers: Mapping[Any, Any], xp: Any) -> Rounded:
+            values, reduce = term(numbers, xp).value, getattr(xp, function)
+            pieces = [own if len(own) else values for own in xp.array_split(values, width)]
+            return rounded(xp.array([reduce(piece) for piece in pieces]), xp)
+
+        width = _STRETCHES if function in ("amin", "amax") else 1
+        part = self._part(node, Part(width, by_stretch))
+        return lambda numbers, xp: rounded(
+            getattr(xp, function)(part(numbers, xp).value, -1)[..., None], xp
+        )
+
+    def _entries(self, node: ast.expr, argument: ast.expr, index: ast.expr) -> Term:
+        """Return the term of one entry, or of a slice."""
+        term, has_outputs = self._inner(argument)
+        ends = [index.lower, index.upper, index.step] if isinstance(index, ast.Slice) else [index]
+        try:
+            whole = [None if own is None else operator.index(ast.literal_eval(own)) for own in ends]
+        except (ValueError, TypeError):
+            whole = []
+        if not (has_outputs and whole):
+            raise self._refusal(
+                f"holds {ast.unparse(node)}. Only an output has entries, and an index is a whole "
+                "number, as in gain[0] or gain[10:20]."
+            )
+        chosen = slice(*whole) if isinstance(index, ast.Slice) else whole
+
+        def taken(numbers: Mapping[Any, Any], xp: Any) -> Rounded:
+            return rounded(term(numbers, xp).value[..., chosen], xp)
+
+        return self._part(node, Part(1, taken))
+
+    def _inner(self, node: ast.expr) -> tuple[Term, bool]:
+        """Return a term whose own parts are not modelled, and whether it rests on an output."""
+        outer, self.parts = self.parts, {}
+        term, has_outputs = self._term(node), bool(self.parts)
+        self.parts = outer
+        return term, has_outputs
+
+    def _part(self, node: ast.expr, part: Part) -> Term:
+        """Return a part's term. It takes the part's own values if it is given them."""
+        key = ast.unparse(node), *self._quoted
+        self.parts[key] = part
+        return lambda numbers, xp: (
+            rounded(numbers[key], xp) if key in numbers else part.term(numbers, xp)
+        )
+
     def _derived(self, name: str, formula: "Formula") -> Term:
+        self.parts |= formula.parts
         self.names |= formula.names
         self.outputs |= formula.outputs
         return formula.term
@@ -178,7 +252,7 @@ class Formula(Expression):
                 f"names {name!r}. Did you mean the variable {alike[0]!r}? If it is an output, "
                 f"write it in backticks: `{name}`."
             )
-        self.outputs[name] = None
+        self.outputs[name], self.parts[name] = None, Part(1, number_of(name))
         return number_of(name)
 
 

@@ -5,11 +5,16 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from mfbo.errors import OutputError
 from mfbo.spec.derived import Derived
+from mfbo.spec.formulas import Formula, Part
 from mfbo.spec.values import check_name, is_finite, is_number, number, plain, suggestion, unwrapped
+from mfbo.spec.vectors import MISMATCH, as_curve, as_plain_curve, entries, fault_of, is_vector
 
 UNNAMED = "value"  # the output of a simulator that returns one number
 MOST_OBJECTIVES = 4  # of more, nearly every run is on the front, and its volume takes long to find
@@ -24,7 +29,7 @@ class Limit(NamedTuple):
     bound: float
     upper: bool
 
-    def excess(self, value: float) -> float:
+    def excess(self, value: Any) -> Any:
         """Return g, which is at most 0 where the limit holds."""
         return value - self.bound if self.upper else self.bound - value
 
@@ -158,9 +163,24 @@ class Objectives:
         return self.derived.sources(self.needed)
 
     @cached_property
-    def parts(self) -> list[str]:
-        """Those of the sources that a formula takes."""
-        return self.derived.sources(name for name in self.needed if name in self.derived.texts)
+    def parts(self) -> dict[Any, tuple[Formula, Part]]:
+        """What is modelled of the needed formulas, each with a formula that has it."""
+        formulas = [self.derived.formulas[name] for name in self.needed if name in self.derived.texts]
+        return {key: (own, part) for own in formulas for key, part in own.parts.items()}
+
+    @cached_property
+    def part_columns(self) -> dict[Any, range]:
+        """Where each part lies among the `part_values`. Any residuals follow, under the key None."""
+        widths = {key: part.width for key, (_, part) in self.parts.items()}
+        if measured := self.derived.measurements:
+            widths[None] = sum(measured.sizes)
+        ends = pairwise(accumulate(widths.values(), initial=0))
+        return {key: range(*own) for key, own in zip(widths, ends, strict=True)}
+
+    @cached_property
+    def single(self) -> list[str]:
+        """The sources that must be one number."""
+        return [name for name in self.directions if name not in self.derived.names]
 
     @property
     def _bare_name(self) -> str:
@@ -189,9 +209,9 @@ class Objectives:
             raise OutputError(
                 f"With several objectives, a result is a dict of {self.sources}, not {result!r}."
             )
-        outputs = plain(
-            dict(result.items()) if hasattr(result, "items") else {self._bare_name: result}
-        )
+        is_bare = not hasattr(result, "items") or as_plain_curve(result) is not result and self._is_one_curve
+        given = {self._bare_name: result} if is_bare else dict(result.items())
+        outputs = plain({k: as_plain_curve(v) if k in self.sources else v for k, v in given.items()})
         if not self.is_named and UNNAMED not in outputs:
             if len(outputs) != 1:
                 raise OutputError(
@@ -203,25 +223,44 @@ class Objectives:
             raise OutputError(
                 f"The result has no output {absent[0]!r}. {suggestion(absent[0], outputs)}"
             )
-        for name in self.sources:
-            if name in outputs:
-                outputs[name] = unwrapped(outputs[name])
-            if outputs.get(name) is not None and not is_number(outputs[name]):
-                raise OutputError(f"The output {name!r} must be one number, not {outputs[name]!r}.")
-        bad = [name for name in self.sources if math.isnan(number(outputs, name))]
+        for name in (name for name in self.sources if name in outputs):
+            outputs[name] = unwrapped(outputs[name])
+        curves = [name for name in self.sources if self._is_curve(name, outputs.get(name))]
+        faults = (fault_of(name, as_curve(outputs[name])) for name in curves)
+        if fault := next(filter(None, faults), None):
+            return outputs, fault
+        bad = [k for k in self.sources if k not in curves and math.isnan(number(outputs, k))]
         broken_objective = any(
             outputs.get(name) is not None
             for name in set(self.derived.sources(self.directions)) & set(bad)
         )
         if bad and (complete or broken_objective or bad == self.sources):
             return outputs, f"{bad[0]} is {outputs.get(bad[0])}"
-        return outputs, self.marked(outputs)
+        measured = self.derived.measurements
+        return outputs, self.marked(outputs) or (measured.mismatch(outputs) if measured else None)
+
+    @property
+    def _is_one_curve(self) -> bool:
+        return self.derived.measurements is not None and len(self.sources) == 1
+
+    def _is_curve(self, name: str, value: Any) -> bool:
+        """Return whether an output has many entries. Raise if it is nothing that can be used."""
+        if value is None or is_number(value):
+            return False
+        if name in self.single or not isinstance(value, list):
+            hint = f" To optimize a curve, give a formula such as max({name})." * is_vector(value)
+            raise OutputError(f"The output {name!r} must be one number, not {value!r:.200}.{hint}")
+        try:
+            as_curve(value)
+        except ValueError as problem:
+            raise OutputError(f"The output {name!r} {problem}.") from None
+        return True
 
     def marked(self, outputs: Mapping[str, Any]) -> str | None:
         """Return why a run fails, if it gave one of the `failure_values`."""
         for mark in self.failure_values or ():
             for name in self.sources:
-                if math.isclose(number(outputs, name), mark, rel_tol=_FLOAT32):
+                if (np.abs(entries(outputs.get(name)) - mark) <= _FLOAT32 * abs(mark)).any():
                     return f"{name} is {mark:g}{MARKED}"
         return None
 
@@ -230,9 +269,22 @@ class Objectives:
     ) -> tuple[dict[str, Any], str | None]:
         """Return a run's outputs with the derived ones, and why it fails by those, if it does."""
         whole = self.derived.added_to(x, outputs)
-        derived = (name for name in self.needed if name in self.derived.texts and name in whole)
-        bad = next((name for name in derived if not is_finite(whole[name])), None)
-        return whole, bad and f"{bad} is {whole[bad]}"
+        for name in (own for own in self.needed if own in self.derived.names and own in whole):
+            if not np.isfinite(values := entries(whole[name])).all():
+                has_curves = any(is_vector(outputs.get(k)) for k in self.derived.sources([name]))
+                hint = ". Do its indices lie within its curves, and have those one length?"
+                return whole, f"{name} is {values[~np.isfinite(values)][0]}{hint * has_curves}"
+            if len(values) > 1 and name in self.directions:
+                return whole, f"the objective {name} has {len(values)} entries, not one{MISMATCH}"
+        return whole, None
+
+    def scalar(self, outputs: Mapping[str, Any], name: str) -> float:
+        """Return an output as a number, or NaN. Of a limited curve, that is its worst entry."""
+        limits = [limit for limit in self.limits if limit.output == name]
+        if not (limits and is_vector(outputs.get(name))):
+            return number(outputs, name)
+        values = entries(outputs[name])
+        return float(values[np.max([limit.excess(values) for limit in limits], axis=0).argmax()])
 
     def value(self, outputs: Mapping[str, Any]) -> float | None:
         """Return the first objective, if a run has given it."""
@@ -243,14 +295,28 @@ class Objectives:
         """Return the objectives to minimize, then each g. NaN stands for a missing output."""
         return [*self.signed(outputs), *self.excesses(outputs)]
 
-    def part_values(self, outputs: Mapping[str, Any]) -> list[float]:
-        return [number(outputs, name) for name in self.parts]
+    def part_values(self, x: Mapping[str, Any], outputs: Mapping[str, Any]) -> np.ndarray:
+        """Return a run's parts and residuals in a row. NaN stands for what it lacks."""
+        found = [np.empty(0)]
+        for formula, part in self.parts.values():
+            values = self.derived.evaluate(formula, part.term, x, outputs)
+            is_there = values is not None and len(values) == part.width
+            found.append(values if is_there else np.full(part.width, math.nan))  # type: ignore[arg-type]
+        if measured := self.derived.measurements:
+            found.append(measured.residuals(outputs))
+        return np.concatenate(found)
 
     def signed(self, outputs: Mapping[str, Any]) -> list[float]:
         return [sign * number(outputs, name) for name, sign in self.signs.items()]
 
     def excesses(self, outputs: Mapping[str, Any]) -> list[float]:
-        return [limit.excess(number(outputs, limit.output)) for limit in self.limits]
+        """Return each limit's g. For a curve, that is the largest over its entries."""
+        return [
+            float(limit.excess(entries(value)).max())
+            if is_vector(value := outputs.get(limit.output))
+            else limit.excess(number(outputs, limit.output))
+            for limit in self.limits
+        ]
 
     def violation(self, outputs: Mapping[str, Any]) -> float:
         """Return 0 if feasible, else the sum of the excesses as shares of their limits."""

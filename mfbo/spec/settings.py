@@ -9,6 +9,7 @@ import numpy as np
 
 from mfbo.methods import catalog
 from mfbo.spec.fidelities import Fidelities, Given
+from mfbo.spec.measurements import MISFIT, Measurements
 from mfbo.spec.method_choice import MethodChoice
 from mfbo.spec.objectives import Objective, Objectives, parse_limits
 from mfbo.spec.rules import Rule
@@ -39,6 +40,9 @@ class Settings:
         reliability: float | Mapping[str, float] | None = None,
         risk: str | float | None = None,
         correlations: Mapping[tuple[str, str], float] | None = None,
+        measured: Any = None,
+        sigma: Any = None,
+        weights: Any = None,
         units: Mapping[str, str] | None = None,
         failure_values: Sequence[float] | None = None,
         direction: str = "minimize",
@@ -57,6 +61,11 @@ class Settings:
         self.designs = self.tolerances.designs if self.tolerances else self.space
         self.derived = self.space.derived
         self.fidelities = Fidelities.of(fidelities, continues=continues)
+        if measured is not None:
+            self.derived.measurements = Measurements(measured, sigma, weights)
+            objective = self._misfit_objective(objective, direction)
+        elif sigma is not None or weights is not None:
+            raise ValueError("sigma and weights belong to a measurement, but measured is not given.")
         self.objectives = Objectives.of(
             objective, direction, constraints, self.derived, failure_values
         )
@@ -114,7 +123,8 @@ class Settings:
             "target": self.target,
             "min_gain": self.min_gain,
             "seed": self.seed,
-            **dict.fromkeys(["reliability", "risk", "correlations"]),
+            **dict.fromkeys(["reliability", "risk", "correlations", "measured", "sigma", "weights"]),
+            **(self.derived.measurements.to_plain() if self.derived.measurements else {}),
             **(self.tolerances.to_plain() if self.tolerances else {}),
         }
 
@@ -131,10 +141,27 @@ class Settings:
     def declared(self) -> list[str]:
         """The outputs that the study names anywhere, the needed ones first."""
         derived, variables = self.derived, self.space.variables
-        named = [*self.objectives.needed, *derived.texts, *derived.sources(derived.texts)]
+        named = [*self.objectives.needed, *derived.texts, *derived.sources(derived.names)]
         return list(
             dict.fromkeys([*named, *(name for name in self.units if name not in variables)])
         )
+
+    def _misfit_objective(self, objective: Objective, direction: str) -> str:
+        """Return the objective of a calibration, and refuse what cannot go with one."""
+        if objective not in (None, MISFIT) or direction != "minimize":
+            raise ValueError(
+                "With measured, the study minimizes the misfit. Give it no objective or direction."
+            )
+        if self.tolerances or self.fidelities.by_steps:
+            raise ValueError("A calibration cannot have scatter, conditions or Steps.")
+        assert self.derived.measurements is not None
+        for name in [MISFIT, *self.derived.measurements.curves]:
+            if name in self.derived.texts or name in self.space.variables:
+                raise ValueError(
+                    f"{name!r} names a variable or a formula. In a calibration, {MISFIT!r} is the "
+                    "objective, and what is measured must be an output of the simulator itself."
+                )
+        return MISFIT
 
     def _add_known_limits(self) -> None:
         """Make a rule of each limit that a design's formula shows, so that no run is spent on it."""

@@ -173,18 +173,18 @@ class Space:
     def _sample(self) -> np.ndarray:
         return np.random.default_rng(0).random((4096, len(self)))
 
-    def formula(self, name: str, U: Any, xp: Any, outputs: Mapping[str, Any] | None = None) -> Any:
+    def formula(self, name: str, U: Any, xp: Any, parts: Mapping[Any, Any] | None = None) -> Any:
         """Return the `...` values of a derived output at `... x d` points.
 
-        `outputs` holds the `...` values of any outputs that it takes.
+        `parts` holds the `... x width` values of the formula's parts, if it has any.
         """
         formula = self.derived.formulas[name]
-        numbers: dict[Any, Any] = {
-            **(outputs or {}),
-            **{name: self._smooth_number(name, U, xp) for name in formula.names},
-            ZERO: xp.zeros_like(U[..., 0]),
-        }
-        return formula.term(numbers, xp).value
+        numbers: dict[Any, Any] = {own: self._smooth_number(own, U, xp) for own in formula.names}
+        numbers[ZERO] = xp.zeros_like(U[..., 0])
+        if parts is None:
+            return formula.term(numbers, xp).value
+        with_entries = {key: value[..., None] for key, value in numbers.items()}
+        return formula.term({**with_entries, **parts}, xp).value[..., 0]
 
     def _smooth_number(self, name: str, U: Any, xp: Any) -> Any:
         """Return a variable's `...` numbers at torch's `... x d` points, also where it has none.

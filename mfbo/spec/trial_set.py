@@ -12,6 +12,8 @@ from mfbo.spec.questions import Questions, SolverChange
 from mfbo.spec.repeats import Repeats
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import BY_SCHEDULER, CUT_OFF, EXCUSED, RETRACTED, WITHDRAWN, Trial
+from mfbo.spec.values import is_number
+from mfbo.spec.vectors import MISMATCH, is_vector
 
 _NEAR = 0.15  # of the cube's diagonal
 
@@ -130,6 +132,33 @@ class TrialSet:
     def has_top_result(self) -> bool:
         top = self.settings.fidelities.top
         return any(trial.fidelity == top and self.worked(trial) for trial in self.trials)
+
+    def length_fault(self, outputs: dict[str, Any]) -> str | None:
+        """Return why a run's curves do not suit the study, if they do not.
+
+        One that comes without an abscissa must be as long as that of the first such run.
+        """
+        settings = self.settings
+        for name in settings.objectives.sources:
+            if (length := _plain_length(outputs.get(name))) is None:
+                continue
+            others = (_plain_length(t.outputs.get(name)) for t in self.trials if self.worked(t))
+            if (usual := next(filter(None, others), length)) != length:
+                return (
+                    f"{name} has {length} entries, and not {usual} as before. Curves on different "
+                    f"grids need their abscissa, as in mfbo.Curve(times, values){MISMATCH}"
+                )
+        for name in settings.tolerances.reliability if settings.tolerances else ():
+            sides = sum(limit.output == name for limit in settings.objectives.limits)
+            if sides > 1 and is_vector(outputs.get(name)):
+                return f"with tolerances, limit max({name}) and min({name}) apart{MISMATCH}"
+        return None
+
+    def cannot_match(self, trial: Trial) -> bool:
+        """Return whether a run's curve did not match, and none at its level ever has."""
+        level = self.settings.fidelities.level
+        peers = (t for t in self.trials if level(t.fidelity) == level(trial.fidelity))
+        return (trial.error or "").endswith(MISMATCH) and not any(map(self.worked, peers))
 
     def unstarted(self) -> list[dict]:
         """Return the start designs that have no top run yet."""
@@ -295,3 +324,10 @@ class TrialSet:
             rank = self._standing(contender)
             if rank is not None and rank < self._leader_rank and self.allowed(contender):
                 self._leader, self._leader_rank = contender, rank
+
+
+def _plain_length(output: Any) -> int | None:
+    """Return how many entries an output has, unless it brings its abscissa or is no number."""
+    if is_vector(output):
+        return None if is_vector(output[0]) else len(output)
+    return 1 if is_number(output) else None

@@ -167,7 +167,7 @@ class Records:
                         "Stop that run first, or join it with the same settings."
                     )
                 resume.check_resumable(where, stored, settings, self.trial_set.trials)
-                if {"objective", "derived", "units", "failure_values"} & set(changed):
+                if set(changed) & resume.RESTATING:
                     rewritten = resume.restated(self.trial_set.trials, stored, settings)
                 notes.update(self.restart(keep_state=resume.keeps_state(changed) and not rewritten))
                 if rewritten or "objective" in changed:
@@ -242,6 +242,7 @@ class Records:
     def ended(self, trial: Trial, outputs: dict[str, Any], error: str | None) -> Trial:
         if not error:
             outputs, error = self.trial_set.settings.objectives.completed(trial.x, outputs)
+            error = error or self.trial_set.length_fault(outputs)
         return replace(
             noted(trial, owner=None),
             state="failed" if error else "done",

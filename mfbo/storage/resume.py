@@ -12,9 +12,12 @@ from mfbo.spec.trial import Trial, notes_of
 from mfbo.spec.units import in_units, same_unit
 from mfbo.spec.values import is_finite, suggestion
 from mfbo.spec.variables import Choice
+from mfbo.spec.vectors import is_vector
 
 # A method's state stays valid when only these change.
 _HARMLESS = ("budget", "target", "min_gain", "start", "prices", "units")
+# These give the stored runs other outputs.
+RESTATING = {"objective", "derived", "units", "failure_values", "measured", "sigma", "weights"}
 
 
 def check_storable(settings: Settings) -> None:
@@ -53,7 +56,7 @@ def check_resumable(
             of_which = f" of {name!r}" if len(before | now) > 1 else ""
             raise refuse(f"its direction{of_which} is {before[name]!r}, not {now[name]!r}")
     done = [trial for trial in trials if trial.state == "done"]
-    kept = {name for trial in done for name, value in trial.outputs.items() if is_finite(value)}
+    kept = {name for trial in done for name, value in trial.outputs.items() if is_finite(value) or is_vector(value)}
     sources = wanted.derived.sources(now)
     kept |= {*stored.derived.sources(before), *(name.removesuffix(" (output)") for name in kept)}
     for name in [name for name in sources if name not in kept] if done else ():
@@ -108,6 +111,8 @@ def restated(trials: Sequence[Trial], stored: Settings, wanted: Settings) -> lis
             given = in_units(stored.derived.taken_from(trial.outputs), wanted.units)
         except ValueError as error:
             raise ValueError(f"The units do not suit trial {trial.id}: {error}.") from None
+        if (measured := wanted.derived.measurements) and (fault := measured.mismatch(given)):
+            raise ValueError(f"The measurement does not suit trial {trial.id}: {fault}.")
         marked = wanted.objectives.marked(given)
         outputs = given if marked else wanted.derived.added_to(trial.x, given)
         new = replace(

@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 
 from mfbo.errors import StorageError
 from mfbo.spec.trial import Notes, Report, Trial, noted, notes_of
+from mfbo.storage import packing
 from mfbo.storage.host_lease import HostLease
 from mfbo.storage.memory import InMemoryStorage
 from mfbo.storage.sqlite_file import SqliteFile
@@ -173,7 +174,7 @@ class SqliteStorage(InMemoryStorage):
             trials = sorted(map(_trial, rows), key=lambda trial: trial.id)
             reports = [(trial, step, json.loads(outputs)) for trial, step, outputs in steps]
             return trials, {key: json.loads(value) for key, value in notes}, reports, revision
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, zlib.error) as error:
             raise StorageError(f"{self.path} is damaged: {error}") from None
 
     def _verify(self, db: sqlite3.Connection) -> None:
@@ -258,7 +259,7 @@ def _checksum(*values: Any) -> int:
 
 def _row(trial: Trial) -> list[Any]:
     values = {name: getattr(trial, name) for name in _FIELDS} | notes_of(trial)._asdict()
-    return [json.dumps(v) if name in _JSON else _storable(v) for name, v in values.items()]
+    return [packing.dumps(v) if name == "outputs" else json.dumps(v) if name in _JSON else _storable(v) for name, v in values.items()]
 
 
 def _storable(value: Any) -> Any:
@@ -268,6 +269,6 @@ def _storable(value: Any) -> Any:
 
 def _trial(row: tuple[Any, ...]) -> Trial:
     pairs = zip([*_FIELDS, *Notes._fields], row, strict=True)
-    values: dict[str, Any] = {name: json.loads(v) if name in _JSON else v for name, v in pairs}
+    values: dict[str, Any] = {name: packing.loads(v) if name == "outputs" else json.loads(v) if name in _JSON else v for name, v in pairs}
     values.update(added=bool(values["added"]), void=bool(values["void"]))
     return noted(Trial(**{name: values.pop(name) for name in _FIELDS}), **values)

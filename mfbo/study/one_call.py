@@ -30,6 +30,21 @@ def maximize(simulate: Callable[..., Any], space: Mapping[str, Any], **options: 
     return run_study(*_prepare(simulate, space, direction="maximize", **options))[0]
 
 
+@passes_on(minimize, but="objective")
+def calibrate(simulate: Callable[..., Any], space: Mapping[str, Any], **options: Any) -> Result:
+    """Find the variables with which `simulate` best matches `measured`, and their intervals.
+
+    `simulate` returns a curve, or a dict of curves. A curve is an array, or `Curve(abscissa,
+    values)`, and `measured` has the same form. NaN marks a point that was not measured. `sigma` is
+    the standard deviation of the measurement's errors: a number, one for each entry, or a dict of
+    those. Without it, that is estimated from the residuals. All else is as for `minimize`.
+    """
+    refuse_unknown(calibrate, options)
+    if options.get("measured") is None:
+        raise TypeError("calibrate needs measured=, the curve that the simulator is to match.")
+    return run_study(*_prepare(simulate, space, direction="minimize", **options))[0]
+
+
 def _prepare(
     simulate: Callable[..., Any],
     space: Mapping[str, Any],

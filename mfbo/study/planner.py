@@ -59,11 +59,13 @@ class Planner:
             trial_set.costs.by_level(),
             [(limit.bound, limit.upper) for limit in settings.objectives.limits],
             objectives=len(settings.objectives.directions),
-            parts=len(settings.objectives.parts),
+            parts=sum(map(len, settings.objectives.part_columns.values())),
             seed=settings.seed,
             device=device,
         )
         self._history.uncertainty = uncertainty
+        if (residuals := settings.objectives.part_columns.get(None)) is not None:
+            self._history.residuals = slice(residuals.start, residuals.stop)
         self._history.by_steps = settings.fidelities.by_steps
         self._history.ceilings = settings.objectives.ceilings()
         self._inner: dict[Any, Fidelity] = settings.fidelities.inner()

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
 
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
@@ -27,6 +28,12 @@ def predict(core: StudyCore, x: Any, fidelity: Fidelity, output: str | None) -> 
         rows = [x] if isinstance(x, Mapping) else list(x.tolist() if hasattr(x, "tolist") else x)
         is_table = not all(isinstance(row, Mapping) for row in rows)
         points = [Point(_design(settings, row) if is_table else row, fidelity) for row in rows]
+    if vector := core.surrogates().of_vector(name):
+        inputs = [core.surrogates().inputs_of([point.x], point.fidelity) for point in points]
+        moments = vector.moments(torch.cat(inputs))
+        curves = Prediction(*(part[0] if isinstance(x, Mapping) else part for part in moments))
+        curves.outputs, curves.abscissa = {name: Prediction(*curves)}, vector.grid.abscissa
+        return curves
     everything = is_table and output is None
     outputs = every_output(core, points) if everything else {name: _at(core, points, name)}
     if isinstance(x, Mapping):

@@ -10,6 +10,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mfbo.methods.catalog import DEAREST
+from mfbo.spec.calibration import Calibration
 from mfbo.spec.estimate import Estimate
 from mfbo.spec.reliability import Reliability
 from mfbo.spec.trial import FALLBACK, Trial, notes_of
@@ -19,6 +20,7 @@ from mfbo.study.core import StudyCore
 from mfbo.study.summary import (
     SPENDING,
     front_table,
+    interval_table,
     labelled_values,
     reliability_table,
     spending,
@@ -41,9 +43,11 @@ class Prediction(_Moments):
 
     Attributes:
         outputs: Such a pair for each output that was predicted, by name.
+        abscissa: Of a curve's entries, if its runs gave one. They are the last axis of both arrays.
     """
 
     outputs: Mapping[str, Prediction] = MappingProxyType({})
+    abscissa: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +69,7 @@ class Result:
         reliability: With tolerances, the share of parts that keep each limit. Then `x` is a nominal
             design and no run, `value` and `outputs` are as for a `NominalDesign`, and `feasible`
             says that the lower end of each interval is at least the required reliability.
+        calibration: With a measurement, how well that determines the variables.
         cost: What the study has spent.
         stop_reason: Why the run ended.
         message: All this in a sentence, with the cause if there is no feasible design.
@@ -87,6 +92,12 @@ class Result:
     folder: Path | None = None
     front: list[Trial] = field(default_factory=list, repr=False)
     reliability: Reliability | None = field(default=None, repr=False)
+    calibration: Calibration | None = field(default=None, repr=False)
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """With a measurement, each real variable's `(low, high)` at 95%. Else it is empty."""
+        return self.calibration.intervals if self.calibration else {}
 
     def to_dataframe(self) -> pandas.DataFrame:
         """Return one row for each trial. Needs the `pandas` extra."""
@@ -100,6 +111,8 @@ class Result:
             found = front_table(settings, self.front)
         spent = [SPENDING, *spending(settings, self.trials)]
         shares = [reliability_table(settings, self.reliability)] if self.reliability else []
+        if self.calibration and self.x:
+            shares.append(interval_table(settings, self.x, self.calibration))
         return summary_html(f"{self.message} Cost: {self.cost:g}{budget}.", found, *shares, spent)
 
 
@@ -113,7 +126,13 @@ def summarize(study: Study, core: StudyCore, stop_reason: str | None) -> Result:
     front = [core.handed_out(trial_set.trials[index]) for index in core.records.front()]
     for trial in front:
         kept_folder(core.records, trial)
-    sentences = [_finding(trial_set, shown, estimate, len(front)), *_caveats(core)]
+    calibration = None
+    if leader and core.settings.derived.measurements:
+        from mfbo.study.calibration import calibration_of
+
+        calibration = calibration_of(core.planner(), leader)
+    finding = _finding(trial_set, shown, estimate, len(front))
+    sentences = [finding, *(calibration.caveats if calibration else ()), *_caveats(core)]
     return Result(
         x=None if shown is None else shown.x,
         value=None if shown is None else shown.value,
@@ -129,6 +148,7 @@ def summarize(study: Study, core: StudyCore, stop_reason: str | None) -> Result:
         trial=shown,
         folder=None if shown is None else kept_folder(core.records, shown),
         front=front,
+        calibration=calibration,
     )
 
 

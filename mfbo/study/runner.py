@@ -280,9 +280,9 @@ class Runner:
             return
         trial = self._store(trial, outcomes, outputs, error)
         self.outages.ended(trial, last.details)
-        self._announce(
-            trial, unusable=misformed and at_top and not self.core.trial_set.has_top_result
-        )
+        trial_set = self.core.trial_set
+        misformed &= (at_top or bool(settings.derived.measurements)) and not trial_set.has_top_result
+        self._announce(trial, unusable=misformed or trial_set.cannot_match(trial))
 
     def _settle_training(
         self, relay: StepRelay, trial: Trial, outcomes: tuple[Outcome, ...], *, may_retry: bool

@@ -9,7 +9,7 @@ from copy import deepcopy
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from mfbo.errors import StudyWarning
+from mfbo.errors import OutputError, StudyWarning
 from mfbo.execution.run_options import RunOptions
 from mfbo.extras import require
 from mfbo.spec.fidelities import Fidelity
@@ -45,7 +45,8 @@ class Study:
             `FidelityRange`; or `Steps`, for a training that reports as it goes.
         objective: The output to optimize. Not needed if a result is one number. A list of up to
             four seeks their Pareto front, and a dict gives each its own direction.
-        constraints: Limits on outputs: `"<= 250"`, `">= 40"` or a range `(40, 60)`.
+        constraints: Limits on outputs: `"<= 250"`, `">= 40"` or a range `(40, 60)`. A limit on a
+            curve holds for every entry.
         rules: Comparisons of the variables, such as `"ribs * thickness <= 16"`. No run breaks one.
         derived: Formulas of variables and outputs, such as `{"usage": "stress / 250"}`. They can be
             objectives or be constrained. One of variables alone is known without a run.
@@ -55,6 +56,9 @@ class Study:
             is the default; a quantile such as 0.95, which that share of parts equal or beat; or its
             `"worst"` value.
         correlations: Between pairs of scatters or conditions, such as `{("load", "moment"): 0.5}`.
+        measured: Curves to calibrate to, as for `calibrate`. The objective is then `"misfit"`.
+        sigma: The standard deviation of the measurement's errors, as for `calibrate`.
+        weights: In the place of `sigma`, if only the errors' ratios are known.
         units: Of outputs, such as `{"stress": "MPa"}`. A value that comes in another unit, from
             a solver or a table, is converted or refused.
         failure_values: Numbers with which the simulator says that it has no result, such as
@@ -156,6 +160,9 @@ class Study:
         else:
             complete = trial.fidelity == settings.fidelities.top
             outputs, error = settings.objectives.read(outputs, complete=complete)
+            ended = self._core.records.ended(trial, outputs, error)
+            if self._core.trial_set.cannot_match(ended):
+                raise OutputError(f"Trial {trial.id} cannot be used: {ended.error}.")
             told = self._core.records.finish(trial, outputs, error, _checked_cost(cost))
         self._core.follow_result(told)
         return self._core.handed_out(told)
@@ -272,7 +279,7 @@ class Study:
                 DataFrame or a CSV, TSV or xlsx file, whose rows may name their own `fidelity`.
                 For all but designs, the result's `outputs` has every output that runs have given.
             fidelity: For all designs.
-            output: The only one to predict.
+            output: The only one to predict. A curve gets a mean and a deviation for each entry.
         """
         from mfbo.study.predictions import predict
 

@@ -2,16 +2,22 @@
 
 from collections import Counter
 from html import escape
+from math import inf
 from typing import Any
 
+from mfbo.spec.calibration import Calibration
 from mfbo.spec.reliability import Reliability, as_percent
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial
+from mfbo.spec.vectors import entries, is_vector
 
+_MOST_LISTED = 6
 SPENDING = ["fidelity", "done", "failed", "pending", "cost"]
 
 
 def shown(value: Any) -> str:
+    if is_vector(value) and len(values := entries(value)) > _MOST_LISTED:
+        return f"{len(values)} entries, from {values.min():.6g} to {values.max():.6g}"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
@@ -66,6 +72,15 @@ def reliability_table(settings: Settings, reliability: Reliability) -> list[list
     ]
     joint = ["all together", "", *map(as_percent, reliability.joint)]
     return [["limit", "required", "reliability", "at least", "at most"], *rows, joint]
+
+
+def interval_table(settings: Settings, x: dict[str, Any], found: Calibration) -> list[list[Any]]:
+    """Return a header, and a row for each real variable of a calibration."""
+    rows = [
+        [label(settings, name), x[name], *ends, "not determined" if error == inf else f"{error:.3g}"]
+        for (name, ends), error in zip(found.intervals.items(), found.deviations.values(), strict=True)
+    ]
+    return [["variable", "best fit", "95% from", "to", "standard error"], *rows]
 
 
 def summary_html(message: str, *tables: list[list[Any]]) -> str:

@@ -15,8 +15,10 @@ from mfbo.models.learning_curve import LearningCurveGP
 from mfbo.models.output import Output, Surrogate
 from mfbo.models.tensors import on_host
 from mfbo.spec.fidelities import Fidelity
-from mfbo.spec.values import number, suggestion
+from mfbo.spec.values import suggestion
+from mfbo.spec.vectors import is_vector
 from mfbo.study.planner import Planner
+from mfbo.study.vector_model import VectorModel
 
 _FOLDS, _FOLDED_ROWS = 8, 2000  # a large study has fewer folds, so that all fits see so many rows
 
@@ -29,6 +31,7 @@ class OutputModels:
     def __init__(self, planner: Planner) -> None:
         self.planner, self.trial_set, self.space = planner, planner.trial_set, planner.space
         self._models: dict[str, tuple[Any, Surrogate | LearningCurveGP]] = {}
+        self._vectors: dict[str, tuple[Any, VectorModel]] = {}
 
     def predict(
         self, designs: list[Any], fidelity: Fidelity, output: str | None
@@ -40,10 +43,7 @@ class OutputModels:
                 [self.space.derived.values(self.space.clean(x), {})[name] for x in designs]
             )
             return exact, np.zeros(len(designs))
-        points = [self.space.encode(self.space.numbers(x)) for x in designs]
-        model = self.of(name)
-        history = self.planner.history()
-        X = self.inputs(history.X.new_tensor(points).view(-1, len(self.space)), fidelity)
+        X, model, history = self.inputs_of(designs, fidelity), self.of(name), self.planner.history()
         if isinstance(model, HierarchicalKriging):
             fidelities = self.trial_set.settings.fidelities
             populated = Output(model).latent.rows.populated
@@ -56,6 +56,23 @@ class OutputModels:
         if not (history.noisy or isinstance(model, LearningCurveGP)):
             variance = _with_roughness(model, X, variance)
         return mean.detach().cpu().numpy(), variance.detach().sqrt().cpu().numpy()
+
+    def of_vector(self, name: str) -> VectorModel | None:
+        """Return the model of an output that the runs gave with many entries, or else None."""
+        history, outputs = self.planner.history(), self.planner.outputs
+        rows = [k for k in np.flatnonzero(history.runs.done) if is_vector(outputs[k].get(name))]
+        if not rows or history.by_steps:
+            return None
+        key = rows, history.noisy, history.device
+        if self._vectors.get(name, (None,))[0] != key:
+            self._vectors[name] = key, VectorModel(history, {k: outputs[k][name] for k in rows})
+        return self._vectors[name][1]
+
+    def inputs_of(self, designs: list[Any], fidelity: Fidelity) -> Tensor:
+        """Return designs in the user's units at a fidelity, as the models take them."""
+        points = [self.space.encode(self.space.numbers(x)) for x in designs]
+        X = self.planner.history().X.new_tensor(points).view(-1, len(self.space))
+        return self.inputs(X, fidelity)
 
     def inputs(self, X: Tensor, fidelity: Fidelity = None) -> Tensor:
         """Return `n x d` points at a fidelity, by default the top, as the models take them."""
@@ -115,7 +132,8 @@ class OutputModels:
     def _runs_of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the `n` mask of the runs that gave an output, and its values."""
         outputs = self.planner.outputs
-        y = np.array([number(given, name) for given in outputs], dtype=float)
+        scalar = self.trial_set.settings.objectives.scalar
+        y = np.array([scalar(given, name) for given in outputs], dtype=float)
         rows = self.planner.history().runs.done & ~np.isnan(y)
         if not rows.any():
             known = {key for given in outputs for key in given}

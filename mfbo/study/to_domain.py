@@ -75,15 +75,16 @@ def formulas_of(settings: Settings) -> dict[int, Callable[[Tensor], Tensor]]:
 
 def composites_of(settings: Settings) -> dict[int, Composite]:
     """Return the columns that are formulas of the simulator's outputs."""
-    derived = settings.derived
+    derived, columns = settings.derived, settings.objectives.part_columns
 
     def of_parts(name: str, convert: Callable[[Any], Any], U: Tensor, parts: Tensor) -> Tensor:
-        outputs = dict(zip(derived.sources([name]), parts.unbind(-1), strict=True))
-        return convert(settings.space.formula(name, U, torch, outputs))
+        own = derived.formulas[name].parts
+        values = parts.split([part.width for part in own.values()], -1)
+        return convert(settings.space.formula(name, U, torch, dict(zip(own, values, strict=True))))
 
     return {
         column: Composite(
-            tuple(map(settings.objectives.parts.index, derived.sources([name]))),
+            tuple(k for key in derived.formulas[name].parts for k in columns[key]),
             partial(of_parts, name, convert),
         )
         for column, (name, convert) in enumerate(_columns(settings))

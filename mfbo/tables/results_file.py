@@ -1,12 +1,16 @@
 """Read a user's table of past runs. Whatever is ambiguous is refused with its row and column."""
 
+import json
 import math
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
 from mfbo.spec.units import unit_key
+from mfbo.spec.values import plain
 from mfbo.tables.cells import folded, is_failure, is_wording, split_cell, unescaped
 from mfbo.tables.export import output_column
 from mfbo.tables.points import design_of, fidelity_of
@@ -117,6 +121,8 @@ class _Reader:
     def _output(self, row: Row, column: str, name: str) -> dict[str, Any]:
         """Return an output with its unit, or nothing for an empty cell or a failure."""
         with row.reading(column) as cell:
+            if isinstance(cell, list | np.ndarray) or str(cell).startswith("["):  # a curve
+                return {name: _curve_in(cell)}
             if is_failure(cell) or not folded(cell):
                 return {}
             value, unit = self.table.quantity(row, column)
@@ -142,3 +148,11 @@ class _Reader:
             if not 0 <= (cost := self.table.quantity(row, "trial_cost")[0]) < math.inf:
                 raise ValueError(f"{cell!r} is no cost")
             return cost
+
+
+def _curve_in(cell: Any) -> Any:
+    """Return a curve as an export has it: a list, or the text of one in JSON."""
+    try:
+        return json.loads(cell) if isinstance(cell, str) else plain(cell)
+    except (ValueError, RecursionError):
+        raise ValueError(f"{cell!r:.40} is neither a number nor a list such as [1.5, 2]") from None

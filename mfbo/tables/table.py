@@ -206,6 +206,8 @@ def _header_of(source: Any, needed: list[str]) -> Header:
 def _sheets_of(source: Any) -> list[Sheet]:
     if isinstance(source, str | os.PathLike):
         return sheets(Path(source).expanduser())
+    if isinstance(source, list) and all(isinstance(sheet, Sheet) for sheet in source) and source:
+        return source
     if not hasattr(source, "itertuples"):
         raise TypeError(f"Results must be a path or a DataFrame, not {type(source).__name__}.")
     # In a DataFrame NaN is how an empty cell looks, so it cannot mean a failure.

@@ -10,6 +10,7 @@ import torch
 
 from mfbo.methods.auto import first_design, trust
 from mfbo.methods.auto.loop import Loop, LoopState
+from mfbo.methods.calibration import steps as calibration
 from mfbo.methods.curves import CurvePolicy
 from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.goals.users_parts import AcquisitionFactory, ModelFactory, UsersParts, accepts
@@ -49,6 +50,8 @@ class Auto(Method):
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
         if history.uncertainty is not None:
             return self._under_tolerances(Batch(history, n), state)
+        if calibration.suits(history) and not self._parts:
+            return self._calibrating(Batch(history, n), state)
         if history.by_steps or (history.continues and history.top and not self._parts):
             return CurvePolicy().propose(history, state, n)
         batch, kinds = Batch(history, n), get_type_hints(LoopState)
@@ -69,6 +72,14 @@ class Auto(Method):
         memory = ToleranceState(**state.get("tolerances", {}))
         self._fill(batch, partial(ToleranceSteps, batch, memory))
         return batch.proposals, {"tolerances": vars(memory)}
+
+    def _calibrating(self, batch: Batch, state: State) -> tuple[list[Proposal], State]:
+        """Its descents make their own first runs, close together, to learn the slopes."""
+        memory = calibration.CalibrationState(**state.get("calibration", {}))
+        steps = calibration.CalibrationSteps(batch, memory, trust.worth_running(batch.history))
+        while batch.open() and (steps.step() or batch.fill_space(batch.levels()[-1:])):
+            pass
+        return batch.proposals, {"calibration": vars(memory)}
 
     def _fill(self, batch: Batch, start: Callable[[list[Fidelity]], Loop | ToleranceSteps]) -> None:
         """Propose the first design. Then `start` the steps, given the worthwhile fidelities."""

@@ -139,7 +139,11 @@ def fit_outputs(
     fitted: dict[int, Surrogate | FormulaModel] = {}
     for columns in (own for own in groups if own[0] not in history.formulas):
         first, Y, own = columns[0], history.runs.Y[:, columns], options
-        if composite := history.composites.get(first):
+        composite = history.composites.get(first)
+        # A formula that gives a whole curve has no parts of one number.
+        if composite and np.isnan(history.runs.parts[rows[first]][:, composite.parts]).any():
+            composite = None
+        if composite:
             Y, own = _parts(history, composite), options | {"warp": True}  # either tail may be long
         model = fit_model(history, rows[first], Y, state.get(str(columns), ()), **own)
         state[str(columns)] = memories_of(history, model)
