@@ -110,7 +110,9 @@ def solvers(half, arguments):
 
     rows = []
     for solver in HALVES[half]:
-        holds, widths = np.concatenate([r["intervals"] for r in gather(results, f"mfbo/{solver}")]).T
+        holds, widths = np.concatenate(
+            [r["intervals"] for r in gather(results, f"mfbo/{solver}")]
+        ).T
         cells = [f"{geometric_mean(costs(tool, solver)):.1f}" for tool in ["mfbo", *PEERS]]
         rows.append([solver, *cells, f"{holds.mean():.0%}", f"{np.median(widths):.2f}"])
     logs = ([np.log(costs("mfbo", s) / costs(peer, s)) for s in HALVES[half]] for peer in PEERS)
@@ -137,19 +139,25 @@ def more_wild(folder):
             return found
 
         with suppress(Exception):  # DFO-LS gives up on an overflow
-            dfols(partial(residuals, trace=traces[1]), np.full(dim, 0.5), 0.005, most=20 * (dim + 1))
+            dfols(
+                partial(residuals, trace=traces[1]), np.full(dim, 0.5), 0.005, most=20 * (dim + 1)
+            )
         mfbo.calibrate(
             lambda x, own=partial(residuals, trace=traces[0]): own(list(x.values())),
             {f"u{k}": (0, 1) for k in range(dim)},
             measured=np.zeros(size),
             budget=20 * (dim + 1),
             progress=False,
-            callback=lambda *_, t=traces: t[0][-1] <= np.nanmin(t[1]) + 1e-6 * (t[1][0] - np.nanmin(t[1])),
+            callback=lambda *_, t=traces: (
+                t[0][-1] <= np.nanmin(t[1]) + 1e-6 * (t[1][0] - np.nanmin(t[1]))
+            ),
         )
         least, first = np.nanmin(np.concatenate(traces)), traces[1][0]
         goals = [least + share * (first - least) for share in (1e-3, 1e-5)]
         hits = [[np.flatnonzero(np.array(own) <= goal) for own in traces] for goal in goals]
-        counts.append([[(own[0] + 1) / (dim + 1) if len(own) else 40 for own in two] for two in hits])
+        counts.append(
+            [[(own[0] + 1) / (dim + 1) if len(own) else 40 for own in two] for two in hits]
+        )
     rows = [
         [
             share,
@@ -170,13 +178,14 @@ def nist(folder):
         numbers = re.findall(r"^ *b\d+ = (.*)", text, re.MULTILINE)
         *starts, certified, deviations = np.array([own.split() for own in numbers], float).T
         y, *x = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:]).T
-        left, formula = re.search(r"(y|log\[y\]) += (.*?)\+ +e\s*\n", text, re.DOTALL).groups()
+        left, formula = re.search(r"(?ms)^ +(y|log\[y\]) += (.*?)\+ +e\s*$", text).groups()
         formula = " ".join(formula.replace("[", "(").replace("]", ")").split())
         names = vars(np) | {"x": x[0], "x1": x[0], "x2": x[-1]}
         ends = np.array([*starts, certified])
         room = np.ptp(ends, axis=0) / 2 + np.abs(ends).min(0) / 4
         space = {
-            f"b{k + 1}": pair for k, pair in enumerate(zip(ends.min(0) - room, ends.max(0) + room, strict=True))
+            f"b{k + 1}": pair
+            for k, pair in enumerate(zip(ends.min(0) - room, ends.max(0) + room, strict=True))
         }
         result = mfbo.calibrate(
             lambda b, formula=formula, names=names: eval(formula, names, b),  # NIST's own formula
@@ -189,7 +198,9 @@ def nist(folder):
         off = np.abs((list(result.x.values()) - certified) / deviations).max()
         ratio = np.abs(list(result.calibration.deviations.values()) / deviations - 1).max()
         if not (off <= 0.01 and ratio <= 0.01):
-            missed.append([file.stem, f"{off:.2g}", f"{ratio:.1%}".replace("inf%", "not determined")])
+            missed.append(
+                [file.stem, f"{off:.2g}", f"{ratio:.1%}".replace("inf%", "not determined")]
+            )
     header = [f"missed, of {len(files)}", "worst parameter, in deviations", "worst deviation"]
     write_sections("calibration.md", {"nist": table(header, missed)})
 
@@ -204,7 +215,10 @@ def speed():
             return np.cos(np.outer(t, u) * np.arange(2, 7)).sum(1) + 0.1 * (1 - fidelity) * t
 
         options = options or {"measured": curve(np.full(5, 0.3)) + 0.01 * np.cos(1e3 * t)}
-        study, times = mfbo.Study(dict.fromkeys("abcde", (0, 1)), fidelities={0: 1, 1: 10}, **options), []
+        study, times = (
+            mfbo.Study(dict.fromkeys("abcde", (0, 1)), fidelities={0: 1, 1: 10}, **options),
+            [],
+        )
         for _ in range(100):
             spent, (trial,) = clocked(study.ask)
             study.tell(trial, {"curve": curve(list(trial.x.values()), trial.fidelity)})
@@ -219,7 +233,9 @@ def speed():
     rows.append(["a plain output", f"{seconds(1, objective='curve'):.1f} ms", "", ""])
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     rows.append(["peak memory of all these", "", "", f"{memory:.2f} GB"])
-    write_sections("calibration.md", {"speed": table(["a suggestion", "1 entry", "1,000", "10,000"], rows)})
+    write_sections(
+        "calibration.md", {"speed": table(["a suggestion", "1 entry", "1,000", "10,000"], rows)}
+    )
 
 
 def main(arguments):

@@ -44,7 +44,9 @@ def curve_files(entries: Mapping[str, Any], section: str, *more: str) -> dict[st
         own = {"column": name} | {key: table[key] for key in _KEYS if key in table}
         for key in ("column", "abscissa"):
             column = own.get(key, name)
-            if not (isinstance(column, str) and column.strip()) and not (type(column) is int and column > 0):
+            if not (isinstance(column, str) and column.strip()) and not (
+                type(column) is int and column > 0
+            ):
                 raise ValueError(f"The {key} of {name} must be a title, or a number from 1 up.")
         found[name] = CurveFile(**own)
     return found
@@ -61,11 +63,15 @@ def measurement_options(entries: Mapping[str, Any], folder: Path) -> dict[str, A
             place = place._replace(abscissa_unit=curves[name].abscissa_unit)
         more = [table["sigma_column"]] if "sigma_column" in table else []
         if len(table.keys() & {"sigma", "sigma_column", "weight"}) > 1:
-            raise ValueError(f"{name} under [measured] takes one of sigma, sigma_column and weight.")
+            raise ValueError(
+                f"{name} under [measured] takes one of sigma, sigma_column and weight."
+            )
         try:
             curve, *sigma = place.read(folder, unit, *more)
         except OSError as error:
-            raise ValueError(f"The measurement {place.file} cannot be read: {error.strerror}.") from None
+            raise ValueError(
+                f"The measurement {place.file} cannot be read: {error.strerror}."
+            ) from None
         options.setdefault("measured", {})[name] = curve
         for key, option in [("sigma", "sigma"), ("weight", "weights")]:
             if key in table and not is_number(table[key]):

@@ -41,7 +41,16 @@ _STUDY_KEYS = (
 )
 _RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
 _SOLVER_KEYS = ("command", "templates", "output", "files", "harmless", "queue", "curves")
-_OWN_KEYS = ("minimize", "maximize", "space", "fidelities", "method", "storage", "device", "measured")
+_OWN_KEYS = (
+    "minimize",
+    "maximize",
+    "space",
+    "fidelities",
+    "method",
+    "storage",
+    "device",
+    "measured",
+)
 _NUMBER_KEYS = ("budget", "target", "min_gain", "seed", "reliability", "risk", *_RUN_KEYS)
 _VARIABLE_KEYS = (
     *("low", "high", "log", "integer", "step", "unit", "scatter"),

@@ -24,6 +24,13 @@ class Composite(NamedTuple):
     function: Callable[[Tensor, Tensor], Tensor]  # of `... x d` designs and `... x K` values
 
 
+class Misfit(NamedTuple):
+    """An objective that is a sum of squares."""
+
+    residuals: slice  # of `Runs.parts`
+    of_zero: float  # its value for a simulator that returns zeros
+
+
 class _Column:
     """A column of the runs, which goes to the device when it is first read after a change."""
 
@@ -84,7 +91,7 @@ class History:
         self.formulas: dict[int, Callable[[Tensor], Tensor]] = {}  # outputs that `... x d` fix
         self.composites: dict[int, Composite] = {}  # those that are formulas of other outputs
         self.uncertainty: Uncertainty | None = None
-        self.residuals: slice | None = None  # of `runs.parts`, if the objective sums their squares
+        self.misfit: Misfit | None = None
         self.continues = False  # whether a design's next level costs only the difference
         self.by_steps = False  # whether levels are a training's steps, at which it can be stopped
         self.budget = self.budget_left = float("inf")  # the latter is less what is pending

@@ -58,9 +58,13 @@ def fit(data: Diagnostics) -> Answer:
         raise TooFewRuns("This needs a finished run at the top fidelity.")
     doubts = [sentence for sentence in found.caveats if sentence.startswith("The residuals")]
     rows = [[label(data.settings, name), f"{sigma:.3g}"] for name, sigma in found.sigma.items()]
-    verdict = " ".join(doubts) or "The residuals show no pattern, and no more scatter than expected."
+    verdict = (
+        " ".join(doubts) or "The residuals show no pattern, and no more scatter than expected."
+    )
     details = "Each residual is the best run at the top fidelity, less the measurement."
-    return Answer(verdict, details, [["curve", "scatter that the intervals rest on"], *rows], [fits])
+    return Answer(
+        verdict, details, [["curve", "scatter that the intervals rest on"], *rows], [fits]
+    )
 
 
 def fits(data: Diagnostics) -> list[Panel]:
@@ -89,7 +93,15 @@ def _fit(measurement: Measurement, output: Any, title: str, axes: Axes) -> None:
 def _residuals(measurement: Measurement, output: Any, title: str, axes: Axes) -> None:
     at, values = (part[measurement.known] for part in _points(measurement.curve))
     axes.axhline(0, color="#999999", lw=0.8)
-    axes.plot(at, measurement.simulated(output) - values, ls="", marker="o", ms=3, color=TOP, label="residual")
+    axes.plot(
+        at,
+        measurement.simulated(output) - values,
+        ls="",
+        marker="o",
+        ms=3,
+        color=TOP,
+        label="residual",
+    )
     _finish(axes, measurement.curve, f"residual of {title}")
 
 
@@ -104,7 +116,8 @@ def parameters(data: Diagnostics) -> Answer:
         "best fit. A correlation near 1 or -1 means that two estimates err together. "
     )
     correlations = [
-        [name, *(f"{value:.2f}" for value in row.values())] for name, row in found.correlations.items()
+        [name, *(f"{value:.2f}" for value in row.values())]
+        for name, row in found.correlations.items()
     ]
     return Answer(
         " ".join(doubts) or "It determines every variable, within these intervals.",

@@ -70,7 +70,9 @@ class Diagnostics:
         self.name, self.label = name, label(self.settings, name)
         self.is_exact, self._others[name] = name in self.settings.derived.exact, self
         worked = filter(self.core.trial_set.worked, self.trials)
-        self.runs = [trial for trial in worked if is_finite(self.objectives.scalar(trial.outputs, name))]
+        self.runs = [
+            trial for trial in worked if is_finite(self.objectives.scalar(trial.outputs, name))
+        ]
 
     def of(self, name: str) -> "Diagnostics":
         """Return the same study's numbers for another output."""

@@ -9,7 +9,7 @@ class Calibration:
 
     Attributes:
         intervals: Each one's `(low, high)` at 95%, within its bounds.
-        deviations: Its standard error. That is infinite if it is not determined.
+        deviations: Its standard error. That is infinite if the fit shows no slope along it.
         correlations: Between the estimates, as `correlations["a"]["b"]`.
         undetermined: Groups of variables that can change together without changing the fit. A
             group of one has no effect that the measurement would show.

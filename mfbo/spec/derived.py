@@ -86,7 +86,10 @@ class Derived:
             for name in derived.keys() & outputs.keys()
             if not (
                 outputs[name] == derived[name]
-                or (is_number(outputs[name]) and np.allclose(outputs[name], derived[name], 1e-9, 0, True))
+                or (
+                    is_number(outputs[name])
+                    and np.allclose(outputs[name], derived[name], 1e-9, 0, True)
+                )
             )
         }
         return {**outputs, **displaced, **derived}

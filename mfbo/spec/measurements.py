@@ -119,7 +119,9 @@ def _by_curve(option: str, given: Any, curves: dict[str, Curve]) -> dict[str, np
     """Return one number, or one for each entry, for each curve."""
     by_name = given if isinstance(given, Mapping) else dict.fromkeys(curves, given)
     for name in by_name.keys() - curves.keys():
-        raise ValueError(f"{option} names {name!r}, which is not measured. {suggestion(name, curves)}")
+        raise ValueError(
+            f"{option} names {name!r}, which is not measured. {suggestion(name, curves)}"
+        )
     found = {}
     for name, curve in curves.items():
         if name not in by_name:

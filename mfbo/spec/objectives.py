@@ -165,7 +165,9 @@ class Objectives:
     @cached_property
     def parts(self) -> dict[Any, tuple[Formula, Part]]:
         """What is modelled of the needed formulas, each with a formula that has it."""
-        formulas = [self.derived.formulas[name] for name in self.needed if name in self.derived.texts]
+        formulas = [
+            self.derived.formulas[name] for name in self.needed if name in self.derived.texts
+        ]
         return {key: (own, part) for own in formulas for key, part in own.parts.items()}
 
     @cached_property
@@ -209,9 +211,15 @@ class Objectives:
             raise OutputError(
                 f"With several objectives, a result is a dict of {self.sources}, not {result!r}."
             )
-        is_bare = not hasattr(result, "items") or as_plain_curve(result) is not result and self._is_one_curve
+        is_bare = (
+            not hasattr(result, "items")
+            or as_plain_curve(result) is not result
+            and self._is_one_curve
+        )
         given = {self._bare_name: result} if is_bare else dict(result.items())
-        outputs = plain({k: as_plain_curve(v) if k in self.sources else v for k, v in given.items()})
+        outputs = plain(
+            {k: as_plain_curve(v) if k in self.sources else v for k, v in given.items()}
+        )
         if not self.is_named and UNNAMED not in outputs:
             if len(outputs) != 1:
                 raise OutputError(

@@ -65,7 +65,9 @@ class Settings:
             self.derived.measurements = Measurements(measured, sigma, weights)
             objective = self._misfit_objective(objective, direction)
         elif sigma is not None or weights is not None:
-            raise ValueError("sigma and weights belong to a measurement, but measured is not given.")
+            raise ValueError(
+                "sigma and weights belong to a measurement, but measured is not given."
+            )
         self.objectives = Objectives.of(
             objective, direction, constraints, self.derived, failure_values
         )
@@ -123,7 +125,9 @@ class Settings:
             "target": self.target,
             "min_gain": self.min_gain,
             "seed": self.seed,
-            **dict.fromkeys(["reliability", "risk", "correlations", "measured", "sigma", "weights"]),
+            **dict.fromkeys(
+                ["reliability", "risk", "correlations", "measured", "sigma", "weights"]
+            ),
             **(self.derived.measurements.to_plain() if self.derived.measurements else {}),
             **(self.tolerances.to_plain() if self.tolerances else {}),
         }

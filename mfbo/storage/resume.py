@@ -56,7 +56,12 @@ def check_resumable(
             of_which = f" of {name!r}" if len(before | now) > 1 else ""
             raise refuse(f"its direction{of_which} is {before[name]!r}, not {now[name]!r}")
     done = [trial for trial in trials if trial.state == "done"]
-    kept = {name for trial in done for name, value in trial.outputs.items() if is_finite(value) or is_vector(value)}
+    kept = {
+        name
+        for trial in done
+        for name, value in trial.outputs.items()
+        if is_finite(value) or is_vector(value)
+    }
     sources = wanted.derived.sources(now)
     kept |= {*stored.derived.sources(before), *(name.removesuffix(" (output)") for name in kept)}
     for name in [name for name in sources if name not in kept] if done else ():

@@ -259,7 +259,10 @@ def _checksum(*values: Any) -> int:
 
 def _row(trial: Trial) -> list[Any]:
     values = {name: getattr(trial, name) for name in _FIELDS} | notes_of(trial)._asdict()
-    return [packing.dumps(v) if name == "outputs" else json.dumps(v) if name in _JSON else _storable(v) for name, v in values.items()]
+    return [
+        packing.dumps(v) if name == "outputs" else json.dumps(v) if name in _JSON else _storable(v)
+        for name, v in values.items()
+    ]
 
 
 def _storable(value: Any) -> Any:
@@ -269,6 +272,9 @@ def _storable(value: Any) -> Any:
 
 def _trial(row: tuple[Any, ...]) -> Trial:
     pairs = zip([*_FIELDS, *Notes._fields], row, strict=True)
-    values: dict[str, Any] = {name: packing.loads(v) if name == "outputs" else json.loads(v) if name in _JSON else v for name, v in pairs}
+    values: dict[str, Any] = {
+        name: packing.loads(v) if name == "outputs" else json.loads(v) if name in _JSON else v
+        for name, v in pairs
+    }
     values.update(added=bool(values["added"]), void=bool(values["void"]))
     return noted(Trial(**{name: values.pop(name) for name in _FIELDS}), **values)

@@ -40,12 +40,14 @@ def calibration_of(planner: Planner, best: Trial) -> Calibration:
         low, high = (float(axis.from_unit(np.clip(end, 0, 1), np)) for end in ends)
         intervals[names[k]] = low, high
         slope = (axis.unrounded(u + 1e-5) - axis.unrounded(u - 1e-5)) / 2e-5
-        is_free = any(k in group for group in groups)
-        deviations[names[k]] = math.inf if is_free else float(slope * errors[k])
+        is_flat = np.square(found.flat[:, k]).sum() > _INVOLVED
+        deviations[names[k]] = math.inf if is_flat else float(slope * errors[k])
     correlations = found.matrix / errors / errors[:, None]
     undetermined = [[names[k] for k in group] for group in groups]
     scales = (own.scale[own.known] for own in measured.curves.values())
-    sigma = [float(s * np.sqrt(np.mean(own**2))) for s, own in zip(found.scatter, scales, strict=True)]
+    sigma = [
+        float(s * np.sqrt(np.mean(own**2))) for s, own in zip(found.scatter, scales, strict=True)
+    ]
     return Calibration(
         intervals=intervals,
         deviations=deviations,
@@ -74,7 +76,7 @@ def _on_freedom(found: Covariance, groups: list[list[str]]) -> list[str]:
         names = ", ".join(name for group in groups for name in group)
         return [f"Too few runs lie near the best fit to say how well it determines {names}."]
     return [
-        f"The measurement does not determine {group[0]}: it hardly changes the fit."
+        f"The measurement does not determine {group[0]}: within its bounds, it hardly changes the fit."
         if len(group) == 1
         else f"The measurement does not determine {' and '.join(group)} separately: "
         "they can change together, and the fit stays as good."
@@ -93,7 +95,11 @@ def _on_residuals(found: Covariance, measured: Measurements, best: Trial) -> lis
     for (name, own), residuals in zip(measured.curves.items(), curves, strict=True):
         size = np.abs(own.curve.values / own.scale)[own.known].max()
         is_visible = np.abs(residuals).max() > (0.3 if measured.has_sigma else 1e-4 * size)
-        if len(residuals) >= _LEAST_FOR_A_PATTERN and is_visible and not looks_like_noise(residuals):
+        if (
+            len(residuals) >= _LEAST_FOR_A_PATTERN
+            and is_visible
+            and not looks_like_noise(residuals)
+        ):
             sentences.append(
                 f"The residuals of {name} follow a pattern. The simulator may lack an effect, or a "
                 "better fit may lie elsewhere, and then the intervals are too narrow."

@@ -43,7 +43,9 @@ class Observations:
                     level=step - 1,
                     place=trial_set.settings.fidelities.place(step),
                     y=trial_set.settings.objectives.vector(outputs if counts else {}),
-                    parts=trial_set.settings.objectives.part_values(trial.x, outputs if counts else {}),
+                    parts=trial_set.settings.objectives.part_values(
+                        trial.x, outputs if counts else {}
+                    ),
                     status=Status.DONE if counts else Status.VOID,
                     resumable=False,
                 )
@@ -93,7 +95,9 @@ class Observations:
         resumable = trial_set.is_resumable(trial)
         place = settings.fidelities.place(trial.fidelity)
         tag = notes_of(trial).tag
-        parts = settings.objectives.part_values(trial.x, trial.outputs if status == Status.DONE else {})
+        parts = settings.objectives.part_values(
+            trial.x, trial.outputs if status == Status.DONE else {}
+        )
         return Observation(
             trial.id, x, level, y, status, allowed, design, resumable, place, parts, tag
         ), has_place

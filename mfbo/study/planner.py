@@ -20,7 +20,7 @@ from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.trial import FALLBACK, Trial, notes_of
 from mfbo.spec.trial_set import TrialSet
 from mfbo.study.observations import Observations
-from mfbo.study.to_domain import composites_of, formulas_of
+from mfbo.study.to_domain import composites_of, formulas_of, misfit_of
 from mfbo.study.to_uncertainty import domain_of_runs, to_uncertainty
 
 # Raise this when a method's state changes its form: a stored study then starts anew from its runs.
@@ -64,8 +64,7 @@ class Planner:
             device=device,
         )
         self._history.uncertainty = uncertainty
-        if (residuals := settings.objectives.part_columns.get(None)) is not None:
-            self._history.residuals = slice(residuals.start, residuals.stop)
+        self._history.misfit = misfit_of(settings)
         self._history.by_steps = settings.fidelities.by_steps
         self._history.ceilings = settings.objectives.ceilings()
         self._inner: dict[Any, Fidelity] = settings.fidelities.inner()

@@ -77,8 +77,15 @@ def reliability_table(settings: Settings, reliability: Reliability) -> list[list
 def interval_table(settings: Settings, x: dict[str, Any], found: Calibration) -> list[list[Any]]:
     """Return a header, and a row for each real variable of a calibration."""
     rows = [
-        [label(settings, name), x[name], *ends, "not determined" if error == inf else f"{error:.3g}"]
-        for (name, ends), error in zip(found.intervals.items(), found.deviations.values(), strict=True)
+        [
+            label(settings, name),
+            x[name],
+            *ends,
+            "not determined" if error == inf else f"{error:.3g}",
+        ]
+        for (name, ends), error in zip(
+            found.intervals.items(), found.deviations.values(), strict=True
+        )
     ]
     return [["variable", "best fit", "95% from", "to", "standard error"], *rows]
 

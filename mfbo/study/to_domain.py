@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfbo.methods.domain import Domain, Lattice
-from mfbo.methods.history import Composite
+from mfbo.methods.history import Composite, Misfit
 from mfbo.models.tensors import on_host
 from mfbo.spec.settings import Settings
 from mfbo.spec.space import Space
@@ -90,6 +90,14 @@ def composites_of(settings: Settings) -> dict[int, Composite]:
         for column, (name, convert) in enumerate(_columns(settings))
         if name in derived.texts and name not in derived.exact
     }
+
+
+def misfit_of(settings: Settings) -> Misfit | None:
+    if (measured := settings.derived.measurements) is None:
+        return None
+    scaled = ((own.curve.values / own.scale)[own.known] for own in measured.curves.values())
+    columns = settings.objectives.part_columns[None]
+    return Misfit(slice(columns.start, columns.stop), sum(float(own @ own) for own in scaled))
 
 
 def _columns(settings: Settings) -> list[tuple[str, Callable[[Any], Any]]]:

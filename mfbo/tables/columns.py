@@ -28,7 +28,9 @@ def read_columns(path: Path, units: Mapping[str | int, str]) -> list[list[float]
 
     def number(row: Row, name: str) -> float:
         with row.reading(name) as cell:
-            return math.nan if is_failure(cell) or not folded(cell) else table.quantity(row, name)[0]
+            return (
+                math.nan if is_failure(cell) or not folded(cell) else table.quantity(row, name)[0]
+            )
 
     if not table.rows:
         raise ValueError(f"{path} has no rows of numbers.")

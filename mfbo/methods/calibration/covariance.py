@@ -12,6 +12,8 @@ from mfbo.methods.history import History
 
 _SURE = 3.0  # times its own error, which a slope must exceed to count as one
 _WHOLE_RANGE = 0.25  # a deviation on the cube, whose interval is as wide as the bounds
+_UNBOUNDED = 4.0  # a variance on the cube, where nothing but the bounds limits a direction
+_COARSE = 0.01  # of the steepest slope: with a larger error, a flat direction may be none
 _TOO_LARGE = 0.001  # the chance of a misfit, below which the stated sigma is not believed
 
 
@@ -19,8 +21,9 @@ class Covariance(NamedTuple):
     """Of the p real parameters, on the unit cube.
 
     Attributes:
-        matrix: `p x p`. Along the `free` directions, it is far larger than the cube.
-        free: `f x p` directions along which the misfit hardly changes, or no run shows it.
+        matrix: `p x p`. Along the `flat` directions, it is far larger than the cube.
+        free: `f x p` directions along which the measurement allows the whole range.
+        flat: Those of them along which the runs show no slope at all.
         remaining: `p`, the step from the best run to the model's own optimum.
         scatter: For each curve, the deviation of its scaled residuals that was assumed.
         freedom: The degrees of freedom of those, infinite if they are the stated ones.
@@ -29,6 +32,7 @@ class Covariance(NamedTuple):
 
     matrix: ndarray
     free: ndarray
+    flat: ndarray
     remaining: ndarray
     scatter: ndarray
     freedom: float
@@ -55,23 +59,20 @@ def covariance_at(history: History, row: int, sizes: list[int], *, has_sigma: bo
         errors = np.nan_to_num((directions @ error * directions).sum(-1), nan=np.inf).clip(0) ** 0.5
     spread = left * np.repeat(scatter, sizes)[:, None]
     noise = np.linalg.norm(spread, axis=0)
-    is_free = (slopes <= _SURE * errors) | (noise >= _WHOLE_RANGE * slopes) | (freedom < 1)
+    is_flat = (slopes <= _SURE * errors) | (freedom < 1)
+    is_free = is_flat | (noise >= _WHOLE_RANGE * slopes)
 
     # The sandwich form, since each curve has its own scatter.
-    inverse = directions[~is_free].T / slopes[~is_free]
-    root = inverse @ spread[:, ~is_free].T
-    free = directions[is_free]
-    # The bounds are all that limits a free direction, unless its slope is known to.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        widths = np.nan_to_num(noise / (slopes - _SURE * errors).clip(0), nan=np.inf)
-    widths = np.where(freedom < 1, np.inf, widths).clip(_WHOLE_RANGE, 2.0)[is_free]
+    inverse = directions.T / np.where(is_flat, np.inf, slopes)
+    root, flat = inverse @ spread.T, directions[is_flat]
     return Covariance(
-        matrix=root @ root.T + (free.T * widths**2) @ free,
-        free=free,
-        remaining=-inverse @ (left[:, ~is_free].T @ residuals),
+        matrix=root @ root.T + _UNBOUNDED * flat.T @ flat,
+        free=directions[is_free],
+        flat=flat,
+        remaining=-inverse @ (left.T @ residuals),
         scatter=scatter,
         freedom=freedom,
-        lacks_runs=bool((is_free & (_SURE * errors * _WHOLE_RANGE > noise) & (errors > 1e-2 * slopes.max(initial=0))).any()),
+        lacks_runs=bool((errors[is_flat] > _COARSE * slopes.max(initial=0)).any()),
     )
 
 
@@ -86,5 +87,8 @@ def _scatter(
     pooled = misfit / max(freedom, 1)
     curves = np.split(residuals, np.cumsum(sizes[:-1], dtype=int))
     # A short curve cannot show its own scatter, so the pooled one counts as one more entry.
-    own = [(np.square(r).sum() + pooled) / (len(r) * max(freedom, 1) / len(residuals) + 1) for r in curves]
+    own = [
+        (np.square(r).sum() + pooled) / (len(r) * max(freedom, 1) / len(residuals) + 1)
+        for r in curves
+    ]
     return np.sqrt(own), freedom

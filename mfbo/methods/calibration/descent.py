@@ -1,6 +1,10 @@
-"""Gauss-Newton steps in a trust region, on the fidelity that guides, with top runs at its ends."""
+"""Gauss-Newton steps in a trust region, on the fidelity that guides, with top runs at its ends.
 
-import os
+As in DFO-LS (Cartis et al. 2019), the slopes come from the runs that the steps have made anyway. A
+run is only spent on them when those runs do not spread in all directions.
+"""
+
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,30 +18,35 @@ from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.history import Status
 from mfbo.methods.parts.batch import TRIED, Batch
 
-
-def E(n,d): return float(os.environ.get(n,d))
-
 FIRST_RADIUS, _LARGEST, _SMALLEST = 0.1, 0.5, 4 * MIN_SEPARATION  # on the cube
-_SETTLED = 1e-3  # a radius within which a model that promises nothing is believed to the last digit
-_NEAR, _SPREAD = E("NEAR",10.0), 0.1  # in radii: runs so near must spread so far along every direction
+_NEAR, _SPREAD = 10.0, 0.1  # in radii: runs so near must spread so far along every direction
 _POOR, _GOOD = 0.1, 0.7  # shares of its promise that a step has kept
-_BEFORE_A_TOP_RUN = E("BT",0.03)  # of what cheap runs have gained since the last one: more is worth another
+_MISSES = 2  # poor steps in a row, after which the slopes are in doubt
+_WORTH_A_CHEAP_RUN = 0.03  # of the gain that the next top run is already promised
 
 
 @dataclass
 class DescentState:
-    """One descent. It owns the run `start`, and all from the row `first` on. Without a start, all."""
+    """One descent. It owns the run `start`, and all from the row `first` on."""
 
     start: int | None = None
     first: int = 0
     radius: float = FIRST_RADIUS
-    step: list[float] | None = None  # its row, the misfits before and as promised, and its length
-    misses: int = 0  # steps in a row that kept too little of their promise
+    row: int | None = None  # of its last run at the guide, until that has been judged
+    promise: list[float] | None = (
+        None  # if that was a step: the misfits before and after, its length
+    )
+    misses: int = 0
 
 
 class Run(NamedTuple):
     x: ndarray  # d
     fidelity: Fidelity
+
+
+def _radius_for(tolerance: float) -> float:
+    """Return how near the runs must lie, to rule out a gain of this share of the misfit."""
+    return max(math.sqrt(tolerance) / 3, 1e-4)
 
 
 class Descent:
@@ -46,111 +55,109 @@ class Descent:
     def __init__(self, batch: Batch, state: DescentState, data: Residuals, guide: Fidelity) -> None:
         self.batch, self.history, self.state, self.data = batch, batch.history, state, data
         self.guide, self.target = guide, batch.history.fidelities.target
-        runs = self.history.runs
         own, tops = self._own(data.guides), self._own(data.top)
-        self.best_top = runs.best_among(np.isin(np.arange(len(runs.X)), tops))
-        anchor = own[runs.objective[own].argmin()] if self.best_top is None else self.best_top
-        self.correction = data.correction(runs.X[anchor]) if self.best_top is not None else None
-        rows = np.union1d(data.nearest(own, runs.X[anchor]), own[-4 * self.history.domain.dim :])
-        self.centre = int(rows[self._misfits(rows).argmin()])
-        self.x, self.misfit = runs.X[self.centre], float(self._misfits(np.array([self.centre]))[0])
-        self._judge_last_step()
+        self.best_top = int(tops[data.misfits[tops].argmin()]) if len(tops) else None
+        anchor = own[data.misfits[own].argmin()] if self.best_top is None else self.best_top
+        self.correction = None if self.best_top is None else data.correction(data.X[anchor])
+        rows = np.union1d(data.nearest(own, data.X[anchor]), own[-4 * self.history.domain.dim :])
+        misfits = self._misfits(rows)
+        self.centre, self.misfit = int(rows[misfits.argmin()]), float(misfits.min())
+        self.x = data.X[self.centre]
+        self._judge_last_run()
 
     def next_run(self, tolerance: float) -> Run | None:
         """Return the next run, or None once none promises that share of the misfit."""
         if self.guide == self.target:
-            return self._step(tolerance * self.misfit, tolerance)
+            return self._at_guide(tolerance)
         data, best = self.data, self.best_top
-        if best is not None and self.batch.is_new(data.X[best], self.guide.level):
-            return Run(data.X[best], self.guide)  # a top run from elsewhere needs its cheap twin
-        before = self.misfit if best is None else self.history.runs.objective[best]
-        gained = before - self.misfit
-        least = max(tolerance, _BEFORE_A_TOP_RUN * min(gained / self.misfit if best is not None and self.misfit else 1.0, 1.0))
+        promised = 1.0 if best is None else 1 - self.misfit / (data.misfits[best] or 1.0)
         if self.guide in self.history.fidelities.affordable(self.batch.left):
-            if run := self._step(least * self.misfit, least):
+            # Only a cheap run of the same design shows the difference between the levels exactly.
+            tops = data.nearest(self._own(data.top), self.x)
+            if lone := [x for x in data.X[tops] if self._is_new(x, self.guide)]:
+                return Run(lone[0], self.guide)
+            if run := self._at_guide(max(tolerance, _WORTH_A_CHEAP_RUN * promised)):
                 return run
-        self.state.radius = max(self.state.radius, _SETTLED)
-        if (best is None or gained > tolerance * before) and self._is_new(self.x, self.target):
+        self.state.radius = max(self.state.radius, _radius_for(max(promised, tolerance)) / 3)
+        if promised > tolerance and self._is_new(self.x, self.target):
             return Run(self.x, self.target)
-        return self._top_run_aside(tolerance)
+        if best is None:
+            return None
+        # Before it ends, top runs must show the slope of that difference.
+        return self._aside(self.target, data.X[best], max(_radius_for(tolerance), 1e-3))
 
     def beside(self) -> Run | None:
-        """Return a run that improves the model while a step is under way, if one would."""
+        """Return a run that tells the slopes at the guide better, if one would."""
         return self._aside(self.guide, self.x, self.state.radius)
 
-    def _step(self, least_gain: float, share: float) -> Run | None:
-        """Return a run at the guide: a step, or one that lets the model promise a better step."""
-        state, domain = self.state, self.history.domain
-        model = SumOfSquares(self.data.model(self.data.guides, self.x), self.correction)
-        while state.radius >= _SMALLEST:
-            is_blind = len(self.data.guides) <= domain.dim or (state.start is not None and len(self._own(self.data.guides)) <= domain.dim)
-            if (is_blind or state.misses >= E("MISS",2)) and (run := self.beside()):
-                state.misses = 0
+    def _at_guide(self, tolerance: float) -> Run | None:
+        """Return a step that gains this share of the misfit, or a run that may reveal one."""
+        state, dim = self.state, self.history.domain.dim
+        state.row, state.promise = len(self.history) + len(self.batch.proposals), None
+        if len(self._own(self.data.guides)) <= dim or state.misses >= _MISSES:
+            state.misses = 0
+            if run := self.beside():
                 return run
-            x = model.minimum(self.x, state.radius, domain)
-            promised, length = model(x), float(np.abs(x - self.x).max())
-            # A gain is small if the region cut the step short, however much lies beyond.
-            is_cut = length > 0.9 * state.radius and self.misfit - promised > 1e-3 * least_gain
-            if (self.misfit - promised > least_gain or is_cut) and self._is_new(x, self.guide):
-                row = len(self.history) + len(self.batch.proposals)
-                state.step = [row, self.misfit, promised, length]
+        model = SumOfSquares(self.data.model(self.data.guides, self.x), self.correction)
+        least, enough = tolerance * self.misfit, _radius_for(tolerance)
+        while state.radius >= _SMALLEST:
+            x = model.minimum(self.x, state.radius, self.history.domain)
+            after, length = model(x), float(np.abs(x - self.x).max())
+            # A step that the region has cut short gains little, however much lies beyond.
+            is_cut = length > 0.9 * state.radius
+            if self.misfit - after > least / (1000 if is_cut else 1) and self._is_new(
+                x, self.guide
+            ):
+                state.promise = [self.misfit, after, length]
                 return Run(x, self.guide)
-            # The smaller the gain that counts, the nearer the runs must lie that rule it out.
-            if state.radius > (enough := max(np.sqrt(share) / E("EN",3), _SETTLED / _NEAR)):
-                state.radius = max(state.radius / 10, enough * 0.999)
+            if state.radius > enough:
+                state.radius = max(state.radius / 10, enough)
             if run := self.beside():
                 return run
             if state.radius <= enough:
                 break
+        state.row = None
         return None
 
-    def _top_run_aside(self, tolerance: float) -> Run | None:
-        """Return a run that shows the slope of the difference between the levels, if one is due."""
-        if self.best_top is None:
-            return None
-        radius = max(np.sqrt(tolerance) / 3, _SETTLED)
-        if (run := self._aside(self.target, self.data.X[self.best_top], radius)) is None:
-            return None
-        can_pay = self.guide in self.history.fidelities.affordable(self.batch.left)
-        twins = self.data.X[self.data.guides[-1]]
-        if self.state.step is None and self._is_new(twins, self.target) and np.abs(np.linalg.norm(twins - self.data.X[self.best_top]) / radius - 1) < 1e-6:
-            return Run(twins, self.target)
-        return Run(run.x, self.guide) if can_pay and self._is_new(run.x, self.guide) else run
-
     def _aside(self, fidelity: Fidelity, x: ndarray, radius: float) -> Run | None:
-        """Return a run along the direction in which those near a `d` point spread too little."""
-        batch, domain = self.batch, self.history.domain
-        statuses = Status.DONE, Status.PENDING
-        gaps = batch.designs(*statuses)[np.isclose(batch.places(*statuses), fidelity.place)] - x
+        """Return a run along a direction in which those near a `d` point spread too little."""
+        batch, domain, data = self.batch, self.history.domain, self.data
+        pending = batch.designs(Status.PENDING)[batch.places(Status.PENDING) == fidelity.place]
+        gaps = (
+            np.vstack([data.X[data.top if fidelity == self.target else data.guides], pending]) - x
+        )
         lengths = np.linalg.norm(gaps, axis=-1, keepdims=True)
         near = (gaps / np.maximum(lengths, radius))[lengths[:, 0] <= _NEAR * radius]
         spreads, directions = np.linalg.eigh(near.T @ near)
-        tried = batch.designs(*TRIED)[np.isclose(batch.places(*TRIED), fidelity.place)]
+        tried = batch.designs(*TRIED)[batch.levels_of(*TRIED) == fidelity.level]
         for direction in directions.T[spreads < _SPREAD**2]:
             ends = torch.from_numpy(np.clip(x + radius * np.outer([1, -1], direction), 0, 1))
             points = domain.pull_inside(domain.snap(ends), torch.from_numpy(x)).numpy()
             # A bound or a rule may block one side, and a failed run may lie there.
             room = np.linalg.norm(points[:, None] - tried, axis=-1).min(-1, initial=np.inf)
             reach = np.minimum(np.abs((points - x) @ direction), room)
-            if reach.max() > 2 * _SPREAD * radius and self._is_new(points[reach.argmax()], fidelity):
+            if reach.max() > max(2 * _SPREAD * radius, MIN_SEPARATION):
                 return Run(points[reach.argmax()], fidelity)
         return None
 
-    def _judge_last_step(self) -> None:
+    def _judge_last_run(self) -> None:
         """Widen or narrow the trust region, by how much of its promise the last step has kept."""
-        state, runs = self.state, self.history.runs
-        if state.step is None or state.step[0] >= len(runs.X):
+        state, runs, row = self.state, self.history.runs, self.state.row
+        if row is None or row >= len(runs.X) or runs.status[row] == Status.PENDING:
             return
-        row, (before, promised, length) = int(state.step[0]), state.step[1:]
-        if runs.status[row] == Status.PENDING:
-            return
-        after = self._misfits(np.array([row]))[0] if row in self.data.guides else np.inf
-        kept = (before - after) / max(before - promised, 1e-300)
-        if kept >= _GOOD:
-            state.radius = min(max(state.radius, E("GR",2) * length), _LARGEST)
-        else:
-            state.radius = max(state.radius / 2, length) if kept >= _POOR else max(min(state.radius/2, length), state.radius / E("SR",4))
-        state.step, state.misses = None, 0 if kept >= _POOR else state.misses + 1
+        state.row = None
+        if row not in self.data.guides:  # it has failed, or is wildly off
+            state.radius = max(state.radius / 4, _SMALLEST)
+        elif state.promise:
+            before, after, length = state.promise
+            kept = (before - self._misfits(np.array([row]))[0]) / (before - after)
+            state.misses = 0 if kept >= _POOR else state.misses + 1
+            if kept >= _GOOD:
+                state.radius = min(max(state.radius, 2 * length), _LARGEST)
+            elif kept >= _POOR:
+                state.radius = max(state.radius / 2, length)
+            else:
+                state.radius = float(np.clip(length, state.radius / 4, state.radius / 2))
 
     def _misfits(self, rows: ndarray) -> ndarray:
         values = self.data.values[rows]
@@ -160,8 +167,7 @@ class Descent:
 
     def _own(self, rows: ndarray) -> ndarray:
         is_own = (rows >= self.state.first) | (rows == self.state.start)
-        allowed = rows[is_own & self.history.runs.allowed[rows]]
-        return allowed
+        return rows[is_own & self.history.runs.allowed[rows]]
 
     def _is_new(self, x: ndarray, fidelity: Fidelity) -> bool:
         return self.batch.is_new(x, fidelity.level)

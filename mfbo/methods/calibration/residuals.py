@@ -10,20 +10,26 @@ from mfbo.methods.domain import Domain
 from mfbo.methods.history import History
 
 _NEAREST = 4  # times d + 1: the runs of a level that a model sees
+# Times the misfit of the first run, or of a curve of zeros. Such a run would spoil every slope.
+_WILD = 1e3
 
 
 class Residuals:
     """The runs of a calibration. `guide` is the place of the fidelity that leads the search.
 
     Attributes:
-        values: `n x N`, each run's residuals.
+        values: `n x N`, each run's residuals, whose squares sum to its entry of `misfits`.
         top: The rows of finished top runs, like `guides` for those at the guide.
     """
 
     def __init__(self, history: History, guide: float, rows: ndarray | None = None) -> None:
         runs = history.runs
-        self.X, self.values = runs.X, runs.parts[:, history.residuals]
-        usable = runs.has() & ~runs.is_capped() & (True if rows is None else rows)
+        assert history.misfit is not None
+        self.X, self.values = runs.X, runs.parts[:, history.misfit.residuals]
+        self.misfits = np.einsum("nk,nk->n", self.values, self.values)
+        usable = runs.has() & (True if rows is None else rows)
+        usual = max([history.misfit.of_zero, *self.misfits[usable & runs.allowed][:1]])
+        usable &= self.misfits <= _WILD * (usual or np.inf)
         self.top = np.flatnonzero(usable & (runs.place == 1))
         self.guides = np.flatnonzero(usable & np.isclose(runs.place, guide))
         self.has_levels = guide < 1 and len(self.guides) > 0

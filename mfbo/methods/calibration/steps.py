@@ -25,14 +25,15 @@ class CalibrationState:
     best: dict = field(default_factory=dict)  # the `DescentState` in the best basin
     other: dict | None = None  # that in another, while one is under way
     to_scatter: int = 0
-    bottoms: list[int] = field(default_factory=list)  # the rows where descents began and ended
+    starts: list[int] = field(default_factory=list)  # the rows where other descents began
+    bottoms: list[int] = field(default_factory=list)  # and where they ended
     dropped: list[float] = field(default_factory=list)  # the places of fidelities that mislead
 
 
 def suits(history: History) -> bool:
     """Return whether a study is a calibration that Gauss-Newton steps can serve."""
     is_plain = not history.domain.discrete and history.learned == [0]
-    return history.residuals is not None and is_plain and history.fixed_level is None
+    return history.misfit is not None and is_plain and history.fixed_level is None
 
 
 def looks_like_noise(residuals: ndarray) -> bool:
@@ -53,7 +54,7 @@ def _misleads(data: Residuals, history: History) -> bool:
     """Return whether the difference between the levels changes more than the top level does."""
     if not data.has_levels or len(data.top) < 3:
         return False
-    best = data.top[history.runs.objective[data.top].argmin()]
+    best = data.top[data.misfits[data.top].argmin()]
     rows = data.nearest(data.top, data.X[best])
     own, differences = data.values[rows], data.differences(rows)
     changes = [np.linalg.norm(values[1:] - values[0], axis=-1) for values in (differences, own)]
@@ -72,14 +73,14 @@ class CalibrationSteps:
         """Propose one run. Return False if none was found that may be run."""
         affordable = self.history.fidelities.affordable(self.batch.left)
         run, tag = self._next_run(), None
-        if run is None:
+        if run is None or run.fidelity not in affordable:
             fidelity = self.guide if self.guide in affordable else affordable[-1]
             if (x := self.batch.farthest(fidelity.level, self.batch.candidates(8))) is None:
                 return False
             run, tag = Run(on_host(x), fidelity), _SCATTERED
-        if run.fidelity not in affordable:
-            return False
-        self.batch.add(run.x, run.fidelity.level, tag, cost=run.fidelity.cost, place=run.fidelity.place)
+        self.batch.add(
+            run.x, run.fidelity.level, tag, cost=run.fidelity.cost, place=run.fidelity.place
+        )
         return True
 
     def _next_run(self) -> Run | None:
@@ -88,21 +89,24 @@ class CalibrationSteps:
         if not runs.allowed[self.data.guides].any():
             return self._first_run()
         if self._is_waiting():
-            return Descent(self.batch, DescentState(**state.other or state.best), self.data, self.guide).beside()
+            memory = DescentState(**state.best)
+            if state.other is not None and state.other["start"] in self.data.guides:
+                memory = DescentState(**state.other)
+            return Descent(self.batch, memory, self.data, self.guide).beside()
         if self.batch.left < (self.history.domain.dim + 2) * self.history.costs[-1]:
             if run := self._in_best_basin(_FINE):
                 return run
         if state.other is not None and (run := self._in_other_basin()):
             return run
         if not state.to_scatter:
-            may_be_wrong = len(state.bottoms) < 2 * _SEARCHES and not self._fits_well()
+            may_be_wrong = len(state.starts) < _SEARCHES and not self._fits_well()
             if run := self._in_best_basin(_ROUGH if may_be_wrong else _FINE):
                 return run
             state.to_scatter = self.history.domain.dim + 2
         state.to_scatter -= 1
         if not state.to_scatter and (start := self._new_start()) is not None:
             state.other = asdict(DescentState(start, len(self.history) + len(self.batch.proposals)))
-            state.bottoms.append(start)
+            state.starts.append(start)
             return self._in_other_basin()
         return None
 
@@ -111,7 +115,9 @@ class CalibrationSteps:
         history, runs = self.history, self.history.runs
         known = runs.best_among(runs.highest(runs.has() & runs.allowed))
         starts = on_host(history.domain.centre(history.X)) if known is None else runs.X[[known]]
-        return next((Run(x, self.guide) for x in starts if self.batch.is_new(x, self.guide.level)), None)
+        return next(
+            (Run(x, self.guide) for x in starts if self.batch.is_new(x, self.guide.level)), None
+        )
 
     def _in_best_basin(self, tolerance: float) -> Run | None:
         memory = DescentState(**self.state.best)
@@ -131,13 +137,15 @@ class CalibrationSteps:
             state.best = asdict(DescentState(radius=min(memory.radius, FIRST_RADIUS)))
             state.bottoms.append(descent.centre)
             return None
-        known = [*state.bottoms[1::2], *([] if best is None else [best])]
+        known = [*state.bottoms, *([] if best is None else [best])]
         is_known = (np.abs(data.X[known] - descent.x).max(-1) < _SAME_BASIN).any()
         run = None if is_known else descent.next_run(_ROUGH)
         if run and run.fidelity != self.guide and best is not None:
-            rival = runs.objective[data.nearest(data.guides, data.X[best])[0]]
-            limit = _RIVAL * max(rival, runs.objective[best])
-            run = run if descent.misfit < (limit if descent.best_top is None else runs.objective[best]) else None
+            to_beat = data.misfits[best]
+            if descent.best_top is None:  # the cheap level's error there is not known yet
+                twin = data.nearest(data.guides, data.X[best])[0]
+                to_beat = _RIVAL * max(to_beat, data.misfits[twin])
+            run = run if descent.misfit < to_beat else None
         if run is None:
             state.bottoms.append(descent.centre)
         else:
@@ -146,9 +154,9 @@ class CalibrationSteps:
 
     def _new_start(self) -> int | None:
         """Return the best random run from which no descent has started."""
-        runs, tags = self.history.runs, self.history.tags
-        rows = [k for k in self.data.guides if tags[k] == _SCATTERED and k not in self.state.bottoms]
-        return int(min(rows, key=lambda k: runs.objective[k])) if rows else None
+        tags = self.history.tags
+        rows = [k for k in self.data.guides if tags[k] == _SCATTERED and k not in self.state.starts]
+        return int(min(rows, key=self.data.misfits.__getitem__)) if rows else None
 
     def _fits_well(self) -> bool:
         best = self.history.best_row(self.history.top)
@@ -158,4 +166,6 @@ class CalibrationSteps:
         """Return whether a run is under way that a descent has asked for."""
         tags, runs = self.history.tags, self.history.runs
         pending = [tags[row] for row in np.flatnonzero(runs.among(Status.PENDING))]
-        return any(tag != _SCATTERED for tag in [*pending, *(own.tag for own in self.batch.proposals)])
+        return any(
+            tag != _SCATTERED for tag in [*pending, *(own.tag for own in self.batch.proposals)]
+        )
