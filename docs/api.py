@@ -43,6 +43,7 @@ MADE_BY_MFBO = (
     "NominalDesign",
     "Reliability",
     "Assessment",
+    "Calibration",
 )  # so their constructors are private
 STYLE = {
     **dict.fromkeys(["summary", "show_bases", "show_if_no_docstring", "inherited_members"], False),

@@ -7,7 +7,7 @@ import warnings
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from statistics import geometric_mean, median
+from statistics import geometric_mean
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -23,7 +23,7 @@ SEEDS, BUDGET, CHEAP = range(1000, 1020), 30, 0.1
 
 
 class Meter:
-    """A measurement with 1% of noise, and the cost until a top run is within 10% of the best fit."""
+    """A measurement with 1% of noise, and the cost to come within 10% of the best fit."""
 
     def __init__(self, solver, dim, seed):
         rng = np.random.default_rng(seed)
@@ -143,7 +143,7 @@ def more_wild(folder):
                 partial(residuals, trace=traces[1]), np.full(dim, 0.5), 0.005, most=20 * (dim + 1)
             )
         mfbo.calibrate(
-            lambda x, own=partial(residuals, trace=traces[0]): own(list(x.values())),
+            lambda x, own=residuals, trace=traces[0]: own(list(x.values()), trace),
             {f"u{k}": (0, 1) for k in range(dim)},
             measured=np.zeros(size),
             budget=20 * (dim + 1),
@@ -223,7 +223,7 @@ def speed():
             spent, (trial,) = clocked(study.ask)
             study.tell(trial, {"curve": curve(list(trial.x.values()), trial.fidelity)})
             times.append(spent)
-        return 1e3 * median(times[30:])
+        return 1e3 * np.mean(times[30:])
 
     peak = {"objective": "peak", "derived": {"peak": "max(curve)"}}
     rows = []
@@ -234,7 +234,8 @@ def speed():
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     rows.append(["peak memory of all these", "", "", f"{memory:.2f} GB"])
     write_sections(
-        "calibration.md", {"speed": table(["a suggestion", "1 entry", "1,000", "10,000"], rows)}
+        "calibration.md",
+        {"speed": table(["mean time", "1 entry", "1,000", "10,000"], rows)},
     )
 
 

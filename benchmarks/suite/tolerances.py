@@ -60,7 +60,7 @@ def play(problem, seed, levels, budget):
 
 
 def with_openturns(problem):
-    """SLSQP on the reliability indices of OpenTURNS' FORM, each warm-started. It counts the calls."""
+    """SLSQP on the reliability indices of OpenTURNS' FORM, each from its last point."""
     import openturns as ot
 
     ot.Log.Show(ot.Log.NONE)

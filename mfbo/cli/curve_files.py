@@ -30,7 +30,7 @@ class CurveFile(NamedTuple):
 
 
 def curve_files(entries: Mapping[str, Any], section: str, *more: str) -> dict[str, CurveFile]:
-    """Return a section's curves, whose tables may have `more` keys. A column defaults to the name."""
+    """Return a section's curves, whose tables may have `more` keys."""
     tables, found = entries.get(section, {}), {}
     example = 'such as gain = { file = "gain.csv", column = "dB", abscissa = "Hz" }'
     if not isinstance(tables, dict):

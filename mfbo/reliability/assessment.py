@@ -62,13 +62,18 @@ class Paths:
         X, view = self.response.points(self.design, sample), self.response.view
         if self.response.is_certain:
             return self.response.excess(X).amax(-1).expand(_PATHS, -1)
-        count, draws = len(self.landmarks), []
+        count, draws = len(self.landmarks), list[Tensor]()
+        # The landmarks leave an error, of which it is not known how far the parts share it. So each
+        # path has its own share. Errors that are all independent would wrongly average out.
+        common, mixing = sobol_normals(_PATHS, 2, self.stream + 1, X).split(1, -1)
+        share = torch.special.ndtr(3 * mixing)
         for block in X.flatten(0, 1).split(_BLOCK):
             mean, covariance, noise, _ = view.joint_normal(torch.cat([self.landmarks, block]))
             shared = self.factor.whiten(covariance[count:, :count])
             rest = (covariance.diagonal() + with_noise * noise)[count:] - shared.square().sum(-1)
-            own = sobol_normals(_PATHS, _BLOCK, self.stream + 1, X).roll(7 * len(draws), 0)
-            own = own[:, : len(block)] * rest.clamp_min(0).sqrt()
+            own = sobol_normals(_PATHS, _BLOCK, self.stream + 50, X).roll(7 * len(draws), 0)
+            own = share.sqrt() * common + (1 - share).sqrt() * own[:, : len(block)]
+            own = own * rest.clamp_min(0).sqrt()
             draws.append(mean[count:] + self.normals @ shared.T + own)
         return self.response.excess_of(torch.cat(draws, -1)).view(_PATHS, *X.shape[:2]).amax(-1)
 
@@ -128,7 +133,7 @@ def assess(
 def _of_limits(
     limits: Sequence[Response], design: Tensor, slices: int, with_noise: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return each path's `limits x paths` measures, and their rates of failure, then that of any."""
+    """Return each path's `limits x paths` measures, and rates of failure: of each, then of any."""
     if not limits:
         return design.new_zeros(0, _PATHS), design.new_zeros(1, _PATHS)
     centres = torch.cat([_centres(limit, design) for limit in limits])
@@ -149,7 +154,7 @@ def _of_limits(
 
 
 def _centres(limit: Response, design: Tensor) -> Tensor:
-    """Return where a limit fails by the model's mean and by a bad draw, and its quantile's parts."""
+    """Return where a limit fails by the model's mean and by a bad draw, and at its quantile."""
     found = [limit.centres(design, radius=None), limit.centres(design, radius=limit.measure.radius)]
     if not limit.is_certain:
         found.append(limit.centres(design, radius=None, doubt=2.0))

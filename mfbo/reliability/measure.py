@@ -36,7 +36,7 @@ class Measure:
     def __post_init__(self) -> None:
         if not (self.quantile is None or 0 < self.quantile <= 1):
             raise ValueError(f"quantile={self.quantile!r} must lie above 0, and be at most 1.")
-        if not self.low < self.high or math.isinf(self.low) and math.isinf(self.high):
+        if not self.low < self.high or (math.isinf(self.low) and math.isinf(self.high)):
             raise ValueError(f"low={self.low} must be below high={self.high}, and one be finite.")
 
     @property

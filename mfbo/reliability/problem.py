@@ -154,7 +154,7 @@ class ReliabilityProblem:
         return Aim(self.screened[1][:, :count].amin(0), self.spreads[:count])
 
     def search(self, starts: Tensor, aim: Aim, doubt: float = 0.0, descents: int = 3) -> Solution:
-        """Return the best end of descents from random points, and from the best of `n x d` starts."""
+        """Return the best end of descents from random points and the best of `n x d` starts."""
         begins = self._best_first(*self.screened, aim)[:descents]
         if len(starts):
             known = self._best_first(starts, self._rough_values(starts, doubt), aim)

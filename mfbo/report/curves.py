@@ -43,8 +43,8 @@ def _vector(data: Diagnostics, name: str, axes: Axes) -> None:
     top = data.settings.fidelities.top
     runs = [t for t in data.trials if t.state == "done" and t.fidelity == top and name in t.outputs]
     for index, run in enumerate(runs[-_MOST_DRAWN:]):
-        style = {"color": "#bbbbbb", "lw": 0.6, "label": None if index else "top runs"}
-        axes.plot(*_points(as_curve(run.outputs[name])), **style)
+        title = None if index else "top runs"
+        axes.plot(*_points(as_curve(run.outputs[name])), color="#bbbbbb", lw=0.6, label=title)
     best = as_curve(data.result.trial.outputs[name])
     axes.plot(*_points(best), color=TOP, label="the best design")
     bounds = [limit.bound for limit in data.objectives.limits if limit.output == name]

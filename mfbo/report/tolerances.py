@@ -70,7 +70,7 @@ def _distribution(data: Diagnostics, name: str, spread: Spread, axes: Axes) -> N
     shares = spread.weights[order].cumsum()
     low, high = np.interp([rarest, 1 - rarest], shares, spread.values[order])
     if low < high:
-        bins = np.linspace(low, high, _BINS + 1)
+        bins = np.linspace(low, high, _BINS + 1).tolist()
         axes.hist(spread.values, bins, weights=spread.weights, color=TOP, log=True, label="parts")
         axes.set_ylim(rarest / 10, 1)
     else:

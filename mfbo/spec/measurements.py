@@ -76,8 +76,8 @@ class Measurements:
             name: listed(values) if abscissa is None else [abscissa.tolist(), listed(values)]
             for name, ((abscissa, values), *_) in self.curves.items()
         }
-        numbers = self._numbers and {name: listed(own) for name, own in self._numbers.items()}
-        return {"measured": measured, self._option: numbers}
+        numbers = {name: listed(own) for name, own in (self._numbers or {}).items()}
+        return {"measured": measured, self._option: numbers or None}
 
     def _scaled(self, name: str, curves: dict[str, Curve]) -> Measurement:
         curve = curves[name]
@@ -90,7 +90,7 @@ class Measurements:
         is_valid = np.isfinite(numbers) & (numbers > 0 if self.has_sigma else numbers >= 0)
         if not is_valid[known].all() or not numbers[known].any():
             raise ValueError(
-                f"The {self._option} of {name!r} must be finite and positive at each measured entry."
+                f"The {self._option} of {name!r} must be finite and positive where it is measured."
                 + " A weight of 0 leaves an entry out." * (not self.has_sigma)
             )
         known &= numbers > 0

@@ -172,7 +172,7 @@ class Objectives:
 
     @cached_property
     def part_columns(self) -> dict[Any, range]:
-        """Where each part lies among the `part_values`. Any residuals follow, under the key None."""
+        """Where each part lies among the `part_values`. Any residuals follow, under None."""
         widths = {key: part.width for key, (_, part) in self.parts.items()}
         if measured := self.derived.measurements:
             widths[None] = sum(measured.sizes)
@@ -211,10 +211,8 @@ class Objectives:
             raise OutputError(
                 f"With several objectives, a result is a dict of {self.sources}, not {result!r}."
             )
-        is_bare = (
-            not hasattr(result, "items")
-            or as_plain_curve(result) is not result
-            and self._is_one_curve
+        is_bare = not hasattr(result, "items") or (
+            as_plain_curve(result) is not result and self._is_one_curve
         )
         given = {self._bare_name: result} if is_bare else dict(result.items())
         outputs = plain(

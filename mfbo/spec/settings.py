@@ -168,7 +168,7 @@ class Settings:
         return MISFIT
 
     def _add_known_limits(self) -> None:
-        """Make a rule of each limit that a design's formula shows, so that no run is spent on it."""
+        """Make a rule of each limit that a design's formula shows, which saves its runs."""
         for limit in (own for own in self.objectives.limits if own.output in self.derived.exact):
             names = self.derived.formulas[limit.output].names
             if self.tolerances is None or self.tolerances.is_exact(names):

@@ -64,9 +64,9 @@ class Tolerances:
             raise ValueError("The space has only conditions. Add a variable that is to be chosen.")
         variables = Space(chosen).variables
         self.random = {
-            name: own
+            name: random
             for name in space
-            if (own := _random_input(self.conditions.get(name) or variables[name]))
+            if (random := _random_input(self.conditions.get(name) or variables[name]))
         }
         listed = {name: own.values for name, own in self.conditions.items() if type(own) is Cases}
         if (count := math.prod(map(len, listed.values()))) > _MOST_CASES:
@@ -133,7 +133,7 @@ class Tolerances:
             return float(risk)
         if not (isinstance(risk, str) and risk == "worst"):
             raise ValueError(
-                f"risk={risk!r} must be 'mean', 'worst', or a quantile between 0 and 1, such as 0.95."
+                f"risk={risk!r} must be 'mean', 'worst', or a quantile between 0 and 1."
             )
         for name, own in self.random.items():
             if not distributions.is_bounded(own.distribution):

@@ -76,7 +76,7 @@ def _on_freedom(found: Covariance, groups: list[list[str]]) -> list[str]:
         names = ", ".join(name for group in groups for name in group)
         return [f"Too few runs lie near the best fit to say how well it determines {names}."]
     return [
-        f"The measurement does not determine {group[0]}: within its bounds, it hardly changes the fit."
+        f"The measurement does not determine {group[0]}, which hardly changes the fit."
         if len(group) == 1
         else f"The measurement does not determine {' and '.join(group)} separately: "
         "they can change together, and the fit stays as good."
@@ -88,8 +88,8 @@ def _on_residuals(found: Covariance, measured: Measurements, best: Trial) -> lis
     sentences = []
     if measured.has_sigma and found.freedom < math.inf:
         sentences.append(
-            f"The residuals are {found.scatter.max():.3g} times as large as sigma, so the intervals "
-            "rest on their own scatter."
+            f"The residuals are {found.scatter.max():.3g} times as large as sigma, so the "
+            "intervals rest on their own scatter."
         )
     curves = np.split(measured.residuals(best.outputs), np.cumsum(measured.sizes[:-1], dtype=int))
     for (name, own), residuals in zip(measured.curves.items(), curves, strict=True):

@@ -55,7 +55,10 @@ def front_table(settings: Settings, front: list[Trial]) -> list[list[Any]]:
         [t.id, *(t.outputs[name] for name in names), *(t.x.get(name, "") for name in variables)]
         for t in front
     ]
-    table = [["trial", *(label(settings, name) for name in [*names, *variables])], *rows]
+    table: list[list[Any]] = [
+        ["trial", *(label(settings, name) for name in [*names, *variables])],
+        *rows,
+    ]
     return [row[1:] for row in table] if settings.tolerances else table  # its designs are no runs
 
 

@@ -60,7 +60,8 @@ class OutputModels:
     def of_vector(self, name: str) -> VectorModel | None:
         """Return the model of an output that the runs gave with many entries, or else None."""
         history, outputs = self.planner.history(), self.planner.outputs
-        rows = [k for k in np.flatnonzero(history.runs.done) if is_vector(outputs[k].get(name))]
+        done = np.flatnonzero(history.runs.done).tolist()
+        rows = [k for k in done if is_vector(outputs[k].get(name))]
         if not rows or history.by_steps:
             return None
         key = rows, history.noisy, history.device

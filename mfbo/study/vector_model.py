@@ -1,6 +1,7 @@
 """A model of an output with many entries, through a few of its principal components."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,7 +48,7 @@ class VectorModel:
         scores = np.zeros((len(history), count))
         scores[list(values)] = left[:, :count] * sizes[:count]
         rows = np.isin(np.arange(len(history)), list(values))
-        options = {"noisy": history.noisy, "more_levels": range(history.top + 1)}
+        options: dict[str, Any] = {"noisy": history.noisy, "more_levels": range(history.top + 1)}
         self._model = fit_model(history, rows, scores, is_brief=False, warp=False, **options)
 
     @torch.no_grad()

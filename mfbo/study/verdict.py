@@ -117,7 +117,7 @@ class Verdict:
 
     @cached_property
     def possible_gain(self) -> float:
-        """By how much a design may beat the leader, if the models err by a deviation in its favour."""
+        """By how much a design may beat the leader, if the models err by one deviation."""
         assert self.leader is not None
         found = self.leader.assessment
         return max(float(found.objectives[0, 0]) - best_value(self.problem, found.design, 1.0), 0.0)
@@ -165,7 +165,7 @@ class Verdict:
         return last if usual > response.measure.low / 2 else lower[0]
 
     def _doubt(self, assessment: Assessment) -> str | None:
-        """Return why the runs do not show that a design is as reliable as required, if they do not."""
+        """Return why a design is not known to be as reliable as required, or else None."""
         required, holds = self.tolerances.reliability, assessment.holds.tolist()
         found = self._in_names(assessment)
         for name in (name for name, own in zip(required, holds, strict=False) if not own):

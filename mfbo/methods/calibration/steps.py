@@ -93,9 +93,9 @@ class CalibrationSteps:
             if state.other is not None and state.other["start"] in self.data.guides:
                 memory = DescentState(**state.other)
             return Descent(self.batch, memory, self.data, self.guide).beside()
-        if self.batch.left < (self.history.domain.dim + 2) * self.history.costs[-1]:
-            if run := self._in_best_basin(_FINE):
-                return run
+        is_ending = self.batch.left < (self.history.domain.dim + 2) * self.history.costs[-1]
+        if is_ending and (run := self._in_best_basin(_FINE)):
+            return run
         if state.other is not None and (run := self._in_other_basin()):
             return run
         if not state.to_scatter:

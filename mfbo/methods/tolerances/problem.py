@@ -132,7 +132,7 @@ class StudyProblem(ReliabilityProblem):
 
 
 def front_shares(objectives: int) -> np.ndarray:
-    """Return `F x k` mixtures of a front's k ends, the ends themselves first. One objective has 1."""
+    """Return `F x k` mixtures of a front's k ends, the ends themselves first."""
     steps = _STEPS_ON_A_FRONT.get(objectives, 1)
     mixtures = combinations_with_replacement(range(objectives), steps)
     shares = np.array([np.bincount(own, minlength=objectives) / steps for own in mixtures])

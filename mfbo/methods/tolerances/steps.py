@@ -54,14 +54,12 @@ class ToleranceSteps:
         confirming = max(float(gain.active), 1) * self.aims
         is_ending = self.batch.left < (confirming + 1) * self.history.costs[-1]
         fidelities = self._open_fidelities(is_ending)
+        # Until the best design is solved, only cheap runs are spent on others, if there are any.
+        exploring = [own for own in fidelities if own in (self.fidelities[:-1] or self.fidelities)]
         if not is_ending and gain.error < _SOLVED:
             gain = self._less_known(gain, index)
-        elif not is_ending and turn % _EXPLORING == _EXPLORING - 1:
-            # Until the best design is solved, only the cheapest runs are spent on others.
-            if cheapest := [
-                own for own in fidelities if own in self.fidelities[:-1] or self._alone
-            ]:
-                gain, fidelities = self._less_known(gain, index), cheapest
+        elif not is_ending and exploring and turn % _EXPLORING == _EXPLORING - 1:
+            gain, fidelities = self._less_known(gain, index), exploring
         gain.set_X_pending(self.batch.pending_inputs())
         highest = self.history.fidelities.affordable(self.batch.left)[-1:]
         return self._propose(gain, fidelities) or self._propose(gain, highest)
@@ -73,10 +71,6 @@ class ToleranceSteps:
         _, fidelity, run = max(found, key=lambda own: own[:2])
         self.batch.add(run.point, fidelity.level, cost=fidelity.cost, place=fidelity.place)
         return True
-
-    @property
-    def _alone(self) -> bool:
-        return len(self.fidelities) == 1
 
     def _less_known(self, gain: LogReliabilityGain, index: int) -> LogReliabilityGain:
         """Return the criterion of a design that might be better, if its error is the larger."""
