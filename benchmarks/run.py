@@ -16,6 +16,8 @@ SUITES = {
     "ranges": "a range of fidelities",
     "tolerances": "design to a reliability: PART may be speed or ngspice",
     "calibration": "PART is design, confirmation, more-wild, nist or speed",
+    "tables_of_rows": "the best row of real tables: PART may be speed",
+    "surrogates": "the error of a surrogate: PART may be refine",
     "tuning": "PART is real, or design or confirmation for the public learning curves",
     "papers": "the five papers' experiments: PART may be full",
     "accuracy": "the model's error beside BoTorch's",
@@ -39,7 +41,7 @@ if __name__ == "__main__":
     parser.add_argument("--save", action="store_true", help="quick: make this the baseline")
     parser.add_argument("--yahpo", help="tuning: a copy of the repository slds-lmu/yahpo_data")
     parser.add_argument("--dpl", help="tuning: a copy of the repository releaunifreiburg/DPL")
-    parser.add_argument("--data", help="calibration: the folder of NIST's files, or of BenDFO")
+    parser.add_argument("--data", help="the folder of public data, where a suite needs one")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     importlib.import_module(f"suite.{arguments.suite}").main(arguments)

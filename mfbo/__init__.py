@@ -23,6 +23,9 @@ from mfbo.spec.vectors import Curve
 from mfbo.study.one_call import calibrate, maximize, minimize
 from mfbo.study.result import Result
 from mfbo.study.study import Study
+from mfbo.study.validation import Validation
+from mfbo.surrogate.model import Surrogate, fit
+from mfbo.tables.candidates import Table
 
 __version__ = "0.2.0"
 __all__ = [
@@ -48,11 +51,15 @@ __all__ = [
     "StorageError",
     "Study",
     "StudyWarning",
+    "Surrogate",
+    "Table",
     "Trial",
     "TrialContext",
     "Uniform",
+    "Validation",
     "Weibull",
     "calibrate",
+    "fit",
     "maximize",
     "minimize",
 ]

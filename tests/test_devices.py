@@ -117,11 +117,13 @@ def simulate(x, fidelity):
 
 def whole_study(space, **options):
     with SimulatedDevice() as device:
-        study = mfbo.Study(space, rules=["a + b < 9"], device=DEVICE, **options)
+        study = mfbo.Study(space, device=DEVICE, **{"rules": ["a + b < 9"]} | options)
         while trials := study.ask(2):
             for trial in trials:
                 study.tell(trial, simulate(trial.x, trial.fidelity))
-        assert study.predict(study.best.x).std >= 0 and study.model().train_targets.device == DEVICE
+        study.best  # noqa: B018  (with tolerances, that is where the answer is worked out)
+        x = study.trials[-1].x
+        assert study.predict(x).std >= 0 and study.model().train_targets.device == DEVICE
     assert not device.faults
     return study
 
@@ -322,3 +324,20 @@ def test_a_device_that_is_not_there_is_refused_at_once():
 def test_a_study_of_a_formula_of_outputs_stays_on_the_device():
     options = {"derived": {"worst": "max(f, h)"}, "objective": "worst", "budget": 9}
     whole_study({"a": (0, 1), "b": (0, 1)}, fidelities={1: 0.3, 2: 1}, **options)
+
+
+def test_a_study_with_tolerances_stays_on_the_device():
+    space = {"a": mfbo.Real(0, 1, scatter=0.02), "b": mfbo.Cases([0.2, 0.4])}
+    options = {"objective": "f", "constraints": {"g": "<= 1.5"}, "rules": ["a <= 0.9"], "budget": 5}
+    whole_study(space, fidelities={1: 0.3, 2: 1}, **options)
+
+
+def test_a_calibration_keeps_nothing_on_the_wrong_device():
+    options = {"measured": {"f": 0.1, "h": 0.5}, "rules": ["a + b <= 0.9"], "budget": 7}
+    whole_study({"a": (0, 1), "b": (0, 1)}, fidelities={1: 0.3, 2: 1}, **options)
+
+
+def test_a_table_and_a_surrogate_without_an_objective_stay_on_the_device():
+    rows = mfbo.Table({"b": rand(30, 1).flatten().tolist(), "a": range(30)}, label="a")
+    whole_study(rows, objective="f", rules=["b <= 0.9"], fidelities={1: 0.3, 2: 1}, budget=6)
+    whole_study({"a": (0, 1), "b": (0, 1)}, outputs=["f", "h"], fidelities={1: 0.3, 2: 1}, budget=6)

@@ -113,6 +113,15 @@ class OutputView(torch.nn.Module):
             return torch.ones_like(self.fidelities)
         return reach_of(self.latent.posterior).abs().clamp_min(LEAST_REACH)
 
+    def has_level(self, X: Tensor) -> Tensor:
+        """Return whether the model has the levels of `... x (d+1)` points, as a `...` mask.
+
+        An output's model lacks those that do not give it.
+        """
+        if self.is_range or self.levels.feature is None:
+            return torch.ones_like(X[..., 0], dtype=torch.bool)
+        return torch.isclose(X[..., self.levels.feature, None], self.fidelities).any(-1)
+
     def top_mean(self, X: Tensor) -> Tensor:
         return self.mean(self.levels.at(X))
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from mfbo.cli.check import check
-from mfbo.cli.printing import print_result, print_run, spent
+from mfbo.cli.printing import print_result, print_run, print_validation, spent
 from mfbo.cli.queue import cancel_jobs, open_jobs
 from mfbo.cli.resuming import note_solver, recover_outputs
 from mfbo.cli.study_file import StudyFile
@@ -34,6 +34,7 @@ __all__ = [
     "check",
     "demo",
     "export",
+    "fit",
     "init",
     "predict",
     "report",
@@ -41,6 +42,7 @@ __all__ = [
     "run",
     "status",
     "suggest",
+    "validate",
 ]
 
 
@@ -243,7 +245,33 @@ def status(file: Path, *, results: Path | None) -> int:
     return 0
 
 
-def export(file: Path, *, results: Path | None, output: Path | None) -> int:
+def fit(file: Path, *, results: Path, device: str | None) -> int:
+    spec = StudyFile(file)
+    past = read_results(results, spec.settings)
+    study = open_study(spec.settings, spec.storage(), device or spec.device())
+    merge_runs(core_of(study).records, past)
+    surrogate = study.surrogate()
+    print(result_so_far(surrogate.study).message, f"They are in {spec.storage()}.")
+    try:
+        print_validation(spec.settings, surrogate.validate())
+    except ValueError as too_few:
+        print(too_few)
+    return 0
+
+
+def validate(file: Path, *, holdout: Path | None, results: Path | None, device: str | None) -> int:
+    study = _open(file, results=results, device=_device(file, device))
+    print_validation(core_of(study).settings, study.surrogate().validate(holdout))
+    return 0
+
+
+def export(file: Path, *, results: Path | None, output: Path | None, model: Path | None) -> int:
+    if model is not None:
+        if output is not None:
+            raise ValueError("--model names the file to write, so -o cannot be given too.")
+        _open(file, results=results).surrogate().export(model)
+        print(f"Wrote {model}.")
+        return 0
     study = _open(file, results=results, output=output)
     settings = core_of(study).settings
     front = set(core_of(study).front_ids())

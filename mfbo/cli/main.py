@@ -58,6 +58,19 @@ def _parser() -> argparse.ArgumentParser:
         subparser.add_argument("ids", type=int, nargs="+", metavar="ID")
     status = command("status", "show the best design so far, and what was spent", stored)
     export = command("export", "print all trials as CSV", stored)
+    export.add_argument(
+        "--model", type=Path, metavar="OUT", help="write the surrogate, as .onnx or .py"
+    )
+    fit = command(
+        "fit", "store a table of runs, and show how well a surrogate fits", "a study file"
+    )
+    fit.add_argument("--results", type=Path, metavar="FILE", help=results, required=True)
+    validate = command(
+        "validate", "show the surrogate's errors on runs that it has not seen", stored
+    )
+    validate.add_argument(
+        "holdout", type=Path, nargs="?", help="such runs; by default its own, in turn"
+    )
     predict = command(
         "predict", "print each output's mean and deviation at designs, as CSV", stored
     )
@@ -68,9 +81,9 @@ def _parser() -> argparse.ArgumentParser:
         )
     report = command("report", "write one self-contained HTML page", stored)
     report.add_argument("-o", "--output", type=Path, default=Path("report.html"), metavar="OUT")
-    for subparser in (run, suggest, status, export, report, predict):
+    for subparser in (run, suggest, status, export, report, predict, validate):
         subparser.add_argument("--results", type=Path, metavar="FILE", help=results)
-    for subparser in (run, suggest, report, predict):
+    for subparser in (run, suggest, report, predict, fit, validate):
         subparser.add_argument("--device", metavar="NAME", help="for the model, such as cuda")
     return parser
 

@@ -15,14 +15,16 @@ from mfbo.study.summary import (
     label,
     reliability_table,
     shown,
+    shown_design,
     spending,
 )
+from mfbo.study.validation import Validation
 
 
 def print_result(result: Result) -> None:
     settings = core_of(result.study).settings
     print(result.message)
-    print_values(settings, result.x or {})
+    print_values(settings, shown_design(settings, result.x or {}))
     declared = settings.declared
     print_values(settings, {k: v for k, v in (result.outputs or {}).items() if k in declared})
     if result.calibration and result.x:
@@ -38,6 +40,19 @@ def print_result(result: Result) -> None:
         others = [f", {n} {state}" for n, state in [(failed, "failed"), (pending, "pending")] if n]
         print(f"Runs{where}: {done} done{''.join(others)}")
     print(f"Cost: {spent(settings, result.cost)}")
+
+
+def print_validation(settings: Settings, found: dict[str, Validation]) -> None:
+    rows = [
+        [
+            label(settings, name),
+            *(f"{value:.4g}" for value in own[:3]),
+            f"{own.covered:.0%}",
+            own.runs,
+        ]
+        for name, own in found.items()
+    ]
+    _print_table([["output", "rms error", "largest", "R2", "covered", "runs"], *rows])
 
 
 def _print_table(rows: list[list[Any]]) -> None:

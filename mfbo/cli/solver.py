@@ -78,8 +78,15 @@ class Solver:
                 raise ValueError(f"{path} is among the files, but is written anew for each run.")
         self.programs = Programs(home, [*written, *inputs.copies], is_local=is_local)
         axes = {name: Axis(variable) for name, variable in settings.space.variables.items()}
-        example = {name: axis.value(axis.from_unit(0.5, np)) for name, axis in axes.items()}
-        self.names = {*example, *self.derived.exact, "fidelity", "study_folder", *_CONTEXT}
+        self.space = settings.space
+        example = self.space.design({name: axis.from_unit(0.5, np) for name, axis in axes.items()})
+        self.names = {
+            *self.space.flattened(example),
+            *self.derived.exact,
+            "fidelity",
+            "study_folder",
+            *_CONTEXT,
+        }
         given = {key: self._steps(command) for key, command in commands.items()}
         self.commands = {k: list(map(self.programs.located, steps)) for k, steps in given.items()}
         self.unused = _only_for_the_solver(settings)  # variables that nothing is given
@@ -184,7 +191,12 @@ class Solver:
                 )
 
     def _values(self, x: dict[str, Any], fidelity: Fidelity) -> dict[str, Any]:
-        given = {"study_folder": self.home, **x, **self.derived.values(x, {}), "fidelity": fidelity}
+        given = {
+            "study_folder": self.home,
+            **self.space.flattened(x),
+            **self.derived.values(x, {}),
+            "fidelity": fidelity,
+        }
         return dict.fromkeys(self.names, INACTIVE) | given | dict.fromkeys(_CONTEXT, 0)
 
     def _steps_at(self, fidelity: Fidelity) -> list[list[Word]]:
@@ -230,6 +242,11 @@ class Solver:
             fill(text, values)  # refuses a format that does not suit its value
         formulas = self.derived.formulas
         used |= {name for own in used & formulas.keys() for name in formulas[own].names}
+        for name, table in self.space.tables.items():  # any of its columns tells the solver a row
+            if used & {
+                own if table.is_whole else f"{name}.{own}" for own in [table.label, *table.columns]
+            }:
+                used.add(name)
         self.unused -= used
         if self.fidelities.dial and "fidelity" not in used:
             raise ValueError("No argument or template gives the solver its {fidelity}.")
@@ -250,7 +267,8 @@ class Solver:
         for name in (name for word in words for name in names_in(word)):
             if name in self.derived.texts and name not in self.names:
                 raise ValueError(f"The command has {{{name}}}, which is known only after a run.")
-            if name.isidentifier() and name not in self.names:
+            is_column = name.partition(".")[0] in self.space.tables
+            if (name.isidentifier() or is_column) and name not in self.names:
                 hint = suggestion(name, sorted(self.names))
                 raise ValueError(f"The command has the unknown placeholder {{{name}}}. {hint}")
         return words

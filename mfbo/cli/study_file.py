@@ -18,12 +18,14 @@ from mfbo.spec.fidelity_range import FidelityRange
 from mfbo.spec.settings import Settings
 from mfbo.spec.values import is_number, suggestion
 from mfbo.spec.variables import Choice, Integer, Real
+from mfbo.tables.candidates import Table
 from mfbo.tables.text_files import decode, read_bytes
 
 MOST_BYTES, MOST_VARIABLES = 1_000_000, 500
 _TYPOGRAPHY = str.maketrans("\xa0\u201c\u201d\u2212", ' ""-')
 _STUDY_KEYS = (
     "budget",
+    "outputs",
     "constraints",
     "rules",
     "start",
@@ -175,7 +177,9 @@ class StudyFile:
 
     def _settings(self, entries: dict[str, Any]) -> Settings:
         measurement = measurement_options(entries, self.folder)
-        has_objective = entries.keys() & {"minimize", "maximize"} or not measurement
+        has_objective = entries.keys() & {"minimize", "maximize"} or not (
+            measurement or "outputs" in entries
+        )
         objectives = _objectives(entries) if has_objective else {}
         space = entries.get("space")
         if not isinstance(space, dict) or not 0 < len(space) <= MOST_VARIABLES:
@@ -184,7 +188,9 @@ class StudyFile:
                 "as in thickness = [1.0, 5.0]."
             )
         return Settings(
-            {name: _variable(name, spec) for name, spec in space.items()},
+            _table(space, self.folder)  # type: ignore[arg-type]
+            if isinstance(space.get("table"), str)
+            else {name: _variable(name, spec, self.folder) for name, spec in space.items()},
             fidelities=_fidelities(entries.get("fidelities")),
             objective=objectives or None,
             direction=next(iter(objectives.values()), "minimize"),
@@ -266,7 +272,18 @@ def _check_keys(table: dict[str, Any], known: Collection[str], where: str) -> No
             raise ValueError(f"The key {key!r}{where} is not known. {suggestion(key, known)}")
 
 
-def _variable(name: str, spec: Any) -> Any:
+def _table(spec: dict[str, Any], folder: Path) -> Table:
+    _check_keys(spec, ("table", "label", "features", "when"), " of a table")
+    options = dict(spec)
+    try:
+        return Table(folder / options.pop("table"), **options)
+    except OSError as error:
+        raise ValueError(f"The table {spec['table']} cannot be read: {error.strerror}.") from None
+
+
+def _variable(name: str, spec: Any, folder: Path) -> Any:
+    if isinstance(spec, dict) and "table" in spec:
+        return _table(spec, folder)
     if not isinstance(spec, dict):
         if not (_is_pair(spec) or is_number(spec)):
             raise ValueError(

@@ -14,6 +14,8 @@ _OF_THE_GAP = 0.02  # to the nearest other design, since a search that closes in
 
 def typable(space: Space, x: dict[str, Any], others: np.ndarray) -> dict[str, Any]:
     """Return a design that keeps the rules, given the `n x d` points of all other runs."""
+    if all(Axis(variable).count < math.inf for variable in space.variables.values()):
+        return x
     point = space.encode(space.numbers(x))
     gap = np.abs(others - point).max(-1).min(initial=math.inf)
     tolerance = min(_OF_THE_RANGE, _OF_THE_GAP * gap)

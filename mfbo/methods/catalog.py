@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 CONSTRAINTS, INTEGERS, CHOICES = "constraints", "integers", "choices"
 CONDITIONS = "conditional variables"
 STEPS, RANGE, FRONTS = "steps", "a range of fidelities", "several objectives"
-TOLERANCES = "tolerances"
-DEFAULT_ALONE = STEPS, RANGE, FRONTS, TOLERANCES
+TOLERANCES, NO_OBJECTIVE = "tolerances", "a study without an objective"
+DEFAULT_ALONE = STEPS, RANGE, FRONTS, TOLERANCES, NO_OBJECTIVE
 # Of the top's cost. A cheap level must be learned, and its error too: the default runs no level
 # that costs more, since that would save nothing.
 DEAREST = 0.35

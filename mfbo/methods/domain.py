@@ -3,21 +3,43 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from mfbo.models.kernels import squared_distances
-from mfbo.models.tensors import indices
+from mfbo.models.tensors import indices, on_host
 from mfbo.optim.cube import maximize_on_cube
 from mfbo.optim.population import Objective, PopulationSearch
 from mfbo.optim.pso import PSO
 from mfbo.optim.sampling import integers, latin_hypercube, normal, pick, uniform
 
 MIN_SEPARATION = 1e-6  # on the cube: any closer to a run, another would teach a surrogate nothing
+_ROW_SCALE = (
+    2.0**-30
+)  # of the feature that tells rows apart, which is too small to matter to a model
+
+
+class Embedding(NamedTuple):
+    """The features of a table's n rows, which take the place of a one-hot code."""
+
+    matrix: np.ndarray  # n x f. Its last column is each row's place on the cube, scaled down
+    spans: np.ndarray  # f
+    groups: list[range]  # of features that share a length scale
+
+    @classmethod
+    def of(cls, blocks: list[np.ndarray], spans: list[float]) -> Self:
+        """Return that of `n x k` blocks, each of which has one length scale and one span."""
+        places = (np.arange(len(blocks[0])) + 0.5) / len(blocks[0])
+        widths = [block.shape[1] for block in blocks]
+        widths[-1] += 1
+        groups = [range(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+        matrix = np.column_stack([*blocks, places * _ROW_SCALE])
+        return cls(matrix, np.repeat(spans, widths), [own for own in groups if len(own) > 1])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +50,7 @@ class Domain:
     offsets: tuple[float, ...]  # u + offset is positive, and if it can be, in scale with the value
     discrete: tuple[int, ...] = ()
     categories: Mapping[int, int] = field(default_factory=dict)  # column -> its number of choices
+    embeddings: Mapping[int, Embedding] = field(default_factory=dict)  # of those that are tables
     snap: Callable[[Tensor], Tensor] = lambda U: U  # `... x d` to the nearest designs that exist
     slack: Callable[[Tensor], Tensor] | None = None  # `... x d` to `... x rules`, at most 0 if kept
     anchor: tuple[float, ...] | None = None  # a point that keeps the rules
@@ -44,26 +67,49 @@ class Domain:
         if not self.categories:
             return U
         ordered = [column for column in range(self.dim) if column not in self.categories]
-        blocks = [
-            (U[..., column, None] * count).floor() == torch.arange(count, device=U.device)
-            for column, count in self.categories.items()
-        ]
+        blocks = (self._block(column, U[..., column]) for column in self.categories)
         return torch.cat([U[..., indices(ordered, U)], *(block.to(U) for block in blocks)], dim=-1)
 
+    def _block(self, column: int, u: Tensor) -> Tensor:
+        """Return the `... x f` features of a choice or a table, at `...` places on its axis."""
+        count = self.categories[column]
+        index = (u.detach() * count).floor().clamp(0, count - 1)
+        if column not in self.embeddings:
+            return index.unsqueeze(-1) == torch.arange(count, device=u.device)
+        return u.new_tensor(self.embeddings[column].matrix[on_host(index).astype(int)])
+
+    def blocks(self) -> dict[int, range]:
+        """Return the features of each choice or table, by its column."""
+        widths = {**self.categories, **{k: len(own.spans) for k, own in self.embeddings.items()}}
+        ends = pairwise(accumulate(widths.values(), initial=self.dim - len(widths)))
+        return {column: range(*own) for column, own in zip(widths, ends, strict=True)}
+
     def one_hot_columns(self) -> list[range]:
-        """Return the features of each choice."""
-        ends = accumulate(self.categories.values(), initial=self.dim - len(self.categories))
-        return [range(start, end) for start, end in pairwise(ends)]
+        """Return the groups of features that share a length scale."""
+        return [
+            block[group.start : group.stop]
+            for column, block in self.blocks().items()
+            for group in (
+                self.embeddings[column].groups if column in self.embeddings else [range(len(block))]
+            )
+        ]
+
+    @cached_property
+    def allowed_rows(self) -> np.ndarray:
+        """If the space is one table, the mask of the rows that keep the rules."""
+        places = (torch.arange(count := self.categories[0], dtype=torch.float64) + 0.5) / count
+        return (self.violation(places.unsqueeze(-1)) == 0).numpy()
 
     def designs(self, features: Tensor) -> Tensor:
         """Return the `... x d` points that have these features."""
         if not self.categories:
             return features
         ordered = iter(features.unbind(-1))
-        blocks = zip(self.categories, self.one_hot_columns(), strict=True)
         choices = {
-            column: (features[..., own.start : own.stop].argmax(-1).to(features) + 0.5) / len(own)
-            for column, own in blocks
+            column: features[..., own[-1]] / _ROW_SCALE
+            if column in self.embeddings
+            else (features[..., own.start : own.stop].argmax(-1).to(features) + 0.5) / len(own)
+            for column, own in self.blocks().items()
         }
         return torch.stack(
             [choices[k] if k in choices else next(ordered) for k in range(self.dim)], -1
@@ -74,8 +120,11 @@ class Domain:
 
     def feature_spans(self) -> np.ndarray:
         """Return each feature's unit, in which two options are as far apart as an input's ends."""
-        options = sum(self.categories.values())
-        return np.array([1.0] * (self.dim - len(self.categories)) + [math.sqrt(2)] * options)
+        blocks = (
+            self.embeddings[column].spans if column in self.embeddings else [math.sqrt(2)] * count
+            for column, count in self.categories.items()
+        )
+        return np.concatenate([np.ones(self.dim - len(self.categories)), *blocks])
 
     def box_around(self, x: np.ndarray, radius: float) -> np.ndarray:
         """Return the `2 x d` box about a `d` point. Choices have no neighbours: all stay open."""

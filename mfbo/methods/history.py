@@ -92,6 +92,7 @@ class History:
         self.composites: dict[int, Composite] = {}  # those that are formulas of other outputs
         self.uncertainty: Uncertainty | None = None
         self.misfit: Misfit | None = None
+        self.optimizes = True  # if not, the objectives are only to be modelled
         self.continues = False  # whether a design's next level costs only the difference
         self.by_steps = False  # whether levels are a training's steps, at which it can be stopped
         self.budget = self.budget_left = float("inf")  # the latter is less what is pending

@@ -87,7 +87,7 @@ class Warp:
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the variance of y, for a normal z."""
-        nodes, weights = (constant(part, mean.device) for part in _hermite_rule())
+        nodes, weights = (constant(part, mean.device) for part in hermite_rule())
         steps = nodes.view(-1, *[1] * mean.dim()) * variance.sqrt()
         # Only the change from the mean is integrated, so that a small deviation keeps its digits.
         rise = self._rise(self.side * (mean + steps)) - self._rise(self.side * mean)
@@ -100,7 +100,7 @@ class Warp:
 
 
 @cache
-def _hermite_rule() -> tuple[tuple, tuple]:
+def hermite_rule() -> tuple[tuple, tuple]:
     """Return the nodes and the weights of an expectation over a standard normal."""
     nodes, weights = hermegauss(_NODES)
     return tuple(nodes.tolist()), tuple((weights / weights.sum()).tolist())

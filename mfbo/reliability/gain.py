@@ -121,10 +121,7 @@ class LogReliabilityGain(AcquisitionFunction):
         removed = cross.mean(0).square().lerp(cross.square().mean(0), _OF_SINGLE_POINTS) / observed
         share = (removed / before).clamp_max(1 - 1e-9)
         gain = target.weight * before.sqrt() * share / (1 + (1 - share).sqrt())
-        if view.is_range or view.levels.feature is None:
-            return gain
-        # An output's model lacks the levels that do not give it.
-        return gain * torch.isclose(X[:, view.levels.feature, None], view.fidelities).any(-1)
+        return gain * view.has_level(X)
 
     def _by_level(self, costs: Costs, like: Tensor) -> Tensor:
         prices = torch.as_tensor(costs, dtype=torch.float64, device=like.device).flatten()

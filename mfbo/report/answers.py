@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfbo.report import curves, fronts, panels, tolerances
+from mfbo.report import curves, fronts, panels, surrogate, tolerances
 from mfbo.report.answer import Answer, yes_or_no
 from mfbo.report.by_output import cheap_model, trust, variables
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
@@ -127,7 +127,7 @@ def failures(data: Diagnostics) -> Answer:
         [
             t.id,
             "" if t.fidelity is None else t.fidelity,
-            ", ".join(f"{k} = {shown(v)}" for k, v in t.x.items()),
+            ", ".join(f"{k} = {shown(v)}" for k, v in data.settings.space.by_label(t.x).items()),
             t.error,
         ]
         for t in failed[:_LISTED]
@@ -154,7 +154,7 @@ def all_runs(data: Diagnostics) -> Answer:
         )
         kept = yes_or_no(not data.objectives.violation(trial.outputs)) if is_known else ""
         values = [trial.fidelity] * several + [
-            trial.x.get(name, "") for name in settings.space.free
+            settings.space.by_label(trial.x).get(name, "") for name in settings.space.free
         ]
         values += [trial.outputs.get(name, "") for name in outputs]
         rows.append(
@@ -167,31 +167,56 @@ def all_runs(data: Diagnostics) -> Answer:
     return Answer(f"{len(data.trials)} runs.", details, rows and [header, *rows], sortable=True)
 
 
-def questions(data: Diagnostics) -> dict[str, Callable[[Diagnostics], Answer]]:
+Questions = dict[str, Callable[[Diagnostics], Answer]]
+_OF_THE_SURROGATE: Questions = {
+    "Was the cheap model worth using?": cheap_model,
+    "Can the surrogate be trusted?": trust,
+    "Which variables matter?": variables,
+}
+
+
+def questions(data: Diagnostics) -> Questions:
     """Return the questions that a study is asked, in their order."""
-    is_uncertain = data.settings.tolerances is not None
-    asked = {"What is the best design?": best_design}
+    settings = data.settings
+    if not settings.objectives.optimizes:
+        asked = surrogate.QUESTIONS
+    elif settings.tolerances:
+        asked = _under_tolerances(data)
+    elif settings.derived.measurements:
+        asked = _of_a_calibration(data)
+    else:
+        asked = _of_a_search(data)
+    return asked | {"What failed?": failures, "What was run?": all_runs}
+
+
+def _of_a_search(data: Diagnostics) -> Questions:
+    asked: Questions = {"What is the best design?": best_design}
     if data.objectives.several:
-        asked["What are the best trade-offs?"] = (
-            tolerances.tradeoffs if is_uncertain else best_tradeoffs
-        )
-    if is_uncertain:
-        asked["How reliable is it?"] = tolerances.reliability
-        asked["Which scatter drives each limit?"] = tolerances.drivers
-        asked["What does the reliability cost?"] = tolerances.price
-    is_calibration = data.settings.derived.measurements is not None
-    if is_calibration:
-        asked["How well does it fit?"] = curves.fit
-        asked["What does the measurement determine?"] = curves.parameters
-    elif curves.vector_outputs(data):
+        asked["What are the best trade-offs?"] = best_tradeoffs
+    if curves.vector_outputs(data):
         asked["What do its curves look like?"] = curves.shapes
-    if not is_uncertain and (data.objectives.limits or not is_calibration):
-        asked["Is it feasible?"] = feasibility
-    return asked | {
-        "Was the cheap model worth using?": cheap_model,
-        "Can the surrogate be trusted?": trust,
-        "Which variables matter?": variables,
-        "Would more budget help?": tolerances.more_budget if is_uncertain else more_budget,
-        "What failed?": failures,
-        "What was run?": all_runs,
+    asked["Is it feasible?"] = feasibility
+    asked |= _OF_THE_SURROGATE | {"Would more budget help?": more_budget}
+    if len(data.settings.space) == 1 and data.settings.space.tables:
+        del asked["Which variables matter?"]
+    return asked
+
+
+def _under_tolerances(data: Diagnostics) -> Questions:
+    asked: Questions = {"What is the best design?": best_design}
+    if data.objectives.several:
+        asked["What are the best trade-offs?"] = tolerances.tradeoffs
+    asked["How reliable is it?"] = tolerances.reliability
+    asked["Which scatter drives each limit?"] = tolerances.drivers
+    asked["What does the reliability cost?"] = tolerances.price
+    return asked | _OF_THE_SURROGATE | {"Would more budget help?": tolerances.more_budget}
+
+
+def _of_a_calibration(data: Diagnostics) -> Questions:
+    """Its search does not rest on a surrogate of the misfit, so nothing is asked of one."""
+    return {
+        "What is the best fit?": best_design,
+        "How well does it fit?": curves.fit,
+        "What does the measurement determine?": curves.parameters,
+        **({"Is it feasible?": feasibility} if data.objectives.limits else {}),
     }

@@ -6,18 +6,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from mfbo.methods.parts.kriging import fit_model
 from mfbo.models.learning_curve import LearningCurveGP
 from mfbo.models.output import Surrogate
-from mfbo.optim.sampling import uniform
 from mfbo.spec.objectives import Limit
 from mfbo.spec.trial import Trial
 from mfbo.spec.values import is_finite, suggestion
 from mfbo.spec.variables import Axis, Choice
 from mfbo.study.expected_gain import expected_gain
 from mfbo.study.result import Result
+from mfbo.study.sensitivity import SobolIndex, sobol_indices
 from mfbo.study.study import Study, core_of, result_so_far
 from mfbo.study.summary import label
 
@@ -51,7 +50,7 @@ class Diagnostics:
     """A study's numbers for the output of this `name`, by default the (first) objective."""
 
     def __init__(self, study: Study | Result, output: str | None = None) -> None:
-        self.study = study.study if isinstance(study, Result) else study
+        self.study = study if isinstance(study, Study) else study.study
         self.core = core_of(self.study)
         self.core.records.sync()
         self.core.update_choice()
@@ -78,7 +77,7 @@ class Diagnostics:
         """Return the same study's numbers for another output."""
         if name not in self._others:
             other = copy(self)
-            for cached in ("levels", "validation", "importance"):
+            for cached in ("levels", "validation", "sobol"):
                 vars(other).pop(cached, None)
             other._turn_to(name)
         return self._others[name]
@@ -225,21 +224,14 @@ class Diagnostics:
         return Agreement(self.values(top), values, np.array([key in exact for key in keys]))
 
     @cached_property
-    def importance(self) -> dict[str, float]:
-        """Each variable's total Sobol index of the top-level mean, by Jansen's estimator."""
+    def sobol(self) -> dict[str, SobolIndex]:
         self.need_top_runs()
-        history = self.core.planner().history()
-        domain = history.domain
-        first, second = uniform(history.generator(1), 2, _SAMPLES, domain.dim)
+        return sobol_indices(self.core.surrogates(), self.name, _SAMPLES)
 
-        def mean(X: torch.Tensor) -> torch.Tensor:
-            return self.core.surrogates().moments(self.name, domain.snap(X))[0]
-
-        base = mean(first)
-        columns = torch.arange(domain.dim, device=history.device)
-        changes = torch.stack([mean(second.where(columns == i, first)) - base for i in columns])
-        indices = (changes.square().mean(-1) / base.var() / 2).nan_to_num(0.0, 0.0).clamp_max(1)
-        return dict(zip(self.settings.space.free, indices.tolist(), strict=True))
+    @property
+    def importance(self) -> dict[str, float]:
+        """Each variable's total Sobol index."""
+        return {name: index.total for name, index in self.sobol.items()}
 
     @cached_property
     def expected_gain(self) -> float:

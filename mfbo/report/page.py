@@ -43,6 +43,8 @@ def write_report(study: Study | Result, path: PathLike) -> None:
     template = jinja2.Environment(autoescape=True).from_string(source)
     aims = ", ".join(f"{way} {name}" for name, way in data.objectives.directions.items())
     title = aims[0].upper() + aims[1:]
+    if not data.objectives.optimizes:
+        title = f"A surrogate of {', '.join(data.objectives.directions)}"
     page = template.render(
         title=title, sections=sections, shown=shown, script=script, digest=digest
     )

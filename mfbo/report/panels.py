@@ -107,9 +107,12 @@ def _curve(data: Diagnostics, trial: Trial) -> dict[Any, float]:
 def slices(data: Diagnostics) -> list[Panel]:
     data.need_top_runs()
     through = data.result.x or data.runs_at(-1)[0].x
+    if not data.objectives.optimizes:
+        through = data.settings.completed({})
     if data.settings.tolerances:
         through = data.settings.tolerances.usual_run(through)
-    active = [name for name in data.settings.space.free if name in through]
+    space = data.settings.space
+    active = [name for name in space.free if name in through and name not in space.tables]
     return [partial(_slice, data, through, name) for name in active]
 
 

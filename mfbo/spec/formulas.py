@@ -14,8 +14,11 @@ from difflib import get_close_matches
 from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from mfbo.spec.rounding import Rounded, apply, rounded
-from mfbo.spec.values import is_number
+from mfbo.spec.rows import Rows
+from mfbo.spec.values import is_number, suggestion
 from mfbo.spec.variables import Choice, Variable
 
 # From each name's numbers, and numpy or torch, to an array.
@@ -101,6 +104,8 @@ class Expression(ABC):
         return node.id
 
     def _term(self, node: ast.expr) -> Term:
+        if found := self._column(node):
+            return self._numeric_column(*found)
         match node:
             case ast.Constant(value=int() | float() as value):
                 return constant(value)
@@ -132,6 +137,30 @@ class Expression(ABC):
         raise self._refusal(
             f"holds {ast.unparse(node)}, which is not arithmetic. Its functions may be {functions}."
         )
+
+    def _column(self, node: ast.expr) -> tuple[str, str] | None:
+        """Return the variable and the column that a node names, if it names one of a table."""
+        tables = {name: own for name, own in self._variables.items() if isinstance(own, Rows)}
+        if isinstance(node, ast.Attribute) and (name := self._name(node.value)) in tables:
+            column = self._name(ast.Name(node.attr))
+            if column not in tables[name].columns:
+                hint = suggestion(column, tables[name].columns)
+                raise self._refusal(f"names {column!r}, which is no column of {name!r}. {hint}")
+            return name, column
+        column = self._name(node)
+        whole = (name for name, own in tables.items() if own.is_whole and column in own.columns)
+        return next(((name, column) for name in whole), None)
+
+    def _numeric_column(self, name: str, column: str) -> Term:
+        values = self._variables[name].columns[column]  # type: ignore[union-attr]
+        if values.dtype != float:
+            raise self._refusal(
+                f"computes with the texts of {column!r}. Compare them: {column} == {values[0]!r}."
+            )
+        if not np.isfinite(values).all():
+            raise self._refusal(f"names the column {column!r}, which has empty cells.")
+        self.names.add(name)
+        return looked_up(name, values)
 
     def _reduction(self, node: ast.expr, argument: ast.expr, function: str) -> Term:
         """Return the term of one number that is made of all entries."""
@@ -258,6 +287,18 @@ class Formula(Expression):
 
 def number_of(name: str) -> Term:
     return lambda numbers, xp: rounded(numbers[name] + numbers[ZERO], xp)
+
+
+def looked_up(name: str, values: np.ndarray) -> Term:
+    """Return the term of a table's column, given its value in each row."""
+
+    def term(numbers: Mapping[Any, Any], xp: Any) -> Rounded:
+        index = numbers[name] + numbers[ZERO]
+        if xp is np:
+            return rounded(values[np.asarray(index, int)], xp)
+        return rounded(index.new_tensor(values[index.detach().long().cpu().numpy()]), xp)
+
+    return term
 
 
 def constant(value: float) -> Term:

@@ -91,6 +91,7 @@ class Objectives:
     derived: Derived
     failure_values: tuple[float, ...] | None = None
     is_named: bool = True
+    optimizes: bool = True  # if not, the `directions` only list the outputs to model
 
     @classmethod
     def of(
@@ -127,14 +128,27 @@ class Objectives:
                 )
         return cls(own, limits, derived, marks)  # type: ignore[arg-type]
 
+    @classmethod
+    def of_outputs(cls, outputs: Any, derived: Derived, failure_values: Any) -> Self:
+        """Check the arguments of a study that has no objective."""
+        names = [outputs] if isinstance(outputs, str) else plain(outputs)
+        if not (isinstance(names, list) and names):
+            raise ValueError(f"outputs must be a list of names such as ['lift'], not {outputs!r}.")
+        for name in names:
+            check_name("an output", name)
+        marks = _checked_marks(failure_values)
+        return cls(dict.fromkeys(names, "minimize"), [], derived, marks, optimizes=False)
+
     @property
     def argument(self) -> Objective:
         """The `objective` that, with `direction`, gives these again."""
+        if not self.optimizes:
+            return None
         return self.directions if self.several else self.name if self.is_named else None
 
     @property
     def several(self) -> bool:
-        return len(self.directions) > 1
+        return self.optimizes and len(self.directions) > 1
 
     @property
     def signs(self) -> dict[str, float]:
@@ -205,7 +219,7 @@ class Objectives:
         """
         if result is None:
             return {}, "the simulator returned None"
-        if self.several and len(self.sources) != 1 and not hasattr(result, "items"):
+        if len(self.directions) > 1 and len(self.sources) != 1 and not hasattr(result, "items"):
             if is_number(result) and not is_finite(result):
                 return {}, f"the simulator returned {result}"
             raise OutputError(

@@ -8,7 +8,16 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from mfbo.spec.derived import Derived
-from mfbo.spec.formulas import LONGEST, ZERO, Expression, Formula, Term, constant, number_of
+from mfbo.spec.formulas import (
+    LONGEST,
+    ZERO,
+    Expression,
+    Formula,
+    Term,
+    constant,
+    looked_up,
+    number_of,
+)
 from mfbo.spec.rounding import apply
 from mfbo.spec.values import nearly, suggestion
 from mfbo.spec.variables import Choice, Variable
@@ -162,6 +171,15 @@ class Rule(Expression):
 
     def _choice_test(self, left: ast.expr, right: ast.expr) -> tuple[Term, Term] | None:
         for name_node, option in ((left, right), (right, left)):
+            text = option.value if isinstance(option, ast.Constant) else None
+            if isinstance(text, str) and (found := self._column(name_node)):
+                codes, texts = self._variables[found[0]].codes(found[1])  # type: ignore[union-attr]
+                if text not in texts:
+                    raise self._refusal(
+                        f"compares {found[1]!r} with {text!r}. {suggestion(text, texts)}"
+                    )
+                self.names.add(found[0])
+                return looked_up(found[0], codes), constant(texts.index(text))
             name = self._name(name_node)
             variable = self._variables.get(name)
             if isinstance(variable, Choice) and isinstance(option, ast.Constant):

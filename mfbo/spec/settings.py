@@ -34,6 +34,7 @@ class Settings:
         *,
         fidelities: Given = None,
         objective: Objective = None,
+        outputs: Sequence[str] | None = None,
         constraints: Mapping[str, Any] | None = None,
         rules: Sequence[str] | None = None,
         derived: Mapping[str, str] | None = None,
@@ -68,9 +69,17 @@ class Settings:
             raise ValueError(
                 "sigma and weights belong to a measurement, but measured is not given."
             )
-        self.objectives = Objectives.of(
-            objective, direction, constraints, self.derived, failure_values
-        )
+        if outputs is None:
+            self.objectives = Objectives.of(
+                objective, direction, constraints, self.derived, failure_values
+            )
+        else:
+            _refuse_a_search(
+                objective=objective, constraints=constraints, target=target, min_gain=min_gain
+            )
+            _refuse_a_search(scatter=self.tolerances, Steps=self.fidelities.by_steps or None)
+            self.objectives = Objectives.of_outputs(outputs, self.derived, failure_values)
+        self._refuse_known_outputs()
         self._add_known_limits()
         if self.tolerances and self.fidelities.by_steps:
             raise ValueError(
@@ -115,6 +124,7 @@ class Settings:
             "failure_values": self.objectives.failure_values,
             **self.fidelities.to_plain(),
             "objective": self.objectives.argument,
+            "outputs": None if self.objectives.optimizes else list(self.objectives.directions),
             "constraints": ranges,
             "direction": self.objectives.direction,
             "budget": self.budget,
@@ -167,6 +177,16 @@ class Settings:
                 )
         return MISFIT
 
+    def _refuse_known_outputs(self) -> None:
+        """Refuse a table that has an output as a feature, and so would give the answer away."""
+        for table in (own for own in self.space.tables.values() if own.is_whole):
+            for name in (name for name in self.objectives.sources if name in table.features):
+                raise ValueError(
+                    f"{name!r} is an output, and also a feature of the table. If a run must give "
+                    "it, leave it out with features=. If the table knows it, give it another name "
+                    f"in derived, as in {{'known': '{name}'}}."
+                )
+
     def _add_known_limits(self) -> None:
         """Make a rule of each limit that a design's formula shows, which saves its runs."""
         for limit in (own for own in self.objectives.limits if own.output in self.derived.exact):
@@ -186,6 +206,7 @@ class Settings:
             catalog.STEPS: self.fidelities.by_steps,
             catalog.RANGE: self.fidelities.dial is not None,
             catalog.TOLERANCES: self.tolerances is not None,
+            catalog.NO_OBJECTIVE: not self.objectives.optimizes,
             catalog.FRONTS: self.objectives.several,
         }
         return [feature for feature, there in present.items() if there]
@@ -232,6 +253,11 @@ def _tolerances(
             "mfbo.Real(1, 5, scatter=0.05), or add a condition such as mfbo.Normal(500, 100)."
         )
     return None
+
+
+def _refuse_a_search(**options: Any) -> None:
+    for name in (name for name, value in options.items() if value not in (None, {})):
+        raise ValueError(f"With outputs, a study only improves its surrogate, and takes no {name}.")
 
 
 def _checked_units(units: Mapping[str, str] | None) -> dict[str, str]:

@@ -14,6 +14,7 @@ from mfbo.spec import distributions
 from mfbo.spec.derived import Derived
 from mfbo.spec.formulas import ZERO
 from mfbo.spec.projection import project
+from mfbo.spec.rows import Rows
 from mfbo.spec.rules import Rule
 from mfbo.spec.values import check_name, is_number, suggestion
 from mfbo.spec.variables import Axis, Choice, Integer, Real, Variable
@@ -35,10 +36,14 @@ class Space:
         rules: Sequence[str] | None = None,
         derived: Mapping[str, str] | None = None,
     ) -> None:
+        if isinstance(variables, Rows):
+            variables = {variables.label: variables.as_whole()}
         if not isinstance(variables, Mapping) or not variables:
             raise ValueError("space must name at least one variable, as in {'x': (0.0, 1.0)}.")
         self.variables = {name: _variable(name, spec) for name, spec in variables.items()}
         self.free = {name: v for name, v in self.variables.items() if not Axis(v).is_fixed}
+        self.tables = {name: v for name, v in self.variables.items() if isinstance(v, Rows)}
+        self._columns = {own for v in self.tables.values() if v.is_whole for own in v.columns}
         if not self.free:
             raise ValueError("Every variable is fixed. Give one a range, as in {'x': (0.0, 1.0)}.")
         texts = [rules] if isinstance(rules, str) else rules or []
@@ -88,7 +93,20 @@ class Space:
         return {name: found[name] for name in self.variables if name in found}
 
     def design(self, numbers: Mapping[str, float]) -> dict[str, Any]:
-        return {name: self.variables[name]._value(number) for name, number in numbers.items()}
+        x = {name: self.variables[name]._value(number) for name, number in numbers.items()}
+        return next(iter(x.values())) if self._columns else x
+
+    def by_label(self, x: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a design with the label alone in the place of each table's row."""
+        own = {name: x[name] for name in self.variables if name in x}
+        rows = (name for name in self.tables if isinstance(own.get(name), Mapping))
+        return own | {name: own[name][self.tables[name].label] for name in rows}
+
+    def flattened(self, x: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a design with each table's label, and its columns as `section.area`."""
+        rows = {name: row for name in self.tables if isinstance(row := x.get(name), Mapping)}
+        columns = {f"{name}.{k}": value for name, row in rows.items() for k, value in row.items()}
+        return {**x, **self.by_label(x), **columns}
 
     def clean(self, x: Mapping[str, Any]) -> dict[str, Any]:
         """Return the design in the space's order and types, without its inactive variables."""
@@ -202,7 +220,7 @@ class Space:
         if not isinstance(x, Mapping):
             raise TypeError(f"A design is a dict with the keys {list(self.variables)}, not {x!r}.")
         for name in x:
-            if name not in self.variables:
+            if name not in self.variables and name not in self._columns:
                 raise ValueError(
                     f"There is no variable {name!r}. {suggestion(name, self.variables)}"
                 )
@@ -265,6 +283,13 @@ class Space:
 
 
 def _as_plain(variable: Variable) -> dict[str, Any]:
+    if isinstance(variable, Rows):  # only a study's file needs all its cells as plain data
+        return {
+            "kind": "table",
+            "rows": variable,
+            "when": variable.when,
+            "is_whole": variable.is_whole,
+        }
     kind = next(name for name, own in _KINDS.items() if type(variable) is own)
     fields = {"kind": kind, **vars(variable)}
     if isinstance(variable, Choice):
@@ -278,6 +303,8 @@ def variables_from_plain(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Return a stored space's variables and conditions."""
 
     def entry(kind: str, **fields: Any) -> Any:
+        if kind == "table":
+            return Rows.from_plain(**fields)
         if kind not in _KINDS:
             return distributions.from_plain({"kind": kind, **fields})
         if isinstance(fields.get("scatter"), dict):

@@ -290,7 +290,8 @@ class TrialSet:
 
     def _standing(self, trial: Trial) -> tuple[float, float] | None:
         objectives = self.settings.objectives
-        if self.settings.tolerances:  # a run is one part, and says nothing of a design's rank
+        # With tolerances a run is one part, and says nothing of a design's rank.
+        if self.settings.tolerances or not objectives.optimizes:
             return None
         if not self.worked(trial) or trial.fidelity != self.settings.fidelities.top:
             return None

@@ -3,12 +3,14 @@
 import sys
 from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
+from itertools import islice
 from math import isclose, isfinite, nan
 from numbers import Integral, Real
 from typing import Any
 
 RESERVED = ("fidelity", "trial_id", "trial_state", "trial_cost", "trial_error")
 _LARGEST = sys.float_info.max
+_MOST_LISTED = 50
 
 
 def is_number(value: object) -> bool:
@@ -85,7 +87,8 @@ def suggestion(word: object, known: Collection[object]) -> str:
     """Return a sentence that names the nearest known word, or else lists them."""
     if (close := nearest(word, known)) is not None:
         return f"Did you mean {close!r}?"
-    return f"There are: {', '.join(map(repr, known))}."
+    more = f", and {len(known) - _MOST_LISTED:,} more" * (len(known) > _MOST_LISTED)
+    return f"There are: {', '.join(map(repr, islice(known, _MOST_LISTED)))}{more}."
 
 
 def check_name(role: str, name: object) -> None:

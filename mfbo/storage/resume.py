@@ -17,7 +17,16 @@ from mfbo.spec.vectors import is_vector
 # A method's state stays valid when only these change.
 _HARMLESS = ("budget", "target", "min_gain", "start", "prices", "units")
 # These give the stored runs other outputs.
-RESTATING = {"objective", "derived", "units", "failure_values", "measured", "sigma", "weights"}
+RESTATING = {
+    "objective",
+    "outputs",
+    "derived",
+    "units",
+    "failure_values",
+    "measured",
+    "sigma",
+    "weights",
+}
 
 
 def check_storable(settings: Settings) -> None:
@@ -51,7 +60,8 @@ def check_resumable(
     before, now = stored.objectives.directions, wanted.objectives.directions
     if not before.keys() & now.keys():
         raise refuse(f"its objective is {_listed(before)}, not {_listed(now)}")
-    for name in before.keys() & now.keys():
+    are_searches = stored.objectives.optimizes and wanted.objectives.optimizes
+    for name in before.keys() & now.keys() if are_searches else ():
         if before[name] != now[name]:
             of_which = f" of {name!r}" if len(before | now) > 1 else ""
             raise refuse(f"its direction{of_which} is {before[name]!r}, not {now[name]!r}")

@@ -14,6 +14,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from mfbo.errors import StorageError
+from mfbo.spec.rows import Rows
 from mfbo.spec.trial import Notes, Report, Trial, noted, notes_of
 from mfbo.storage import packing
 from mfbo.storage.host_lease import HostLease
@@ -108,7 +109,7 @@ class SqliteStorage(InMemoryStorage):
         db.executemany(f"REPLACE INTO trials (revision, {_COLUMNS}) VALUES ({marks})", rows)
         db.executemany(
             "REPLACE INTO notes (key, revision, value) VALUES (?, ?, ?)",
-            [(k, revision, json.dumps(v)) for k, v in notes.items()],
+            [(k, revision, json.dumps(v, default=Rows.to_plain)) for k, v in notes.items()],
         )
         db.executemany(
             "INSERT INTO steps (trial, step, revision, outputs) VALUES (?, ?, ?, ?)",

@@ -15,6 +15,7 @@ from mfbo.spec.variables import Axis
 from mfbo.study.planner import Planner
 
 _INVOLVED = 0.01  # of a direction's squared length, from which a variable takes part in it
+_RESOLVED = 1e-4  # of a range. A fit without noise has no error that a step could be compared with
 _LEAST_FOR_A_PATTERN = 10  # residuals
 
 
@@ -42,6 +43,10 @@ def calibration_of(planner: Planner, best: Trial) -> Calibration:
         slope = (axis.unrounded(u + 1e-5) - axis.unrounded(u - 1e-5)) / 2e-5
         is_flat = np.square(found.flat[:, k]).sum() > _INVOLVED
         deviations[names[k]] = math.inf if is_flat else float(slope * errors[k])
+    goal = np.array([point[name] for name in names]) + found.remaining
+    is_far = (np.abs(found.remaining) > np.maximum(errors, _RESOLVED)).any()
+    is_unfinished = bool(is_far and ((goal > 0) & (goal < 1)).all())
+    unfinished = ["The fit has not converged, unless a rule or a limit holds it back."]
     correlations = found.matrix / errors / errors[:, None]
     undetermined = [[names[k] for k in group] for group in groups]
     scales = (own.scale[own.known] for own in measured.curves.values())
@@ -57,7 +62,11 @@ def calibration_of(planner: Planner, best: Trial) -> Calibration:
         },
         undetermined=undetermined,
         sigma=dict(zip(measured.curves, sigma, strict=True)),
-        caveats=[*_on_freedom(found, undetermined), *_on_residuals(found, measured, best)],
+        caveats=[
+            *unfinished * is_unfinished,
+            *_on_freedom(found, undetermined),
+            *_on_residuals(found, measured, best),
+        ],
     )
 
 

@@ -31,7 +31,7 @@ class StudyCore:
     def __init__(
         self, settings: Settings | None, storage: str | os.PathLike[str] | None, device: Any = None
     ) -> None:
-        self._device = device
+        self.device = device
         self._planner: Planner | None = None
         self._surrogates: OutputModels | None = None
         self._convergence: tuple[Any, str | None] = None, None  # what it rests on, and the verdict
@@ -90,7 +90,7 @@ class StudyCore:
         from mfbo.study.planner import Planner
 
         if self._planner is None or self._planner.trial_set is not self.trial_set:
-            self._planner = Planner(self.trial_set, self._device)
+            self._planner = Planner(self.trial_set, self.device)
         self._planner.noisy = self.records.noisy
         return self._planner
 

@@ -65,6 +65,7 @@ class Planner:
         )
         self._history.uncertainty = uncertainty
         self._history.misfit = misfit_of(settings)
+        self._history.optimizes = settings.objectives.optimizes
         self._history.by_steps = settings.fidelities.by_steps
         self._history.ceilings = settings.objectives.ceilings()
         self._inner: dict[Any, Fidelity] = settings.fidelities.inner()

@@ -9,6 +9,8 @@ from mfbo.storage.records import Records
 def standing(records: Records) -> str | None:
     """Return what a study has found in a few words, if it has found anything."""
     settings = records.trial_set.settings
+    if not settings.objectives.optimizes:
+        return "for the surrogate"
     if settings.tolerances:  # its true answer takes seconds to work out
         value = records.search["state"].get("tolerances", {}).get("value")
         return None if value is None else f"best about {settings.objectives.sign * value:.4g}"

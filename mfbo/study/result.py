@@ -176,6 +176,11 @@ def _finding(
     trial_set: TrialSet, shown: Trial | None, estimate: Estimate | None, front: int
 ) -> str:
     objectives, top = trial_set.settings.objectives, trial_set.settings.fidelities.top
+    if not objectives.optimizes:
+        at_top = sum(t.fidelity == top and trial_set.worked(t) for t in trial_set.trials)
+        where = f", {at_top} of them at {top!r}" * (len(trial_set.settings.fidelities) > 1)
+        names = ", ".join(objectives.directions)
+        return f"The surrogate of {names} rests on {trial_set.done} runs{where}."
     if shown is None and trial_set.questions.first():
         return "There is no result while a question is open."
     if shown is None:

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     import pandas
 
     from mfbo.models import FidelityRangeGP, HierarchicalKriging, LearningCurveGP
+    from mfbo.surrogate.model import Surrogate
 
 Path = str | os.PathLike[str]
 Design = Mapping[str, Any]
@@ -38,13 +39,15 @@ class Study:
     """The search for the best design of one problem.
 
     Args:
-        space: Each variable's `(low, high)` pair, `Real`, `Integer`, `Choice` or fixed value. A
-            condition, which nobody chooses, is a distribution such as `Normal`, or `Cases`.
+        space: Each variable's `(low, high)` pair, `Real`, `Integer`, `Choice`, `Table` or fixed
+            value. A condition, which nobody chooses, is a distribution such as `Normal`, or
+            `Cases`. A `Table` may also be the whole space.
         fidelities: Each fidelity's cost of a run, the cheapest first and the truth last. With a
             list of keys alone, costs are measured run times and the budget is in seconds. Or a
             `FidelityRange`; or `Steps`, for a training that reports as it goes.
         objective: The output to optimize. Not needed if a result is one number. A list of up to
             four seeks their Pareto front, and a dict gives each its own direction.
+        outputs: In the place of an objective: those to model over the whole space, as by `fit`.
         constraints: Limits on outputs: `"<= 250"`, `">= 40"` or a range `(40, 60)`. A limit on a
             curve holds for every entry.
         rules: Comparisons of the variables, such as `"ribs * thickness <= 16"`. No run breaks one.
@@ -208,7 +211,7 @@ class Study:
         key = settings.fidelities.key(fidelity)
         draft = noted(Trial(id=0, x=settings.space.clean(x), fidelity=key), added=True)
         # A past run that lacks one of several objectives still tells of the others.
-        complete = key == settings.fidelities.top and not settings.objectives.several
+        complete = key == settings.fidelities.top and len(settings.objectives.directions) == 1
         outputs, error = settings.objectives.read(outputs, complete=complete)
         with self._core.records.changing():
             (trial,) = self._core.records.append([self._core.records.ended(draft, outputs, error)])
@@ -315,6 +318,15 @@ class Study:
         self._core.records.sync()
         name = output or self._core.settings.objectives.name
         return deepcopy(self._core.surrogates().of(name, warp=warp))
+
+    def surrogate(self, *, storage: Path | None = None) -> Surrogate:
+        """Return a model of all numeric outputs that the study names, to judge, refine or export.
+
+        It has a copy of the runs. Those of `refine` go to its own `storage`, and not to this study.
+        """
+        from mfbo.surrogate.model import surrogate_of
+
+        return surrogate_of(self, storage)
 
     def drop_checkpoints(self, *, keep: int = 1) -> int:
         """Delete the folders of ended trials, and return how many. No run goes on from those.

@@ -11,7 +11,7 @@ from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial
 from mfbo.spec.vectors import entries, is_vector
 
-_MOST_LISTED = 6
+_MOST_LISTED, _MOST_COLUMNS = 6, 20
 SPENDING = ["fidelity", "done", "failed", "pending", "cost"]
 
 
@@ -27,9 +27,19 @@ def label(settings: Settings, name: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def labelled_values(settings: Settings, *groups: dict[str, Any] | None) -> list[list[Any]]:
+def shown_design(settings: Settings, x: dict[str, Any]) -> dict[str, Any]:
+    """Return a design with the columns of its tables' rows, unless those are many."""
+    space = settings.space
+    is_wide = any(len(table.columns) > _MOST_COLUMNS for table in space.tables.values())
+    return space.by_label(x) if is_wide else space.flattened(x)
+
+
+def labelled_values(
+    settings: Settings, x: dict[str, Any] | None, outputs: dict[str, Any] | None
+) -> list[list[Any]]:
     """Return a row with the label and the value of each variable or output."""
-    return [[label(settings, k), v] for group in groups for k, v in (group or {}).items()]
+    shown = [shown_design(settings, x or {}), outputs or {}]
+    return [[label(settings, k), v] for group in shown for k, v in group.items()]
 
 
 def spending(settings: Settings, all_trials: list[Trial]) -> list[list[Any]]:
@@ -52,7 +62,11 @@ def front_table(settings: Settings, front: list[Trial]) -> list[list[Any]]:
     """Return a header, and a row for each run on a front: its objectives, then its design."""
     names, variables = settings.objectives.directions, settings.designs.free
     rows = [
-        [t.id, *(t.outputs[name] for name in names), *(t.x.get(name, "") for name in variables)]
+        [
+            t.id,
+            *(t.outputs[name] for name in names),
+            *(settings.space.by_label(t.x).get(name, "") for name in variables),
+        ]
         for t in front
     ]
     table: list[list[Any]] = [

@@ -12,9 +12,11 @@ from torch import Tensor
 from mfbo.methods.domain import Domain, Lattice
 from mfbo.methods.history import Composite, Misfit
 from mfbo.models.tensors import on_host
+from mfbo.spec.rows import Rows
 from mfbo.spec.settings import Settings
 from mfbo.spec.space import Space
 from mfbo.spec.variables import Axis, Choice, Real
+from mfbo.study.to_embedding import to_embedding
 
 _ENUMERATED = 4096  # a discrete space up to this size is scored whole
 
@@ -38,6 +40,7 @@ def to_domain(space: Space) -> Domain:
             for i, v in enumerate(variables)
             if isinstance(v, Choice) and not v.ordered
         },
+        embeddings={i: to_embedding(v) for i, v in enumerate(variables) if isinstance(v, Rows)},
         snap=partial(_onto_rules, space, snap) if space.is_tight else snap,
         slack=partial(space.slack, xp=torch) if space.rules else None,
         anchor=tuple(space.anchor) if space.rules else None,

@@ -110,6 +110,11 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
     return {next(iter(found)) for found in readings if len(found) == 1}
 
 
+def is_numeral(cell: Any) -> bool:
+    """Return whether a cell is a number, and nothing else."""
+    return is_number(cell) or (isinstance(cell, str) and bool(_readings(cell)))
+
+
 def is_wording(cell: Any) -> bool:
     """Return whether a cell is neither a number nor a failure."""
     return not (is_number(cell) or is_failure(cell) or re.match(r"[+-]?[.,]?\d", folded(cell)))

@@ -39,7 +39,7 @@ def trial_table(
     rows = [
         [
             trial.id,
-            *(trial.x.get(name) for name in variables),
+            *map(settings.space.by_label(trial.x).get, variables),
             *(trial.fidelity for _ in fidelity),
             *(cell(trial, name) for name in outputs),
             *(trial.id in front for _ in marks),

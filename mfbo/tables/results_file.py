@@ -36,23 +36,25 @@ class PastRun(NamedTuple):
         return bool(self.outputs or self.error)
 
 
-def read_results(source: Any, settings: Settings) -> list[PastRun]:
+def read_results(
+    source: Any, settings: Settings, *, fidelity_is_optional: bool = False
+) -> list[PastRun]:
     """Return the runs of a CSV, TSV or xlsx file, or of a DataFrame."""
-    reader = _Reader(source, settings)
+    reader = _Reader(source, settings, fidelity_is_optional)
     rows = reader.table.rows
     left_out = summaries(list(map(reader.candidate, rows)))
     return [reader.run(row) for index, row in enumerate(rows) if index not in left_out]
 
 
 class _Reader:
-    def __init__(self, source: Any, settings: Settings) -> None:
+    def __init__(self, source: Any, settings: Settings, fidelity_is_optional: bool) -> None:
         self._settings = settings
         variables, sources = settings.space.variables, settings.objectives.sources
         self._outputs = {output_column(name, variables): name for name in sources}  # by column
         # A table need not have the other outputs that the study names.
         known = {*sources, *settings.derived.texts, *variables, *_OPTIONAL}
         further = [name for name in settings.declared if name not in known]
-        fidelity = ["fidelity"] if len(settings.fidelities) > 1 else []
+        fidelity = ["fidelity"] if len(settings.fidelities) > 1 and not fidelity_is_optional else []
         needed = [*settings.space.free, *fidelity, *self._outputs]
         self.table = table = Table(source, settings, needed, [*_OPTIONAL, *further])
         self._further = [name for name in further if name in table.columns]

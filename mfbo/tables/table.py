@@ -11,7 +11,15 @@ from mfbo.spec.settings import Settings
 from mfbo.spec.units import is_unit, same_unit, unit_key
 from mfbo.spec.values import is_number
 from mfbo.spec.variables import Choice
-from mfbo.tables.cells import Numbers, decimal_marks, folded, is_failure, is_wording, split_cell
+from mfbo.tables.cells import (
+    Numbers,
+    decimal_marks,
+    folded,
+    is_failure,
+    is_wording,
+    split_cell,
+    unescaped,
+)
 from mfbo.tables.header import Header
 from mfbo.tables.sheets import OpenQuote, Percentage, Sheet, Unreadable, sheets
 from mfbo.tables.units import (
@@ -169,6 +177,26 @@ class Table:
                         f"does not say of what. Give it a title such as "
                         f"{unit_key(self.header.needed[-1])!r}."
                     )
+
+
+def titled_rows(source: Any, label: str | None) -> tuple[list[Row], str | None]:
+    """Return a table's rows, with the cells of all columns that have a title; and its delimiter.
+
+    The header is the row that has `label`, or without one, the first that holds anything.
+    """
+    if label is None:
+        firsts = (next(filter(any, sheet.rows), []) for sheet in _sheets_of(source))
+        # A space only parts the cells where nothing else does.
+        widest = max(firsts, key=lambda row: min(len(row), 2))
+        label = next((unescaped(str(cell)).strip() for cell in widest if folded(cell)), "")
+    header = _header_of(source, [label])
+    place = header.columns([])[label]
+    titles = [label if index == place else title for index, title in enumerate(header.titles)]
+    columns = {title: index for index, title in enumerate(titles) if title}
+    for title in (title for index, title in enumerate(titles) if title and columns[title] != index):
+        raise ValueError(f"{header.sheet.name} has two columns {title!r}. Rename one.")
+    header.needed = list(columns)
+    return list(_filled_rows(header, columns)), header.sheet.delimiter
 
 
 def _check_units(name: str, named: list[str], declared: str) -> None:

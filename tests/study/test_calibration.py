@@ -120,6 +120,13 @@ def test_too_few_runs_give_no_narrow_interval():
     assert "Too few runs" in result.message and result.intervals["rate"] == (0.1, 3)
 
 
+def test_a_fit_that_is_still_on_its_way_says_so():
+    space, y = {"a": (-5, 5), "b": (-5, 5)}, 4 + 4 * T + noise()
+    result = mfbo.calibrate(lambda x: x["a"] + x["b"] * T, space, measured=y, budget=4, **QUIET)
+    assert "has not converged" in result.message
+    assert result.intervals["a"][0] < 4 < result.intervals["a"][1]
+
+
 def test_a_sigma_that_is_too_small_and_a_wrong_model_are_not_believed():
     wrong = MEASURED + 0.2 * np.sin(3 * T)
     result = mfbo.calibrate(simulate, SPACE, measured=wrong, sigma=0.02, budget=60, **QUIET)

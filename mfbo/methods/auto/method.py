@@ -4,13 +4,15 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import get_type_hints
+from typing import Any, NamedTuple, get_type_hints
 
 import torch
 
 from mfbo.methods.auto import first_design, trust
 from mfbo.methods.auto.loop import Loop, LoopState
-from mfbo.methods.calibration import steps as calibration
+from mfbo.methods.auto.refinement import RefinementState, RefinementSteps
+from mfbo.methods.auto.table_steps import TableState, TableSteps, is_one_table
+from mfbo.methods.calibration.steps import CalibrationState, CalibrationSteps, suits
 from mfbo.methods.curves import CurvePolicy
 from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.goals.users_parts import AcquisitionFactory, ModelFactory, UsersParts, accepts
@@ -48,19 +50,22 @@ class Auto(Method):
             self._require(option, accepts(getattr(self, option), arguments), what)
 
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
-        if history.uncertainty is not None:
-            return self._under_tolerances(Batch(history, n), state)
-        if calibration.suits(history) and not self._parts:
-            return self._calibrating(Batch(history, n), state)
-        if history.by_steps or (history.continues and history.top and not self._parts):
+        batch, parts = Batch(history, n), self._parts
+        if history.by_steps:
             return CurvePolicy().propose(history, state, n)
-        batch, kinds = Batch(history, n), get_type_hints(LoopState)
-        memory = LoopState(**{name: kind(**state.get(name, {})) for name, kind in kinds.items()})
+        if not parts and (kind := _kind_of(history)):
+            memory = kind.state(**state.get(kind.name, {}))
+            self._fill(batch, partial(kind.steps, batch, memory), spreads=kind.needs_first_design)
+            return batch.proposals, {kind.name: vars(memory)}
+        if history.continues and history.top and not parts:
+            return CurvePolicy().propose(history, state, n)
+        kinds = get_type_hints(LoopState)
+        memory = LoopState(**{name: own(**state.get(name, {})) for name, own in kinds.items()})
         with ExitStack() as contexts:
-            if self._parts:
+            if parts:
                 contexts.enter_context(OwnRandomness(batch.generator))
                 contexts.enter_context(torch.enable_grad())
-            self._fill(batch, lambda _: Loop(batch, memory, self._parts))
+            self._fill(batch, lambda _: Loop(batch, memory, parts), spreads=True)
         plain = {name: getattr(part, "__dict__", part) for name, part in vars(memory).items()}
         return batch.proposals, {**plain, "noisy": memory.noise.noisy}
 
@@ -68,28 +73,16 @@ class Auto(Method):
     def _parts(self) -> UsersParts | None:
         return UsersParts(self.model, self.acquisition) if self.model or self.acquisition else None
 
-    def _under_tolerances(self, batch: Batch, state: State) -> tuple[list[Proposal], State]:
-        memory = ToleranceState(**state.get("tolerances", {}))
-        self._fill(batch, partial(ToleranceSteps, batch, memory))
-        return batch.proposals, {"tolerances": vars(memory)}
-
-    def _calibrating(self, batch: Batch, state: State) -> tuple[list[Proposal], State]:
-        """Its descents make their own first runs, close together, to learn the slopes."""
-        memory = calibration.CalibrationState(**state.get("calibration", {}))
-        steps = calibration.CalibrationSteps(batch, memory, trust.worth_running(batch.history))
-        while batch.open() and (steps.step() or batch.fill_space(batch.levels()[-1:])):
-            pass
-        return batch.proposals, {"calibration": vars(memory)}
-
-    def _fill(self, batch: Batch, start: Callable[[list[Fidelity]], Loop | ToleranceSteps]) -> None:
-        """Propose the first design. Then `start` the steps, given the worthwhile fidelities."""
+    def _fill(self, batch: Batch, start: Callable[[list[Fidelity]], Any], *, spreads: bool) -> None:
+        """Propose any first design. Then `start` the steps, given the worthwhile fidelities."""
         history, runs, parts = batch.history, batch.history.runs, self._parts
         worthwhile = trust.worth_running(history, any_cost=parts is not None)
-        first_design.propose(batch, worthwhile, least=2 if parts else 0)
+        if spreads:
+            first_design.propose(batch, worthwhile, least=2 if parts else 0)
         # A model of the user's may not be able to predict a level that it has not seen.
         counted = runs.level >= (history.top if parts else 0)
         can_model = all((runs.has(output) & counted).any() for output in range(history.outputs))
-        loop = start(worthwhile) if can_model and batch.open() else None
+        loop = start(worthwhile) if (can_model or not spreads) and batch.open() else None
         # While an output has never come, each level is tried that is not known to lack it.
         unheard = {own.level for own in worthwhile} - {*runs.level[runs.done].tolist()}
         while batch.open():
@@ -98,6 +91,27 @@ class Auto(Method):
                 levels = [level for level in cheaper if level in unheard and not (loop or parts)]
                 if not batch.fill_space([*levels, highest]):
                     break
+
+
+class _Kind(NamedTuple):
+    """A kind of study whose steps are not those of a descent on one value."""
+
+    name: str
+    state: Any
+    steps: Any
+    needs_first_design: bool
+
+
+def _kind_of(history: History) -> _Kind | None:
+    if not history.optimizes:
+        return _Kind("refinement", RefinementState, RefinementSteps, True)
+    if history.uncertainty is not None:
+        return _Kind("tolerances", ToleranceState, ToleranceSteps, True)
+    if is_one_table(history):
+        return _Kind("table", TableState, TableSteps, False)
+    if suits(history):
+        return _Kind("calibration", CalibrationState, CalibrationSteps, False)
+    return None
 
 
 @dataclass(frozen=True, kw_only=True)
