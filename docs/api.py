@@ -44,6 +44,7 @@ MADE_BY_MFBO = (
     "Reliability",
     "Assessment",
     "Calibration",
+    "Surrogate",
 )  # so their constructors are private
 STYLE = {
     **dict.fromkeys(["summary", "show_bases", "show_if_no_docstring", "inherited_members"], False),

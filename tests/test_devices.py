@@ -338,6 +338,7 @@ def test_a_calibration_keeps_nothing_on_the_wrong_device():
 
 
 def test_a_table_and_a_surrogate_without_an_objective_stay_on_the_device():
-    rows = mfbo.Table({"b": rand(30, 1).flatten().tolist(), "a": range(30)}, label="a")
+    columns = {"b": rand(30, 1).flatten().tolist(), "a": [k / 30 for k in range(30)]}
+    rows = mfbo.Table(columns | {"row": range(30)}, label="row")
     whole_study(rows, objective="f", rules=["b <= 0.9"], fidelities={1: 0.3, 2: 1}, budget=6)
     whole_study({"a": (0, 1), "b": (0, 1)}, outputs=["f", "h"], fidelities={1: 0.3, 2: 1}, budget=6)

@@ -72,5 +72,7 @@ def _turned_towards(directions: Tensor, normals: Tensor) -> Tensor:
 def resampled(weights: Tensor, count: int) -> Tensor:
     """Return `count` indices that stand for `n` weights, with equal weights of their own."""
     ends = weights.cumsum(-1)
-    marks = (torch.arange(count, device=weights.device) + 0.5) / count * ends[-1]
+    marks = (
+        (torch.arange(count, dtype=weights.dtype, device=weights.device) + 0.5) / count * ends[-1]
+    )
     return torch.searchsorted(ends, marks).clamp_max(len(weights) - 1)

@@ -178,8 +178,9 @@ _OF_THE_SURROGATE: Questions = {
 def questions(data: Diagnostics) -> Questions:
     """Return the questions that a study is asked, in their order."""
     settings = data.settings
+    asked: Questions
     if not settings.objectives.optimizes:
-        asked = surrogate.QUESTIONS
+        asked = {**surrogate.QUESTIONS}
     elif settings.tolerances:
         asked = _under_tolerances(data)
     elif settings.derived.measurements:

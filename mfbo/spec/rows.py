@@ -67,7 +67,7 @@ class Rows(Choice):
     def to_plain(self) -> dict[str, Any]:
         """Return the table as data that JSON can hold. Numbers are their bytes, in base 64."""
         columns = {
-            name: base64.b64encode(own.astype("<f8")).decode()
+            name: base64.b64encode(own.astype("<f8").tobytes()).decode()
             if own.dtype == float
             else own.tolist()
             for name, own in self.columns.items()
@@ -141,9 +141,9 @@ class Rows(Choice):
             empty = np.flatnonzero(~np.isfinite(own) if own.dtype == float else own == "")
             if len(empty):
                 raise ValueError(
-                    f"The row {self.options[empty[0]]!r} has no value for the feature {name!r}, and "
-                    f"nor have {len(empty) - 1} others. Fill those in, take the rows out, or list "
-                    "the other columns as features=."
+                    f"The row {self.options[empty[0]]!r} has no value for the feature {name!r}, "
+                    f"and nor have {len(empty) - 1} others. Fill those in, take the rows out, or "
+                    "list the other columns as features=."
                 )
             if self._is_a_name(name):
                 raise ValueError(

@@ -140,7 +140,8 @@ class Surrogate:
     def _cross_validation(self, name: str) -> Validation:
         if self._top_runs(name) < _LEAST_TO_VALIDATE:
             raise ValueError(
-                f"To validate {name!r} takes {_LEAST_TO_VALIDATE} runs at the top fidelity, or a holdout."
+                f"To validate {name!r} takes {_LEAST_TO_VALIDATE} runs at the top fidelity, "
+                "or a holdout."
             )
         return Validation.of(*self._core.surrogates().cross_validation(name))
 

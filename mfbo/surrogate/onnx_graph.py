@@ -16,7 +16,7 @@ _OPSET, _IR_VERSION = 19, 9  # the first whose runtimes compare and select in fl
 
 
 def to_onnx(model: dict[str, Any]) -> bytes:
-    """Return a file with the input `x`, of `n x d`, and the outputs `mean` and `std`, of `n x m`."""
+    """Return a file with the `n x d` input `x`, and the `n x m` outputs `mean` and `std`."""
     graph = _Graph()
     helper, double = graph.onnx.helper, graph.onnx.TensorProto.DOUBLE
     for name, value in zip(["mean", "std"], moments(_Value(graph, "x"), model, graph), strict=True):

@@ -77,8 +77,11 @@ def _output(features: Any, output: dict[str, Any], xp: Any) -> tuple[Any, Any]:
     of_trend = own["trend_error"] - explained @ own["trend_explained"]
     variance = output["prior"] - _squares(explained, len(own["gamma"]))
     variance = variance + _squares(of_trend, len(own["trend_error"]))
-    variance = xp.maximum(variance, output["least"]) + output["roughness"]
-    return _warped(mean, variance, output["warp"], xp) if output["warp"] else (mean, variance)
+    variance = xp.maximum(variance, output["least"])
+    of_a_run, warp = variance + output["roughness"], output["warp"]
+    if not warp:
+        return mean, of_a_run
+    return _warped(mean, variance, warp, xp)[0], _warped(mean, of_a_run, warp, xp)[1]
 
 
 def _correlation(features: Any, factor: dict[str, Any], xp: Any) -> Any:

@@ -94,7 +94,8 @@ columns = [
     [v["codes"][v["options"].index(own)] if "options" in v else own for own in x[v["name"]]]
     for v in json.loads(session.get_modelmeta().custom_metadata_map["variables"])
 ]
-print(json.dumps(np.array(session.run(["mean", "std"], {"x": np.array(columns, float).T})).tolist()))"""
+found = session.run(["mean", "std"], {"x": np.array(columns, float).T})
+print(json.dumps(np.array(found).tolist()))"""
     assert (np.abs(np.moveaxis(in_a_bare_python(folder, code), 2, 0) - expected) <= tolerance).all()
 
 
@@ -117,6 +118,14 @@ def test_both_exports_match_predict_for_the_noisy_runs_of_a_search_on_a_range(tm
     points = pd.DataFrame({"t": np.linspace(0, 1, 20)})
     np.testing.assert_allclose(study.surrogate().predict(points), study.predict(points), atol=1e-6)
     assert_exports_match(study.surrogate(), points, tmp_path)
+
+
+def test_and_for_a_rough_output_with_a_long_tail(tmp_path):
+    random = np.random.default_rng(SHIFT)
+    t = random.random(80)
+    table = pd.DataFrame({"t": t, "y": np.exp(6 * t + 0.3 * random.normal(size=80))})
+    model = mfbo.fit(table, {"t": (0, 1)}, outputs=["y"])
+    assert_exports_match(model, pd.DataFrame({"t": np.linspace(0, 1, 20)}), tmp_path)
 
 
 def test_an_export_replaces_only_an_earlier_one(model, tmp_path):

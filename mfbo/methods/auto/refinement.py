@@ -78,7 +78,7 @@ class RefinementSteps:
         return [*(own for own in cheap if own in self.worthwhile), highest]
 
     def _removed(self, X: Tensor) -> Tensor:
-        """Return the share of the outputs' variances that each of `n x inputs` runs would remove."""
+        """Return the share of the outputs' variances that each of `n x inputs` runs removes."""
         total, count = torch.zeros_like(X[:, 0]), len(self.targets)
         for view, size in zip(self.views, self.sizes, strict=True):
             view.believe(self.batch.pending_inputs())

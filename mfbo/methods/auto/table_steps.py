@@ -92,7 +92,7 @@ class TableSteps:
         return row, fidelity
 
     def _most_promising(self, gains: Gains, rows: ndarray) -> ndarray:
-        """Return the best of these rows as top runs: of those with a cheap run, and of the others."""
+        """Return as top runs the best of these rows with a cheap run, and the best without."""
         history, score = self.history, gains.score()
         size = max(entries_at_once(history.device) // 16, 1)
         slices = (self._features(rows[start : start + size]) for start in range(0, len(rows), size))
