@@ -27,7 +27,7 @@ SUITES = {
 }
 
 if __name__ == "__main__":
-    listing = "\n".join(f"  {name:10}{purpose}" for name, purpose in SUITES.items())
+    listing = "\n".join(f"  {name:16}{purpose}" for name, purpose in SUITES.items())
     parser = argparse.ArgumentParser(
         description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter
     )

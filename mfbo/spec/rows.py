@@ -141,9 +141,9 @@ class Rows(Choice):
             empty = np.flatnonzero(~np.isfinite(own) if own.dtype == float else own == "")
             if len(empty):
                 raise ValueError(
-                    f"The row {self.options[empty[0]]!r} has no value for the feature {name!r}, "
-                    f"and nor have {len(empty) - 1} others. Fill those in, take the rows out, or "
-                    "list the other columns as features=."
+                    f"The row {self.options[empty[0]]!r} has no value for the feature {name!r} "
+                    f"(empty cells in that column: {len(empty)}). Fill them in, take their rows "
+                    "out, or list the other columns as features=."
                 )
             if self._is_a_name(name):
                 raise ValueError(
