@@ -49,11 +49,11 @@ class VectorModel:
         scores[list(values)] = left[:, :count] * sizes[:count]
         rows = np.isin(np.arange(len(history)), list(values))
         options: dict[str, Any] = {"noisy": history.noisy, "more_levels": range(history.top + 1)}
-        self._model = fit_model(history, rows, scores, is_brief=False, warp=False, **options)
+        self._score_model = fit_model(history, rows, scores, is_brief=False, warp=False, **options)
 
     @torch.no_grad()
     def moments(self, X: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """Return the `q x entries` means and deviations at `q x inputs` points."""
-        posterior = self._model.posterior(X.unsqueeze(-2))
+        posterior = self._score_model.posterior(X.unsqueeze(-2))
         mean, variance = download(posterior.mean[:, 0], posterior.variance[:, 0])
         return self._mean + mean @ self._basis, np.sqrt(variance @ self._basis**2 + self._rest)

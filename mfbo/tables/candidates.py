@@ -9,6 +9,7 @@ import numpy as np
 from mfbo.spec.rows import Rows
 from mfbo.spec.values import is_number, plain, suggestion
 from mfbo.tables.cells import Numbers, decimal_marks, folded, is_failure, is_numeral, unescaped
+from mfbo.tables.summary_rows import Candidate, summaries
 from mfbo.tables.table import Row, titled_rows
 
 ROW = "row"  # the label of a table that has none
@@ -105,7 +106,20 @@ def _of_file(path: Any, label: str | None) -> dict[str, np.ndarray]:
     for name in numeric:
         numbers = Numbers(marks[name], of_table, delimiter)
         columns[name] = np.array([number(row, name, numbers) for row in rows])
-    return {name: columns[name] for name in names} or {label or "": np.array([])}
+    left_out = summaries(
+        [
+            Candidate(
+                row.where,
+                [columns[name][index] for name in numeric],
+                [folded(row.cells[label])] if label else [],
+                row.follows_gap,
+                names_a_run=label is not None,
+            )
+            for index, row in enumerate(rows)
+        ]
+    )
+    kept = {name: np.delete(columns[name], sorted(left_out)) for name in names}
+    return kept or {label or "": np.array([])}
 
 
 def _holds_numbers(rows: list[Row], name: str) -> bool:

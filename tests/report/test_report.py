@@ -8,12 +8,23 @@ from scipy.stats import norm
 import mfbo
 from mfbo import report
 from mfbo.cli.main import main
-from mfbo.report.answers import QUESTIONS, TRADEOFFS, more_budget
+from mfbo.report.answers import more_budget
 from mfbo.report.by_output import cheap_model
 from mfbo.report.diagnostics import Diagnostics
 from tests.report.test_fronts import study_of
 from tests.support.data import fixed_model, forrester_study, rand, simulate
 from tests.support.training import tune
+
+QUESTIONS = [
+    "What is the best design?",
+    "Is it feasible?",
+    "Was the cheap model worth using?",
+    "Can the surrogate be trusted?",
+    "Which variables matter?",
+    "Would more budget help?",
+    "What failed?",
+    "What was run?",
+]
 
 ODD = "<img src=x> $\\frac$"
 
@@ -77,9 +88,31 @@ def test_more_budget_is_advised_only_while_the_search_has_not_settled():
     assert late.startswith("Probably little") and early != late
 
 
+def decay(x):
+    return {"trace": np.exp(-x["rate"] * np.arange(8))}
+
+
+def calibrated():
+    measured = decay({"rate": 0.3})
+    return mfbo.calibrate(decay, {"rate": (0, 1)}, measured=measured, budget=8, progress=False)
+
+
+def with_scatter():
+    return mfbo.minimize(
+        lambda x: {"mass": x["t"], "stress": 1 / x["t"]},
+        {"t": mfbo.Real(1, 3, scatter=0.05)},
+        objective="mass",
+        constraints={"stress": "<= 0.5"},
+        reliability=0.99,
+        budget=8,
+        progress=False,
+    )
+
+
 @pytest.mark.parametrize("name", [name for name in report.__all__ if name.startswith("plot")])
 def test_every_plot_draws_with_labelled_axes(result, name):
     own = {"plot_curves": tune, "plot_front": lambda: study_of(["f", "h"])}
+    own |= {"plot_fit": calibrated, "plot_vector": calibrated, "plot_reliability": with_scatter}
     figure = getattr(report, name)(own[name]() if name in own else result)
     assert figure._repr_png_().startswith(b"\x89PNG")
     assert all(axes.get_xlabel() and axes.get_ylabel() for axes in figure.axes)
@@ -99,7 +132,7 @@ def test_a_study_with_next_to_nothing_still_gets_its_page(runs, fidelity, tmp_pa
     for value in runs:
         study.tell(study.ask(fidelity=fidelity)[0], value)
     report.write_report(study, tmp_path / "page.html")
-    assert (tmp_path / "page.html").read_text("utf-8").count("<h2>") == len(QUESTIONS) - 1
+    assert (tmp_path / "page.html").read_text("utf-8").count("<h2>") == len(QUESTIONS)
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on the PATH")
@@ -114,7 +147,7 @@ def test_in_a_browser_the_page_is_offline_fits_its_window_and_keeps_text_as_text
         )
         page.on("request", lambda request: requests.append(request.url))
         page.goto(file.as_uri())
-        assert page.locator("h2").all_inner_texts() == [q for q in QUESTIONS if q != TRADEOFFS]
+        assert page.locator("h2").all_inner_texts() == QUESTIONS
         for width in (1280, 360):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width

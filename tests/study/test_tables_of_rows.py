@@ -182,3 +182,9 @@ def test_a_solver_gets_the_columns_of_a_row(tmp_path):
     )
     assert main(["run", str(tmp_path / "s.toml")]) == 0
     assert mfbo.Study.load(tmp_path / "s.db").best.x == {"bar": {"name": "thin", "area": 1.5}}
+
+
+def test_a_spreadsheets_total_is_no_candidate(tmp_path):
+    (tmp_path / "bars.csv").write_text("name,a,b\nx,1,7\ny,2,3\nz,4,5\nTotal,7,15\n")
+    with pytest.warns(mfbo.StudyWarning, match="sums up"):
+        assert mfbo.Table(tmp_path / "bars.csv", label="name").options == ("x", "y", "z")
