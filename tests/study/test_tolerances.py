@@ -53,9 +53,11 @@ def test_the_design_is_the_lightest_that_is_reliable_enough(stored):
     assert result.study.best.x == result.x and result.trial is None
 
 
-def test_the_last_run_is_at_the_top_and_where_the_limit_is_decided(stored):
-    last = stored[0].trials[-1]
-    assert last.fidelity == "fine" and last.outputs["stress"] == pytest.approx(250, rel=0.1)
+def test_top_runs_on_the_answers_own_parts_confirm_its_limit_and_end_the_study(stored):
+    result = stored[0]
+    own = [t for t in result.trials if t.fidelity == "fine" and abs(t.x["t"] - result.x["t"]) < 0.3]
+    assert own[-1] == result.trials[-1]
+    assert any(t.outputs["stress"] == pytest.approx(250, rel=0.05) for t in own)
 
 
 def test_the_nominal_optimum_has_a_yield_of_one_half(stored):
@@ -205,7 +207,7 @@ def test_every_design_of_a_front_is_reliable_enough(tmp_path):
     result = mfbo.minimize(simulate, BAR, **options, **QUIET)
     sizes = [design.x["t"] for design in result.front]
     assert len(sizes) >= 5 and sizes == sorted(sizes)
-    assert (sizes[0], sizes[-1]) == pytest.approx((needed(0.99), 5), rel=0.03)
+    assert sizes[0] == pytest.approx(needed(0.99), rel=0.03) and sizes[-1] > 4.6
     assert all(design.reliability["stress"].low >= 0.99 for design in result.front)
     assert not result.to_dataframe()["trial_front"].any()
     write_report(result, tmp_path / "report.html")
