@@ -128,10 +128,10 @@ class TrialSet:
         """The leader, if it is feasible."""
         return self.leader if self._leader_rank[0] == 0 else None
 
-    @property
-    def has_top_result(self) -> bool:
+    def top_runs(self) -> list[Trial]:
+        """Return the runs at the top fidelity that have worked."""
         top = self.settings.fidelities.top
-        return any(trial.fidelity == top and self.worked(trial) for trial in self.trials)
+        return [trial for trial in self.trials if trial.fidelity == top and self.worked(trial)]
 
     def length_fault(self, outputs: dict[str, Any]) -> str | None:
         """Return why a run's curves do not suit the study, if they do not.

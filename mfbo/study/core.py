@@ -215,12 +215,11 @@ class StudyCore:
         """Return the method's proposals, or none if the study has converged."""
         from mfbo.study.planner import Plan
 
-        settings, trial_set = self.settings, self.trial_set
+        settings = self.settings
         has_target = settings.tolerances and settings.target is not None
         if fidelity is None and (settings.min_gain is not None or has_target):
             # That takes a whole fit, so it is only asked again after a top run or other settings.
-            top = settings.fidelities.top
-            top_runs = sum(t.fidelity == top and trial_set.worked(t) for t in trial_set.trials)
+            top_runs = len(self.trial_set.top_runs())
             if self._convergence[0] != (basis := (top_runs, self.records.restarts)):
                 self._convergence = basis, self._why_finished()
             if reason := self._convergence[1]:

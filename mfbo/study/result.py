@@ -177,7 +177,7 @@ def _finding(
 ) -> str:
     objectives, top = trial_set.settings.objectives, trial_set.settings.fidelities.top
     if not objectives.optimizes:
-        at_top = sum(t.fidelity == top and trial_set.worked(t) for t in trial_set.trials)
+        at_top = len(trial_set.top_runs())
         where = f", {at_top} of them at {top!r}" * (len(trial_set.settings.fidelities) > 1)
         names = ", ".join(objectives.directions)
         return f"The surrogate of {names} rests on {trial_set.done} runs{where}."

@@ -281,9 +281,8 @@ class Runner:
         trial = self._store(trial, outcomes, outputs, error)
         self.outages.ended(trial, last.details)
         trial_set = self.core.trial_set
-        misformed &= (
-            at_top or bool(settings.derived.measurements)
-        ) and not trial_set.has_top_result
+        is_telling = at_top or bool(settings.derived.measurements)
+        misformed = misformed and is_telling and not trial_set.top_runs()
         self._announce(trial, unusable=misformed or trial_set.cannot_match(trial))
 
     def _settle_training(

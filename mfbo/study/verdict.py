@@ -110,8 +110,8 @@ class Verdict:
             )
         subject = "The best design"
         if objectives.several:
-            subject = f"The front has {len(self.front)} of them. A compromise on it"
-            subject = subject.replace("of them", "design" + "s" * (len(self.front) > 1))
+            designs = "designs" if len(self.front) > 1 else "design"
+            subject = f"The front has {len(self.front)} {designs}. A compromise on it"
         holds = " Each limit holds as reliably as required." * bool(objectives.limits)
         return f"{subject} has {values}.{holds}{joint}"
 

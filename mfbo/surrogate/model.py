@@ -133,9 +133,7 @@ class Surrogate:
         return f"<Surrogate of {', '.join(self.outputs)}: {self._core.trial_set.done} runs>"
 
     def _top_runs(self, name: str) -> int:
-        trial_set, top = self._core.trial_set, self._core.settings.fidelities.top
-        runs = (t for t in trial_set.trials if t.fidelity == top and trial_set.worked(t))
-        return sum(is_finite(run.outputs.get(name)) for run in runs)
+        return sum(is_finite(run.outputs.get(name)) for run in self._core.trial_set.top_runs())
 
     def _cross_validation(self, name: str) -> Validation:
         if self._top_runs(name) < _LEAST_TO_VALIDATE:

@@ -16,10 +16,8 @@ from mfbo.methods.parts.noise import variations
 from mfbo.methods.parts.search import brief_search
 from mfbo.methods.protocol import State
 
-_TARGETS, _CANDIDATES = (
-    256,
-    192,
-)  # points over which the error is averaged, and runs that are weighed
+_TARGETS = 256  # points over which the error is averaged
+_CANDIDATES = 192  # runs that are weighed
 _TO_COMPARE = 3  # top runs. Two would fit any cheap model, and then none would seem needed
 _IN_A_ROW = 3.0  # top runs' worth of cheap ones, after which a top run is due
 
@@ -71,8 +69,7 @@ class RefinementSteps:
     def _open_fidelities(self) -> list[Fidelity]:
         fidelities, places = self.history.fidelities, self.batch.places(*TRIED)
         *cheap, highest = fidelities.affordable(self.batch.left)
-        since = places[np.flatnonzero(places == 1).max(initial=-1) + 1 :]
-        is_due = fidelities.costs_at(since).sum() >= _IN_A_ROW * highest.cost
+        is_due = fidelities.costs_at(self.batch.since_top()).sum() >= _IN_A_ROW * highest.cost
         if is_due or (places == 1).sum() < _TO_COMPARE:
             return [highest]
         return [*(own for own in cheap if own in self.worthwhile), highest]

@@ -103,8 +103,7 @@ class Restarts:
 
     def overdue(self) -> float:
         """Return the cheap runs since the last top run, as a share of those that make one due."""
-        history, places = self.history, self.batch.places(*TRIED)
-        since = places[np.flatnonzero(places == 1).max(initial=-1) + 1 :]
+        history, since = self.history, self.batch.since_top()
         spent = history.fidelities.costs_at(since).sum() / history.costs[-1]
         return float(max(spent / _DUE_COST, len(since) / (_DUE_RUNS * history.domain.dim)))
 

@@ -128,8 +128,7 @@ class TableSteps:
         return is_open
 
     def _is_top_due(self) -> bool:
-        places, fidelities = self.batch.places(*TRIED), self.history.fidelities
-        since = places[np.flatnonzero(places == 1).max(initial=-1) + 1 :]
+        since, fidelities = self.batch.since_top(), self.history.fidelities
         return bool(fidelities.costs_at(since).sum() >= _IN_A_ROW * fidelities.target.cost)
 
     def _rows(self, X: ndarray) -> ndarray:

@@ -92,6 +92,11 @@ class Batch:
         proposed = [own.level / top if own.place is None else own.place for own in self.proposals]
         return np.append(runs.place[runs.among(*statuses)], proposed)
 
+    def since_top(self) -> ndarray:
+        """Return the places of the cheap runs that were tried after the last top run."""
+        places = self.places(*TRIED)
+        return places[np.flatnonzero(places == 1).max(initial=-1) + 1 :]
+
     def points(self, *statuses: Status) -> tuple[Tensor, Tensor]:
         """Return those points and their levels on the device."""
         tensor = self.history.tensor

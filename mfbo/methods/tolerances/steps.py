@@ -118,7 +118,7 @@ class ToleranceSteps:
         cheap = [own for own in cheap if own in self.fidelities]
         if is_ending:  # only what is left over beside the last top runs
             return [own for own in cheap if own.cost <= self.batch.left % highest.cost] or [highest]
-        since = places[np.flatnonzero(places == 1).max(initial=-1) + 1 :]
+        since = self.batch.since_top()
         has_top, dim = len(since) < len(places), history.domain.dim
         spent = history.fidelities.costs_at(since).sum() / highest.cost
         allowed = _IN_A_ROW if has_top else max(_LEAD * dim, _IN_A_ROW)
