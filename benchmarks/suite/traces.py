@@ -21,7 +21,8 @@ def _simulate(x, error):
     a, b = x["a"], x["b"] + 0.1 * x.get("n", 0) + 0.2 * (x.get("kind") == "y")
     value = (a - 0.3) ** 2 + math.sin(3 * b) ** 2 + error * (a + 0.3 * math.cos(5 * b))
     limits = {"g": 0.9 - a - b + 0.1 * error, "bent": 1 / (0.2 + a) + 0.3 / (0.1 + b) - 2}
-    return {"f": value, "tail": math.exp(6 * value), **limits}
+    trace = [math.exp(-a * t) * math.cos(3 * b * t) + 0.1 * error * t for t in range(6)]
+    return {"f": value, "tail": math.exp(6 * value), "trace": trace, **limits}
 
 
 def _studies(mfbo):
@@ -47,6 +48,19 @@ def _studies(mfbo):
         "kso-his": ({"space": box, "method": "kso-his"}, 24),
         "mrso": ({"space": box, "method": "mrso", **levels}, 30),
         "asim": ({"space": {"a": (0, 1), "b": (0.1, 1)}, "method": "asim", **curved}, 30),
+    } | (_engineering_studies(mfbo, box, levels, limit) if hasattr(mfbo, "fit") else {})
+
+
+def _engineering_studies(mfbo, box, levels, limit):
+    """Return those that an older commit may lack."""
+    scattered = {"a": mfbo.Real(0, 1, scatter=0.02), "b": (0, 1)}
+    rows = mfbo.Table({"a": [k / 60 for k in range(60)], "b": [0.618 * k % 1 for k in range(60)]})
+    measured = {"trace": _simulate({"a": 0.3, "b": 0.4}, 0)["trace"]}
+    return {
+        "tolerances": ({"space": scattered, **limit, **levels}, 24),
+        "calibration": ({"space": box, "objective": None, "measured": measured, **levels}, 24),
+        "table": ({"space": rows, **levels}, 36),
+        "refinement": ({"space": box, "objective": None, "outputs": ["f"], **levels}, 36),
     }
 
 
@@ -86,7 +100,7 @@ def main(arguments):
         before, now = (json.load(process.stdout) for process in processes)
     changed = False
     for kind, trace in now.items():
-        pairs = enumerate(zip_longest(before[kind], trace, fillvalue=["none"]))
+        pairs = enumerate(zip_longest(before.get(kind, []), trace, fillvalue=["none"]))
         first = next(((k, *pair) for k, pair in pairs if not all(map(_are_alike, *pair))), None)
         print(f"{kind:13}", "run {} was {}, and is {}".format(*first) if first else "the same")
         changed |= bool(first)
