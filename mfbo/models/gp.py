@@ -134,8 +134,9 @@ class GaussianProcess(ProcessModel, FantasizeMixin):
 
         A model that was fitted, or has loaded the state dict of one, starts from there.
         `optimizer_kwargs` may set `restarts`, `iterations`, `max_points` (a larger level is fitted
-        on a sample), `first_level` (those below are kept) and `widen`. Any others go to BoTorch's
-        optimizer. That then finishes the fit, as it does for a kernel or a prior of your own.
+        on a sample), `first_level` (those below are kept) and `widen` (False, or `"nearby"` for
+        predictions among the runs alone). Any others go to BoTorch's optimizer. That then finishes
+        the fit, as it does for a kernel or a prior of your own.
         """
         if self.batch_shape != self._members.batch:
             raise NotImplementedError("A batch of fantasies cannot be fitted. Fit its parent.")

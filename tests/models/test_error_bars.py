@@ -133,3 +133,25 @@ def test_a_factor_between_levels_is_not_trusted_beyond_the_values_where_it_was_l
     model = fit(HierarchicalKriging(X, torch.cat([cheap(X[:40]), truth(X[40:])])))
     points = rand(200, 3, seed=2).index_fill(-1, torch.tensor(2), 1)
     assert covered(model, points, truth(points)) > 0.75
+
+
+def test_a_bend_between_levels_that_a_few_crowds_take_for_a_trend_is_allowed_for():
+    def wells(X):
+        bottoms = tensor([[0.2, 0.2, 0.3, 0.7], [0.8, 0.7, 0.6, 0.2]])
+        return -(tensor([1, 0.8]) * (-5 * torch.cdist(X[:, :4], bottoms) ** 2).exp()).sum(-1)
+
+    def truth(X):  # four times as steep as the cheap level at the bottom, and alike far off
+        return (wells(X) - 1.5 * wells(X) ** 2).unsqueeze(-1)
+
+    shares = []
+    for seed in range(0, 50, 10):
+        centres = torch.cat([tensor([[0.2, 0.2, 0.3, 0.7], [0.8, 0.7, 0.6, 0.2]])] * 8)
+        top = torch.cat(
+            [centres + 0.05 * (rand(16, 4, seed=seed) - 0.5), rand(2, 4, seed=seed + 1)]
+        )
+        designs = torch.cat([rand(120, 4, seed=seed + 2), top, top])
+        X = torch.cat([designs, (torch.arange(156) >= 138).unsqueeze(-1)], dim=-1)
+        model = fit(HierarchicalKriging(X, torch.cat([wells(X[:138]).unsqueeze(-1), truth(top)])))
+        points = rand(200, 5, seed=seed + 3).index_fill(-1, torch.tensor(4), 1)
+        shares.append(covered(model, points, truth(points)))
+    assert torch.stack(shares).mean() > 0.95  # what two deviations should cover

@@ -48,20 +48,25 @@ def of_bend(values: Values, level: int, own: Places, parent: Places) -> Tensor:
 
     Beyond the parent's values that the level's runs have met, beta may drift to 1, or to 0 if that
     is nearer. Without a warp, the bend is at most that of a parabola which could hide in the
-    level's own scatter. A warp is known to bend a linear relation.
+    level's own scatter, and less if beta is near 1. A warp is known to bend a linear relation.
     """
     length = values["log_lengthscale"][:, level, None].exp() / values["span"][0]
     kernel = coefficients_of(values["kernel_index"][:, level, None, None])
     sites, elsewhere = own.x / length, parent.x / length
     among_sites = correlation(squared_distances(sites, sites), kernel)
     met = parent.values_near(own.x)
-    gaps = _gaps(parent.y, met)
+    # At a few places, the level's own process absorbs a bend, which then looks like a trend in x.
+    # So where runs crowd, a value counts as met only if it was met nearby.
+    from_nearest_run = (parent.y - own._replace(y=met).values_near(parent.x)).abs()
+    gaps = _gaps(parent.y, met).lerp(from_nearest_run, 1 - own.shares.mean())
 
     beta = values["beta"][:, level - 1, None]
     by_drift = (beta - 1).abs().minimum(beta.abs()) * gaps / 2
     scatter = values["log_variance"][:, level].exp() * (1 - among_sites.mean((-2, -1))).clamp_min(0)
     width = (met.amax(-1) - met.amin(-1)).unsqueeze(-1)
-    by_parabola = _PARABOLA * scatter.sqrt().unsqueeze(-1) * (gaps / width).square()
+    beyond = gaps / width  # at 1 + t, x^2 has left that line by t + t^2 more than at 1
+    by_parabola = _PARABOLA * scatter.sqrt().unsqueeze(-1) * (beyond + beyond.square())
+    by_parabola = by_parabola * (beta - 1).abs().clamp_max(1)
     is_bounded = (values["warp_side"] == 0).unsqueeze(-1) & (width > 0)
     error = by_drift.minimum(by_parabola).where(is_bounded, by_drift)
 
