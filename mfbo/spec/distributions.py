@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any
 
@@ -161,16 +161,45 @@ KINDS: dict[str, Any] = {
     "cases": Cases,
 }
 
+# Each distribution of torch's, as the name and the parameters of the same one in SciPy.
+_OF_TORCH: dict[str, Callable[[Any], tuple[str, dict[str, Any]]]] = {
+    "Beta": lambda d: ("beta", {"a": d.concentration1, "b": d.concentration0}),
+    "Cauchy": lambda d: ("cauchy", {"loc": d.loc, "scale": d.scale}),
+    "Chi2": lambda d: ("chi2", {"df": d.df}),
+    "Exponential": lambda d: ("expon", {"scale": 1 / d.rate}),
+    "Gamma": lambda d: ("gamma", {"a": d.concentration, "scale": 1 / d.rate}),
+    "Gumbel": lambda d: ("gumbel_r", {"loc": d.loc, "scale": d.scale}),
+    "HalfCauchy": lambda d: ("halfcauchy", {"scale": d.scale}),
+    "HalfNormal": lambda d: ("halfnorm", {"scale": d.scale}),
+    "InverseGamma": lambda d: ("invgamma", {"a": d.concentration, "scale": d.rate}),
+    "Laplace": lambda d: ("laplace", {"loc": d.loc, "scale": d.scale}),
+    "LogNormal": lambda d: ("lognorm", {"s": d.scale, "scale": d.loc.exp()}),
+    "Normal": lambda d: ("norm", {"loc": d.loc, "scale": d.scale}),
+    "Pareto": lambda d: ("pareto", {"b": d.alpha, "scale": d.scale}),
+    "StudentT": lambda d: ("t", {"df": d.df, "loc": d.loc, "scale": d.scale}),
+    "Uniform": lambda d: ("uniform", {"loc": d.low, "scale": d.high - d.low}),
+    "Weibull": lambda d: ("weibull_min", {"c": d.concentration, "scale": d.scale}),
+}
+
+
+def _from_torch(given: Any) -> Distribution:
+    if type(given).__name__ not in _OF_TORCH:
+        raise ValueError(
+            f"{given!r} cannot be stored with a study. Of torch's distributions, give "
+            f"{', '.join(_OF_TORCH)}; or give any continuous one of scipy.stats."
+        )
+    if given.batch_shape.numel() != 1:
+        raise ValueError(f"{given!r} is a batch of distributions. Give each name its own.")
+    name, parameters = _OF_TORCH[type(given).__name__](given)
+    return _OfSciPy(name, {key: value.item() for key, value in parameters.items()})
+
 
 def as_distribution(given: Any) -> Distribution | None:
-    """Return one of mfbo's, or a frozen one of SciPy's, as a `Distribution`; and else None."""
+    """Return one of mfbo's, SciPy's or torch's as a `Distribution`; and else None."""
     if isinstance(given, Distribution):
         return given
     if type(given).__module__.startswith("torch.distributions"):
-        raise ValueError(
-            f"{given!r} cannot be stored. Give mfbo.Normal or another of mfbo's distributions, "
-            "or a frozen one of scipy.stats."
-        )
+        return _from_torch(given)
     if not (hasattr(given, "dist") and hasattr(given, "kwds")):
         return None
     shapes = (given.dist.shapes or "").replace(",", " ").split()

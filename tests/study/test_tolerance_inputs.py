@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
 import pytest
 import scipy.stats as stats
 import torch
 
 import mfbo
 from mfbo.cli.study_file import StudyFile
+from mfbo.spec.distributions import as_distribution, from_plain, to_plain, values_at
 from mfbo.spec.settings import Settings
 
 SPREAD = math.log1p(0.04) ** 0.5
@@ -92,7 +94,8 @@ AT_ODDS = {("t", "load"): 0.9, ("t", "heat"): 0.9, ("load", "heat"): -0.9}
         (lambda: mfbo.Real(1, 5, scatter="-2%"), "not negative"),
         (lambda: mfbo.Real(1, 5, scatter="0.1"), "such as '2%'"),
         (lambda: mfbo.Real(1, 5, scatter=mfbo.Cases([1])), "or a distribution"),
-        (lambda: mfbo.Real(1, 5, scatter=torch.distributions.Normal(0, 1)), "mfbo.Normal"),
+        (lambda: mfbo.Real(1, 5, scatter=torch.distributions.Poisson(1.0)), "scipy.stats"),
+        (lambda: mfbo.Real(1, 5, scatter=torch.distributions.Normal(torch.ones(2), 1)), "batch"),
         (lambda: mfbo.Integer(1, 5, scatter=0.1), "step=1"),
         (lambda: mfbo.Normal(1, -1), "must be positive"),
         (lambda: mfbo.LogNormal(-1, 1), "must be positive"),
@@ -174,3 +177,30 @@ def test_a_study_file_names_the_entry_that_is_wrong(entry, message, tmp_path):
     (tmp_path / "s.toml").write_text(f"{FILE}bad = {entry}\n")
     with pytest.raises(ValueError, match=f"'bad'.*{message}"):
         StudyFile(tmp_path / "s.toml")
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        *((name, [1.5]) for name in ["Chi2", "Exponential", "HalfCauchy", "HalfNormal"]),
+        *((name, [1.5, 2.25]) for name in ["Beta", "Gamma", "InverseGamma", "Pareto", "Weibull"]),
+        *((name, [0.5, 1.25]) for name in ["Cauchy", "Gumbel", "Laplace", "LogNormal", "Normal"]),
+        ("Uniform", [0.5, 1.25]),
+        ("StudentT", [3.0, 0.5, 1.25]),
+    ],
+)
+def test_a_distribution_of_torchs_keeps_its_density_also_once_it_is_stored(name, parameters):
+    given = getattr(torch.distributions, name)(*torch.tensor(parameters).double())
+    stored = from_plain(to_plain(as_distribution(given)))
+    normals, step = np.array([-1.5, 0.2, 1.0]), 1e-5
+
+    slopes = (values_at(stored, normals + step) - values_at(stored, normals - step)) / (2 * step)
+
+    density = given.log_prob(torch.from_numpy(values_at(stored, normals))).exp()
+    assert density.numpy() == pytest.approx(stats.norm.pdf(normals) / slopes, rel=1e-6)
+
+
+def test_a_study_takes_a_condition_from_torch():
+    space = {"t": (1, 5), "load": torch.distributions.Uniform(400.0, 600.0)}
+    trials = mfbo.Study(space, objective="mass", risk="mean", budget=20).ask(3)
+    assert all(400 <= trial.x["load"] <= 600 for trial in trials) and len(trials) == 3
