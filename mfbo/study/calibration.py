@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
 from mfbo.methods.calibration.covariance import Covariance, covariance_at
-from mfbo.methods.calibration.steps import looks_like_noise
+from mfbo.methods.calibration.residuals import looks_like_noise
 from mfbo.spec.calibration import Calibration
 from mfbo.spec.measurements import Measurements
 from mfbo.spec.trial import Trial

@@ -1,9 +1,5 @@
 """One step of a descent: fit the models, choose a design, choose its fidelity."""
 
-from typing import NamedTuple
-
-from numpy import ndarray
-
 from mfbo.methods.auto.basins import CONSIDERED
 from mfbo.methods.auto.design_search import FEW, DesignQueue, best_in, best_to_explore
 from mfbo.methods.auto.fidelity_choice import FidelityChoice
@@ -12,12 +8,8 @@ from mfbo.methods.auto.restarts import ROUGHER, Restarts
 from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.goals.base import Goal
 from mfbo.methods.history import Status
+from mfbo.methods.parts.batch import Run
 from mfbo.methods.parts.search import Found, Search
-
-
-class Run(NamedTuple):
-    x: ndarray  # d
-    fidelity: Fidelity
 
 
 class DescentSteps:

@@ -1,118 +1,58 @@
 """The default's one loop: a descent makes runs until it ends, and then the next one begins."""
 
-from dataclasses import dataclass
+from typing import Protocol
 
-import numpy as np
 from torch import Tensor
 
-from mfbo.methods.auto import first_design, replicate_test, trust
-from mfbo.methods.auto.descent import DescentSteps, Run
-from mfbo.methods.auto.design_search import FEW, best_to_explore
-from mfbo.methods.auto.fidelity_choice import first_level
-from mfbo.methods.auto.models import Models, ModelState
-from mfbo.methods.auto.restarts import ENDING, Restarts, RestartState
-from mfbo.methods.auto.survey import Survey
-from mfbo.methods.goals.users_parts import UsersParts
-from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.search import Search, brief_search
-from mfbo.methods.protocol import State
-from mfbo.optim.cube import resolve_search
+from mfbo.methods.auto.design_search import FEW
+from mfbo.methods.auto.restarts import Restarts
+from mfbo.methods.parts.batch import Batch, Run
 
 _MOST_DESCENTS = 5  # that may end within one proposal: two whole cycles, and one more
 
 
-@dataclass
-class LoopState:
-    """What the loop keeps between calls. None of it is needed: the runs imply a fair guess."""
+class Steps(Protocol):
+    """How a descent chooses its runs: by expected improvement, or by Gauss-Newton steps."""
 
-    survey: Survey
-    restarts: RestartState
-    noise: replicate_test.NoiseState
-    fits: ModelState
-    search: State
+    @property
+    def restarts(self) -> Restarts: ...
+
+    def prepare(self) -> None:
+        """Propose any runs that are due before the descent's next."""
+
+    def can_descend(self) -> bool: ...
+
+    def next_run(self) -> Run | None:
+        """Return the next run of the descent that `restarts` holds, or None if that has ended."""
+
+    def explore(self, X: Tensor) -> Run | None:
+        """Return a run of one of `n x d` random designs."""
+
+    def far_from_all(self) -> Run | None:
+        """Return a run for the case that no descent has one."""
 
 
 class Loop:
-    """Makes the proposals of one call, once every output can be modelled."""
+    """Makes the proposals of one call."""
 
-    def __init__(self, batch: Batch, state: LoopState, parts: UsersParts | None) -> None:
-        history, survey = batch.history, state.survey
-        self.batch, self.history, self.state = batch, history, state
-        replicate_test.judge(history, state.noise)
-        noisy = state.noise.noisy or history.noisy
-        self.models = Models(history, state.fits, parts, noisy=noisy)
-        survey.update(history, self.models)
-        # Under noise, runs gather without closing in. The user's acquisition sees the whole box.
-        self.search, narrows = brief_search(batch, state.search), not noisy
-        if parts and parts.acquisition:
-            self.search = Search(batch, resolve_search("isma", history.device), state=state.search)
-            narrows = False
-        fidelities = trust.worth_running(history, survey.misleading, any_cost=parts is not None)
-        # Scattered runs in the middle of a range also show how its error varies over the box.
-        between = [own for own in fidelities[:-1] if own.level and history.fidelities.is_range]
-        guide, rows = first_level(between or fidelities), survey.trusted_rows(history)
-        self.restarts = Restarts(batch, state.restarts, rows, guide, narrows=narrows)
-        self.steps = DescentSteps(self.search, self.models, self.restarts, fidelities, survey.depth)
+    def __init__(self, batch: Batch, steps: Steps) -> None:
+        self.batch, self.steps = batch, steps
 
     def step(self) -> bool:
         """Propose one run or more. Return False if none was found that may be run."""
-        before = len(self.batch.proposals)
-        for propose in (self._replace_first_design, self._test_for_noise, self._propose_run):
-            propose()
-            if len(self.batch.proposals) > before:
-                return True
-        return False
-
-    def _replace_first_design(self) -> None:
-        """Give the cheapest level that is left a first design, once a cheaper one has misled."""
-        history = self.history
-        has_time = self.batch.left >= ENDING * history.costs[-1] and history.fixed_level is None
-        if self.state.survey.misleading and has_time and not self._is_flat():
-            first_design.propose_at(self.batch, self.restarts.guide)
-
-    def _test_for_noise(self) -> None:
-        """Ask the descent's models, which scattered runs do not need to have fitted."""
-        state, region = self.state, self.restarts.region
-        if state.restarts.to_scatter is None and self.models.parts is None:
-            replicate_test.propose(self.batch, self.models, region, state.noise, state.survey.depth)
-
-    def _propose_run(self) -> None:
-        if run := (None if self._is_flat() else self._next_run()) or self._far_from_all():
-            level, place, cost = run.fidelity
-            self.batch.add(run.x, level, cost=cost, place=place)
+        batch, before = self.batch, len(self.batch.proposals)
+        self.steps.prepare()
+        if len(batch.proposals) > before:
+            return True
+        if run := self._next_run() or self.steps.far_from_all():
+            batch.add_run(run)
+        return run is not None
 
     def _next_run(self) -> Run | None:
-        for _ in range(_MOST_DESCENTS):
-            if (X := self.restarts.scattered(FEW)) is not None:
-                return self._explore(X)
+        for _ in range(_MOST_DESCENTS if self.steps.can_descend() else 0):
+            if (X := self.steps.restarts.scattered(FEW)) is not None:
+                return self.steps.explore(X)
             if run := self.steps.next_run():
                 return run
-            self.restarts.end_descent()
+            self.steps.restarts.end_descent()
         return None
-
-    def _explore(self, X: Tensor) -> Run | None:
-        """Return a run of one of `n x d` random designs. The models choose only for a top run."""
-        affordable, guide = self.history.fidelities.affordable(self.batch.left), self.restarts.guide
-        fidelity = guide if guide in affordable and self.restarts.overdue() < 2 else affordable[-1]
-        if fidelity.level < self.history.top:
-            found = self.search.farthest(fidelity.level, X[: FEW // 4])
-        else:
-            goal = self.models.whole(with_top=True)
-            gains = goal.gains(self.state.survey.depth, self.batch.pending_inputs(), [fidelity])
-            found = best_to_explore(self.search, gains, fidelity.level, X)
-        return Run(found.point, fidelity) if found else None
-
-    def _far_from_all(self) -> Run | None:
-        highest = self.history.fidelities.affordable(self.batch.left)[-1]
-        anywhere = self.history.domain.sample(self.batch.generator, FEW)
-        found = self.search.farthest(highest.level, anywhere)
-        return Run(found.point, highest) if found else None
-
-    def _is_flat(self) -> bool:
-        """Return whether all runs of each level, two at the top among them, gave the same outputs.
-
-        A model of those is sure that nothing varies anywhere.
-        """
-        runs = self.history.runs
-        by_level = [runs.Y[runs.done & (runs.level == k)] for k in range(self.history.top + 1)]
-        return len(by_level[-1]) > 1 and not any((np.abs(Y - Y[:1]) > 0).any() for Y in by_level)

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from functools import partial
 from typing import Any, NamedTuple, get_type_hints
 
 import torch
 
 from mfbo.methods.auto import first_design, trust
-from mfbo.methods.auto.loop import Loop, LoopState
+from mfbo.methods.auto.improvement_steps import ImprovementState, ImprovementSteps
+from mfbo.methods.auto.loop import Loop
+from mfbo.methods.auto.misfit_steps import MisfitState, MisfitSteps, suits
 from mfbo.methods.auto.refinement import RefinementState, RefinementSteps
 from mfbo.methods.auto.table_steps import TableState, TableSteps, is_one_table
-from mfbo.methods.calibration.steps import CalibrationState, CalibrationSteps, suits
 from mfbo.methods.curves import CurvePolicy
 from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.goals.users_parts import AcquisitionFactory, ModelFactory, UsersParts, accepts
@@ -57,17 +58,21 @@ class Auto(Method):
             memory = kind.state(**state.get(kind.name, {}))
             self._fill(batch, partial(kind.steps, batch, memory), spreads=kind.needs_first_design)
             return batch.proposals, {kind.name: vars(memory)}
+        if suits(history) and not parts:
+            fit = _loaded(MisfitState, state.get("misfit", {}))
+            self._fill(batch, lambda own: Loop(batch, MisfitSteps(batch, fit, own)), spreads=False)
+            return batch.proposals, {"misfit": _plain(fit)}
         if history.continues and history.top and not parts:
             return CurvePolicy().propose(history, state, n)
-        kinds = get_type_hints(LoopState)
-        memory = LoopState(**{name: own(**state.get(name, {})) for name, own in kinds.items()})
+        memory = _loaded(ImprovementState, state)
         with ExitStack() as contexts:
             if parts:
                 contexts.enter_context(OwnRandomness(batch.generator))
                 contexts.enter_context(torch.enable_grad())
-            self._fill(batch, lambda _: Loop(batch, memory, parts), spreads=True)
-        plain = {name: getattr(part, "__dict__", part) for name, part in vars(memory).items()}
-        return batch.proposals, {**plain, "noisy": memory.noise.noisy}
+            self._fill(
+                batch, lambda _: Loop(batch, ImprovementSteps(batch, memory, parts)), spreads=True
+            )
+        return batch.proposals, {**_plain(memory), "noisy": memory.noise.noisy}
 
     @property
     def _parts(self) -> UsersParts | None:
@@ -93,6 +98,19 @@ class Auto(Method):
                     break
 
 
+def _loaded(kind: Any, state: State) -> Any:
+    """Return a dataclass whose fields are dataclasses, lists or dicts, from its `_plain` form."""
+    fields = {}
+    for name, own in get_type_hints(kind).items():
+        is_nested = is_dataclass(own)
+        fields[name] = own(**state.get(name, {})) if is_nested else own(state.get(name, ()))
+    return kind(**fields)
+
+
+def _plain(memory: Any) -> State:
+    return {name: getattr(part, "__dict__", part) for name, part in vars(memory).items()}
+
+
 class _Kind(NamedTuple):
     """A kind of study whose steps are not those of a descent on one value."""
 
@@ -109,8 +127,6 @@ def _kind_of(history: History) -> _Kind | None:
         return _Kind("tolerances", ToleranceState, ToleranceSteps, True)
     if is_one_table(history):
         return _Kind("table", TableState, TableSteps, False)
-    if suits(history):
-        return _Kind("calibration", CalibrationState, CalibrationSteps, False)
     return None
 
 

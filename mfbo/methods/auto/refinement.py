@@ -10,7 +10,7 @@ from torch import Tensor
 from mfbo.acquisitions.multi_fidelity import ROUNDING
 from mfbo.acquisitions.view import OutputView
 from mfbo.methods.fidelities import Fidelity
-from mfbo.methods.parts.batch import TRIED, Batch
+from mfbo.methods.parts.batch import TRIED, Batch, Run
 from mfbo.methods.parts.kriging import fit_outputs
 from mfbo.methods.parts.noise import variations
 from mfbo.methods.parts.search import brief_search
@@ -63,7 +63,7 @@ class RefinementSteps:
         if not found:
             return False
         _, fidelity, run = max(found, key=lambda own: own[:2])
-        self.batch.add(run.point, fidelity.level, cost=fidelity.cost, place=fidelity.place)
+        self.batch.add_run(Run(run.point, fidelity))
         return True
 
     def _open_fidelities(self) -> list[Fidelity]:

@@ -6,8 +6,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.stats import chi2
 
-from mfbo.methods.calibration.residuals import Residuals, SumOfSquares
-from mfbo.methods.calibration.steps import guide_of
+from mfbo.methods.calibration.residuals import Residuals, SumOfSquares, guide_of
 from mfbo.methods.history import History
 
 _SURE = 3.0  # times its own error, which a slope must exceed to count as one

@@ -6,7 +6,6 @@ run is only spent on them when those runs do not spread in all directions.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ from mfbo.methods.calibration.residuals import Residuals, SumOfSquares
 from mfbo.methods.domain import MIN_SEPARATION
 from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.history import Status
-from mfbo.methods.parts.batch import TRIED, Batch
+from mfbo.methods.parts.batch import TRIED, Batch, Run
 
 FIRST_RADIUS, _LARGEST, _SMALLEST = 0.1, 0.5, 4 * MIN_SEPARATION  # on the cube
 _NEAR, _SPREAD = 10.0, 0.1  # in radii: runs so near must spread so far along every direction
@@ -37,11 +36,6 @@ class DescentState:
         None  # if that was a step: the misfits before and after, its length
     )
     misses: int = 0
-
-
-class Run(NamedTuple):
-    x: ndarray  # d
-    fidelity: Fidelity
 
 
 def _radius_for(tolerance: float) -> float:

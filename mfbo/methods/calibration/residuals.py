@@ -7,11 +7,13 @@ from scipy.optimize import least_squares, minimize
 
 from mfbo.methods.calibration.local_model import LocalModel
 from mfbo.methods.domain import Domain
+from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.history import History
 
 _NEAREST = 4  # times d + 1: the runs of a level that a model sees
 # Times the misfit of the first run, or of a curve of zeros. Such a run would spoil every slope.
 _WILD = 1e3
+_STRUCTURED = 3.0  # times what noise of their roughness would give: such residuals are no noise
 
 
 class Residuals:
@@ -58,6 +60,31 @@ class Residuals:
             return None
         near = self.nearest(self.top, x)
         return LocalModel(self.X[near], self.differences(near))
+
+
+def looks_like_noise(residuals: ndarray) -> bool:
+    """Return whether neighbours among `N` residuals differ as much as independent errors would."""
+    return bool(np.square(residuals).sum() <= _STRUCTURED * np.square(np.diff(residuals)).sum() / 2)
+
+
+def guide_of(history: History, worthwhile: list[Fidelity], dropped: list[float]) -> Fidelity:
+    """Return the cheapest fidelity whose runs help, and note in `dropped` those that do not."""
+    for fidelity in (own for own in worthwhile[:-1] if own.place not in dropped):
+        if not _misleads(Residuals(history, fidelity.place), history):
+            return fidelity
+        dropped.append(fidelity.place)
+    return worthwhile[-1]
+
+
+def _misleads(data: Residuals, history: History) -> bool:
+    """Return whether the difference between the levels changes more than the top level does."""
+    if not data.has_levels or len(data.top) < 3:
+        return False
+    best = data.top[data.misfits[data.top].argmin()]
+    rows = data.nearest(data.top, data.X[best])
+    own, differences = data.values[rows], data.differences(rows)
+    changes = [np.linalg.norm(values[1:] - values[0], axis=-1) for values in (differences, own)]
+    return bool(np.mean(changes[0] > 0.7 * changes[1]) > 0.5)
 
 
 class SumOfSquares:

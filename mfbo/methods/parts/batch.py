@@ -1,7 +1,7 @@
 """The proposals of one call, which count as pending and as spent while the rest are chosen."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,13 +9,19 @@ from numpy import ndarray
 from torch import Generator, Tensor
 
 from mfbo.methods.domain import MIN_SEPARATION, Lattice
-from mfbo.methods.fidelities import Fidelities
+from mfbo.methods.fidelities import Fidelities, Fidelity
 from mfbo.methods.history import History, Status
 from mfbo.methods.protocol import Exhausted, Proposal
 from mfbo.models.kernels import distances
 from mfbo.models.tensors import on_host
 
 TRIED = Status.PENDING, Status.DONE, Status.FAILED
+
+
+class Run(NamedTuple):
+    x: ndarray  # d
+    fidelity: Fidelity
+    tag: Any = None
 
 
 class Batch:
@@ -73,6 +79,11 @@ class Batch:
         self.proposals.append(Proposal(torch.from_numpy(on_host(x)), level, tag, place))
         self.left -= self.history.costs[level] if cost is None else cost
         return len(self.history) + len(self.proposals) - 1
+
+    def add_run(self, run: Run) -> None:
+        """Propose a run at its fidelity's own cost and place."""
+        level, place, cost = run.fidelity
+        self.add(run.x, level, run.tag, cost=cost, place=place)
 
     def designs(self, *statuses: Status) -> ndarray:
         """Return the `n x d` points of the rows with these statuses, then of the proposals."""
@@ -134,9 +145,9 @@ class Batch:
         return self.gap(x, level) > MIN_SEPARATION
 
     def farthest(self, level: int | None, X: Tensor | None = None) -> Tensor | None:
-        """Return the one of `n x d` points, or of random ones, farthest from a level's runs."""
+        """Return the allowed one of `n x d` or of random points, farthest from a level's runs."""
         X = self.history.domain.everything(self.history.device) if X is None else X
-        X = self.candidates(256) if X is None else X
+        X = self.candidates(256) if X is None else X[self.history.domain.violation(X) == 0]
         if not len(X):
             return None
         gap, index = self.clearance(X, level).max(0)

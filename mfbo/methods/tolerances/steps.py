@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from mfbo.methods.fidelities import Fidelity
-from mfbo.methods.parts.batch import TRIED, Batch
+from mfbo.methods.parts.batch import TRIED, Batch, Run
 from mfbo.methods.parts.search import Found, Search, brief_search
 from mfbo.methods.protocol import State
 from mfbo.methods.tolerances.problem import StudyProblem, front_shares
@@ -69,7 +69,7 @@ class ToleranceSteps:
         if not (found := [(run.score, fidelity, run) for run, fidelity in runs if run]):
             return False
         _, fidelity, run = max(found, key=lambda own: own[:2])
-        self.batch.add(run.point, fidelity.level, cost=fidelity.cost, place=fidelity.place)
+        self.batch.add_run(Run(run.point, fidelity))
         return True
 
     def _less_known(self, gain: LogReliabilityGain, index: int) -> LogReliabilityGain:
