@@ -191,7 +191,8 @@ def ngspice():
         solver, objectives, good = spec.solver(), spec.settings.objectives, 0
         for k, (bias, miller) in enumerate(np.random.default_rng(0).normal(1, 0.0333, (500, 2))):
             x = result.x | {"bias": bias * result.x["bias"], "miller": miller * result.x["miller"]}
-            outputs = solver(x, "bsim3", trial=context_of(0, k, Path(folder) / str(k)))
+            trial = mfbo.Trial(id=k, x=x, fidelity="bsim3")
+            outputs = solver(x, "bsim3", trial=context_of(0, trial, Path(folder) / str(k)))
             good += not objectives.violation(objectives.completed(x, outputs)[0])
     row = [f"{result.value:.3f} mW", in_words(result.reliability.joint), good]
     header = ["mean power", "yield, as claimed", "good parts among 500 real solves"]

@@ -19,7 +19,7 @@ from suite.tuning_tasks import SHARES, TASKS, Network
 
 BUDGET, SEEDS = 20, range(100, 110)  # in full fits
 SEARCH = {
-    "resource": "ninths",
+    "resource": "n_estimators",
     "min_resources": 1,
     "max_resources": 9,
     "cv": [([0], [1])],
@@ -54,24 +54,35 @@ def random_search(meter, seed):
         meter(params, 1.0)
 
 
+class Metered(BaseEstimator):
+    """Trains through the `meter`, on `n_estimators` ninths of the resource."""
+
+    meter = None
+
+    def __init__(self, params=None, n_estimators=9):
+        self.params, self.n_estimators = params, n_estimators
+
+    def set_params(self, **named):
+        own = {name: named.pop(name) for name in self.get_params() if name in named}
+        vars(self).update({"params": named or self.params, **own})
+        return self
+
+    def fit(self, X, y):
+        self.checkpoint_ = self.checkpoint_ if getattr(self, "warm_start", False) else {}
+        self.score_ = Metered.meter(self.params, self.n_estimators / 9, self.checkpoint_)
+
+    def score(self, X, y):
+        return self.score_
+
+
+class MeteredWithWarmStart(Metered):
+    def __init__(self, params=None, n_estimators=9, warm_start=False):
+        self.params, self.n_estimators, self.warm_start = params, n_estimators, warm_start
+
+
 def metered(meter):
-    """Return an estimator that trains through the meter, on so many ninths of the resource."""
-
-    class Metered(BaseEstimator):
-        def __init__(self, params=None, ninths=9):
-            self.params, self.ninths = params, ninths
-
-        def set_params(self, params=None, ninths=9, **named):
-            self.params, self.ninths = params or named, ninths
-            return self
-
-        def fit(self, X, y):
-            self.score_ = meter(self.params, self.ninths / 9)
-
-        def score(self, X, y):
-            return self.score_
-
-    return Metered()
+    Metered.meter = meter
+    return MeteredWithWarmStart() if meter.resumable else Metered()
 
 
 def halving(meter, seed):

@@ -18,6 +18,7 @@ from mfbo.execution.run_options import RunOptions
 from mfbo.spec.context import TrialContext
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
+from mfbo.spec.trial import Trial
 from mfbo.spec.values import nearest
 from mfbo.study.folders import context_of
 
@@ -39,7 +40,7 @@ def check(file: Path, *, fidelity: str | None) -> int:
         prefix=".mfbo-check-", dir=spec.folder, ignore_cleanup_errors=True
     ) as name:
         folder = Path(name)
-        context = context_of(settings.seed, 0, folder)
+        context = context_of(settings.seed, Trial(id=0, x=x, fidelity=key), folder)
         for step in solver.prepare(x, key, context):
             print(f"$ {shlex.join(step)}", flush=True)
         outcome = _run(RunOptions(settings, solver, progress=False, **options), x, key, context)
@@ -78,6 +79,10 @@ def _judge(settings: Settings, solver: Solver, x: Any, outcome: Outcome, folder:
             found = solver.read(folder)
     else:
         found, error = settings.objectives.read(found, complete=False)
+    if settings.fidelities.by_steps:
+        with suppress(ValueError):
+            steps = [f"{step:g}" for step, _ in solver.printed_steps(folder)]
+            print(f"The steps that it printed: {', '.join(steps) or 'none'}.")
     outputs, by_formula = settings.objectives.completed(x, found)
     print(f"It took {outcome.seconds:.3g} s, and gave{':' if outputs else ' nothing.'}")
     print_values(settings, outputs)

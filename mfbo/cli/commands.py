@@ -182,7 +182,9 @@ def suggest(
     print(f"{before.message} Cost: {spent(settings, before.cost)}{waiting}.", file=sys.stderr)
     trials = _typable(study, study.ask(n, fidelity=key))
     header, rows = trial_table(settings, trials, outputs=settings.objectives.sources)
-    to_fill_in = slice(1, -3 - settings.objectives.several)  # without our own trial_ columns
+    # Without our own trial_ columns, which stand at both ends.
+    width = len(settings.space.variables) + (settings.fidelities.top is not None)
+    to_fill_in = slice(1, 1 + width + len(settings.objectives.sources))
     write_table(header[to_fill_in], [row[to_fill_in] for row in rows], None)
     if len(trials) < n:
         print(f"Only {len(trials)} of {n}: {_why_no_more(study, key)}.", file=sys.stderr)

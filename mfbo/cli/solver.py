@@ -17,6 +17,7 @@ from mfbo.cli import fingerprint
 from mfbo.cli.curve_files import CurveFile
 from mfbo.cli.inputs import Inputs
 from mfbo.cli.placeholders import INACTIVE, fill, names_in
+from mfbo.cli.printed_steps import parse_steps, without_step
 from mfbo.cli.programs import Programs, Word
 from mfbo.cli.solver_output import check_log, parse_outputs
 from mfbo.execution.queue.scheduler import LOG as JOB_LOG
@@ -30,6 +31,9 @@ LOG, ERROR_LOG = "solver.log", "solver.err"
 _CONTEXT: dict[str, Callable[[TrialContext], Any]] = {
     "trial_id": lambda trial: trial.id,
     "trial_seed": lambda trial: trial.seed,
+    "trial_run_id": lambda trial: trial.run_id,
+    "trial_run_seed": lambda trial: trial.run_seed,
+    "trial_start": lambda trial: trial.previous.fidelity if trial.previous else 0,
     "trial_slot": lambda trial: trial.slot,
     "trial_folder": lambda trial: trial.folder,
     "trial_previous": lambda trial: trial.previous.folder if trial.previous else "",
@@ -43,9 +47,10 @@ class SolverFailed(RuntimeError):
 
 
 class Solver:
-    """`commands` has each fidelity's steps. Unless `is_local`, a node finds the programs.
+    """`commands` has each fidelity's steps, or with `Steps` one entry under None.
 
-    A line of output with one of the `harmless` texts is no error. `setup` is that of a queue.
+    Unless `is_local`, a node finds the programs. A line of output with one of the `harmless` texts
+    is no error. `setup` is that of a queue.
     """
 
     _isolated = True  # each run in a worker of its own, whose process group ends with it
@@ -142,6 +147,8 @@ class Solver:
             raise SolverFailed(f"{f'step {step} of ' * several}the solver exited with code {code}")
         self._refuse_own_scripts(folder)
         outputs = self.read(folder)
+        if self.fidelities.by_steps:
+            outputs = without_step(outputs)
         absent = [name for name in self.needed if name not in outputs]
         if absent and (fidelity == self.fidelities.top or absent == self.needed):
             if absent[0] in self.curves:
@@ -180,6 +187,12 @@ class Solver:
             raise SolverFailed(str(doubt)) from None
         return outputs
 
+    def printed_steps(self, folder: Path) -> list[tuple[float, dict[str, Any]]]:
+        """Return the steps of a training that a run has printed, with their outputs."""
+        source = folder / (self.output or LOG)
+        text = _end_of(source, _READ_BACK) if source.is_file() else ""
+        return parse_steps(text, self.needed, self.units, self.harmless)
+
     def _refuse_own_scripts(self, folder: Path) -> None:
         """Fail a run that wrote a script for a later step, which then ran the user's old one."""
         for name in self.programs.named:
@@ -195,11 +208,13 @@ class Solver:
             "study_folder": self.home,
             **self.space.flattened(x),
             **self.derived.values(x, {}),
-            "fidelity": fidelity,
+            "fidelity": self.fidelities.key(fidelity),
         }
         return dict.fromkeys(self.names, INACTIVE) | given | dict.fromkeys(_CONTEXT, 0)
 
     def _steps_at(self, fidelity: Fidelity) -> list[list[Word]]:
+        if self.fidelities.by_steps:
+            return self.commands[None]
         return self.commands[self.fidelities[self.fidelities.level(fidelity)]]
 
     def _fixed_fingerprint(self, commands: Mapping[Fidelity, Any], setup: Any) -> dict[str, str]:
@@ -248,8 +263,13 @@ class Solver:
             }:
                 used.add(name)
         self.unused -= used
-        if self.fidelities.dial and "fidelity" not in used:
+        if (self.fidelities.dial or self.fidelities.by_steps) and "fidelity" not in used:
             raise ValueError("No argument or template gives the solver its {fidelity}.")
+        if self.fidelities.by_steps and "trial_previous" not in used:
+            raise ValueError(
+                "No argument or template gives the script {trial_previous}, the folder from which "
+                "it must go on."
+            )
         return used
 
     def _steps(self, command: Any) -> list[list[str]]:

@@ -14,6 +14,7 @@ from mfbo.cli.placeholders import Template
 from mfbo.cli.solver import Solver
 from mfbo.methods.catalog import CATALOG, method_class
 from mfbo.spec.distributions import KINDS
+from mfbo.spec.fidelities import Steps
 from mfbo.spec.fidelity_range import FidelityRange
 from mfbo.spec.settings import Settings
 from mfbo.spec.values import is_number, suggestion
@@ -41,7 +42,7 @@ _STUDY_KEYS = (
     "risk",
     "correlations",
 )
-_RUN_KEYS = ("workers", "timeout", "retries", "time_limit")
+_RUN_KEYS = ("workers", "timeout", "retries", "time_limit", "gpus")
 _SOLVER_KEYS = ("command", "templates", "output", "files", "harmless", "queue", "curves")
 _OWN_KEYS = (
     "minimize",
@@ -56,7 +57,7 @@ _OWN_KEYS = (
 _NUMBER_KEYS = ("budget", "target", "min_gain", "seed", "reliability", "risk", *_RUN_KEYS)
 _VARIABLE_KEYS = (
     *("low", "high", "log", "integer", "step", "unit", "scatter"),
-    *("choices", "ordered", "when"),
+    *("choices", "ordered", "when", "prior"),
 )
 _KEYS = (*_STUDY_KEYS, *_RUN_KEYS, *_SOLVER_KEYS, *_OWN_KEYS)
 
@@ -133,7 +134,7 @@ class StudyFile:
                 'There is no command, such as command = ["python", "solver.py", "{x}"].'
             )
         if not isinstance(given, dict):
-            return dict.fromkeys(keys, given)
+            return dict.fromkeys([None] if keys.by_steps else keys, given)
         if keys.dial:
             raise ValueError("A range has one command for all fidelities. Give it {fidelity}.")
         commands = self._by_fidelity("command", given)
@@ -168,6 +169,8 @@ class StudyFile:
 
     def _by_fidelity(self, key: str, table: dict[str, Any]) -> dict[Any, Any]:
         fidelities = self.settings.fidelities
+        if fidelities.by_steps:
+            raise ValueError(f"With steps, {key} is the same for all of them, and not a table.")
         known = {str(fidelity): fidelity for fidelity in fidelities}
         if dial := fidelities.dial:
             ends = dial.cheapest, dial.truth
@@ -187,11 +190,19 @@ class StudyFile:
                 f"[space] must list from 1 to {MOST_VARIABLES} variables, "
                 "as in thickness = [1.0, 5.0]."
             )
+        fidelities = _fidelities(entries.get("fidelities"))
+        if isinstance(fidelities, Steps):
+            if entries.get("continues") is False:
+                raise ValueError(
+                    "With steps, a script must go on from {trial_previous}. If it cannot, list "
+                    "some lengths of training and their costs under [fidelities], as in 3 = 3."
+                )
+            entries = {"continues": True, **entries}
         return Settings(
             _table(space, self.folder)  # type: ignore[arg-type]
             if isinstance(space.get("table"), str)
             else {name: _variable(name, spec, self.folder) for name, spec in space.items()},
-            fidelities=_fidelities(entries.get("fidelities")),
+            fidelities=fidelities,
             objective=objectives or None,
             direction=next(iter(objectives.values()), "minimize"),
             **measurement,
@@ -221,7 +232,9 @@ def _objectives(entries: dict[str, Any]) -> dict[str, str]:
 
 
 def _fidelities(spec: Any) -> Any:
-    """Return a table whose `range` is a list as a `FidelityRange`, and any other as it is."""
+    """Return the `Steps` or the `FidelityRange` that a table describes, or else the table."""
+    if isinstance(spec, dict) and spec.keys() - {"score"} == {"steps"}:
+        return Steps(spec["steps"], score=spec.get("score", "last"))
     if not (isinstance(spec, dict) and isinstance(spec.get("range"), list)):
         return spec
     _check_keys(spec, ("range", "log", "integer", "cost"), " of a range of fidelities")
@@ -297,8 +310,8 @@ def _variable(name: str, spec: Any, folder: Path) -> Any:
         if options.keys() & KINDS.keys():
             return _distribution(options)
         if "choices" in options:
-            if options.keys() - {"choices", "ordered", "unit", "when"}:
-                raise ValueError("With choices it takes nothing else but ordered, unit and when.")
+            if options.keys() - {"choices", "ordered", "unit", "when", "prior"}:
+                raise ValueError("With choices it takes only ordered, unit, when and prior.")
             return Choice(options.pop("choices"), **options)
         if "ordered" in options:
             raise ValueError("Only choices can be ordered.")

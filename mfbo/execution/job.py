@@ -12,6 +12,7 @@ from mfbo.execution.folder import TrialFolder
 from mfbo.execution.portable import Portable
 from mfbo.execution.step_log import StepLog
 from mfbo.execution.streams import silence_closed_streams
+from mfbo.spec.checkpoints import checkpoints
 from mfbo.spec.context import TrialContext, charged, with_loop
 from mfbo.spec.step_loop import StepLoop
 from mfbo.spec.trial import CUT_OFF
@@ -61,7 +62,7 @@ class Job:
                 return Outcome(error=f"the trial's folder cannot be used: {error}", lost=True)
             if self.attempt == 0 and (left := left_outcome(folder)):
                 return left
-            if self.loop and (self.has_reported or StepLog(folder, 0, 0).exists()):
+            if self.has_reported or StepLog(folder, 0, 0).exists() or checkpoints(folder.path):
                 return Outcome(error=CUT_OFF, lost=True)
             if self.remote:
                 folder.note_start(self.token)

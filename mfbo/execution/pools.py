@@ -2,8 +2,10 @@
 
 import re
 import threading
+from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import closing, suppress
+from itertools import cycle, islice
 from typing import Any
 
 from mfbo.execution.folder import TrialFolder
@@ -38,8 +40,8 @@ class ProcessPool(Pool):
 
     remote = True
 
-    def __init__(self, workers: int) -> None:
-        self._workers = [Worker() for _ in range(workers)]
+    def __init__(self, workers: int, gpus: Sequence[str] = ()) -> None:
+        self._workers = [Worker(gpu=gpu) for gpu in islice(cycle(gpus or [None]), workers)]
         self._threads = ThreadPoolExecutor(workers)
 
     def submit(self, job: Job) -> Future[Outcome]:

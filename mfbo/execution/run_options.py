@@ -2,9 +2,10 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from mfbo.execution.gpus import visible_names
 from mfbo.execution.pools import BorrowedPool, Pool, ProcessPool
 from mfbo.execution.portable import Portable
 from mfbo.spec.fidelities import Fidelity
@@ -21,7 +22,8 @@ class RunOptions:
         settings: Settings,
         simulate: Callable[..., Any],
         *,
-        workers: int = 1,
+        workers: int | None = None,
+        gpus: Sequence[int] | None = None,
         executor: Any = None,
         timeout: float | Mapping[Any, float] | None = None,
         retries: int = 0,
@@ -31,14 +33,25 @@ class RunOptions:
         callback: Callable[..., Any] | None = None,
     ) -> None:
         by_steps = settings.fidelities.by_steps
-        self.workers, self.retries = whole("workers", workers, 1), whole("retries", retries, 0)
+        names_of_gpus = [] if gpus is None else visible_names(gpus)
+        if names_of_gpus and not (executor is None and pool is None):
+            raise ValueError(
+                "gpus is for workers on this machine. With an executor or a queue, let that hand "
+                "out the GPUs."
+            )
+        self.workers = whole("workers", len(names_of_gpus) or 1 if workers is None else workers, 1)
+        self.retries = whole("retries", retries, 0)
+        # A command trains up to the step that it is given, and its log shows the steps afterwards.
+        self.read_steps = getattr(simulate, "printed_steps", None) if by_steps else None
         self.time_limit = math.inf if time_limit is None else positive("time_limit", time_limit)
         ends = settings.budget, settings.target, settings.min_gain, time_limit, callback
         if all(end is None for end in ends):
             raise ValueError(
                 "Nothing would end this study: give a budget, target, min_gain or time_limit."
             )
-        self.wants_fidelity = settings.fidelities.top is not None and not by_steps
+        self.wants_fidelity = settings.fidelities.top is not None and (
+            not by_steps or self.read_steps is not None
+        )
         names = ["x", "fidelity"] if self.wants_fidelity else ["x"]
         if (
             by_steps
@@ -61,8 +74,10 @@ class RunOptions:
         self.pool = pool or Pool()
         if executor is not None:
             self.pool = BorrowedPool(executor)
-        elif pool is None and (workers > 1 or self.timeouts or self.isolated):
-            self.pool = ProcessPool(workers)
+        elif pool is None and (
+            self.workers > 1 or self.timeouts or self.isolated or gpus is not None
+        ):
+            self.pool = ProcessPool(self.workers, names_of_gpus)
         if self.timeouts or isinstance(self.pool, ProcessPool):
             _ = self.simulate.pickled
 

@@ -16,8 +16,10 @@ import cloudpickle
 import psutil
 
 from mfbo.execution.folder import WORKER_MARK
+from mfbo.execution.gpus import VISIBLE
 from mfbo.execution.job import Job, Outcome
 from mfbo.execution.streams import tolerant_streams
+from mfbo.spec.trial import TIMED_OUT
 
 # Not `multiprocessing`, which needs an importable main module and cannot start from a daemon.
 _BOOT = "import sys; sys.path[:] = sys.argv[1:]; from mfbo.execution.worker import serve; serve()"
@@ -28,9 +30,11 @@ class Worker:
     """Starts its process when first used, and again after one has been lost.
 
     With `outlives`, a run whose result can be kept goes on to its end if this process dies.
+    With a `gpu`, the process sees that one alone.
     """
 
-    def __init__(self, *, outlives: bool = True) -> None:
+    def __init__(self, *, outlives: bool = True, gpu: str | None = None) -> None:
+        self._environment = {} if gpu is None else {VISIBLE: gpu}
         self._outlives, self._closed = outlives, False
         self._process: subprocess.Popen[bytes] | None = None
         self._lock = threading.Lock()
@@ -54,7 +58,7 @@ class Worker:
             seconds = time.perf_counter() - start
             self._end()
             if job.timeout is not None and seconds >= job.timeout:
-                return Outcome(error=f"timed out after {job.timeout:g} s", seconds=seconds)
+                return Outcome(error=f"{TIMED_OUT} {job.timeout:g} s", seconds=seconds)
             error = f"the worker died with exit code {process.returncode}"
             return Outcome(error=error, lost=True, seconds=seconds)
         if job.isolated:
@@ -70,7 +74,7 @@ class Worker:
             [sys.executable, "-c", _BOOT, *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={**os.environ, WORKER_MARK: uuid.uuid4().hex},
+            env={**os.environ, **self._environment, WORKER_MARK: uuid.uuid4().hex},
             start_new_session=True,  # its own group: Ctrl-C is the study's to handle
         )
         self._replies = _listen(self._process.stdout)

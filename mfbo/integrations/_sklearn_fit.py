@@ -10,6 +10,7 @@ from sklearn.exceptions import FitFailedWarning
 
 from mfbo.integrations._sklearn_resource import NestedFolds
 from mfbo.integrations._sklearn_space import ParameterSpace
+from mfbo.integrations._sklearn_warm_start import WarmFits
 from mfbo.spec.objectives import MOST_OBJECTIVES
 from mfbo.spec.trial import Trial
 from mfbo.study.study import Study, core_of
@@ -36,9 +37,10 @@ class OngoingFit:
         space: ParameterSpace,
         splitter: NestedFolds,
         samples: int,
+        warm: WarmFits | None,
     ) -> None:
         self.search, self.new_study, self.space = search, new_study, space
-        self.splitter, self.samples = splitter, samples
+        self.splitter, self.samples, self.warm = splitter, samples, warm
         self.study = new_study()
         self.budget = core_of(self.study).settings.budget
         self.rows: list[Row] = []
@@ -86,9 +88,9 @@ class OngoingFit:
         self, evaluate: Callable, trials: list[Trial], resource: Any, context: Any
     ) -> None:
         search, splits = self.search, self.search.n_splits_
-        new = {_key(trial): trial.x for trial in trials if _key(trial) not in self.scores}
+        new = {_key(trial): trial for trial in trials if _key(trial) not in self.scores}
         own = {} if search.resource == "n_samples" else {search.resource: resource}
-        candidates = [{**self.space.parameters(x), **own} for x in new.values()]
+        candidates = [{**self.space.parameters(trial.x), **own} for trial in new.values()]
         self.splitter.share = 1.0 if own else resource / self.samples
         before = len(self.folds)
         if candidates:
@@ -98,7 +100,12 @@ class OngoingFit:
                 sequential_subtasks=False,
             ).call_on_fit_task_begin(estimator=search)
             try:
-                evaluate(candidates, self.splitter, callback_ctx=batch)
+                # The base class learns the scorer's metrics from a batch of its own.
+                if self.warm and self.folds:
+                    rows = list(self.splitter.split())
+                    self.folds += self.warm.evaluate([*new.values()], candidates, rows, batch)
+                else:
+                    evaluate(candidates, self.splitter, callback_ctx=batch)
             except ValueError as error:
                 if search.error_score == "raise" or "fits failed" not in str(error):
                     raise

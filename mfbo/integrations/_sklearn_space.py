@@ -30,8 +30,9 @@ class ParameterSpace:
         if len(grids) > 1 or not self.variables:
             self.variables["grid"] = Choice(range(len(grids)))
 
-    def __contains__(self, name: str) -> bool:
-        return any(name in grid for grid in self._grids)
+    @property
+    def names(self) -> set[str]:
+        return {name for grid in self._grids for name in grid}
 
     def parameters(self, x: Mapping[str, Any]) -> dict[str, Any]:
         index = x.get("grid", 0)

@@ -25,6 +25,7 @@ from sklearn.utils.validation import _num_samples
 from mfbo.integrations._sklearn_fit import OngoingFit
 from mfbo.integrations._sklearn_resource import NestedFolds, resource_levels
 from mfbo.integrations._sklearn_space import ParameterSpace
+from mfbo.integrations._sklearn_warm_start import WarmFits, can_warm_start
 from mfbo.methods.curves import CurvePolicy
 from mfbo.study.study import Study
 
@@ -45,7 +46,8 @@ class MultiFidelitySearchCV(BaseSearchCV):
 
     Args:
         budget: In full fits: one candidate, cross-validated at `max_resources`, costs 1, and at a
-            share of it that share. By default 20, or what halving `n_candidates` would spend.
+            share of it that share. By default 20, or what halving `n_candidates` would spend. A fit
+            that goes on by `warm_start` costs only what it adds.
         factor: Between the resources of neighbouring levels, counted down from `max_resources`.
         min_resources: A number gives up to four levels, down to it. By default there are three.
         aggressive_elimination: Accepted, and has no effect.
@@ -108,7 +110,13 @@ class MultiFidelitySearchCV(BaseSearchCV):
         self.aggressive_elimination, self.random_state = aggressive_elimination, random_state
         self.device, self.n_iter = device, n_iter
 
+    def _get_routed_params_for_fit(self, params: dict[str, Any]) -> Any:
+        """Keep the arguments for `fit` and the scorer, which the next hook is not given."""
+        self._routed = super()._get_routed_params_for_fit(params)
+        return self._routed
+
     def _check_input_parameters(self, X: Any, y: Any, split_params: dict[str, Any]) -> None:
+        routed = vars(self).pop("_routed")
         if self.n_iter is not None:
             raise ValueError(
                 f"This search counts full fits, not candidates. In place of n_iter={self.n_iter}, "
@@ -125,10 +133,14 @@ class MultiFidelitySearchCV(BaseSearchCV):
         rows = _num_samples(X)
         smallest = 2 * len(splits) * (1 if classes is None else int(classes.max()) + 1)
         self._set_levels(rows, least_rows=max(smallest, 20))
+        continues = self.n_iterations_ > 1 and can_warm_start(
+            self.estimator, self.resource, space.names
+        )
         new_study = partial(
             Study,
             space.variables,
             fidelities={resource: resource / self.max_resources_ for resource in self.n_resources_},
+            continues=continues,
             direction="maximize",
             failure_values=[],  # scikit-learn takes every score as real
             budget=self._budget(),
@@ -137,14 +149,15 @@ class MultiFidelitySearchCV(BaseSearchCV):
             device=self.device,
         )
         folds = NestedFolds(splits, rows, classes, random)
-        self._ongoing = OngoingFit(self, new_study, space, folds, rows)
+        warm = WarmFits(self, X, y, routed) if continues else None
+        self._ongoing = OngoingFit(self, new_study, space, folds, rows, warm)
 
     def _check_resource(self, space: ParameterSpace) -> None:
         by_samples = self.resource == "n_samples"
         if not by_samples and self.resource not in self.estimator.get_params():
             kind = type(self.estimator).__name__
             raise ValueError(f"resource={self.resource!r} is not a parameter of {kind}.")
-        if self.resource in space:
+        if self.resource in space.names:
             raise ValueError(
                 f"{self.resource!r} is the resource: take it out of the distributions."
             )
@@ -188,6 +201,8 @@ class MultiFidelitySearchCV(BaseSearchCV):
             results = self._ongoing.run(evaluate_candidates, context)
             params, resources, folds = map(list, zip(*self._ongoing.rows, strict=True))
         finally:
+            if self._ongoing.warm:
+                self._ongoing.warm.close()
             del self._ongoing
         levels = np.searchsorted(self.n_resources_, resources)
         more = {"iter": levels, "n_resources": resources}

@@ -19,9 +19,8 @@ from mfbo.optim.pso import PSO
 from mfbo.optim.sampling import integers, latin_hypercube, normal, pick, uniform
 
 MIN_SEPARATION = 1e-6  # on the cube: any closer to a run, another would teach a surrogate nothing
-_ROW_SCALE = (
-    2.0**-30
-)  # of the feature that tells rows apart, which is too small to matter to a model
+_ROW_SCALE = 2.0**-30  # of the feature that tells rows apart: too small to matter to a model
+_PRIOR_WIDTH = 0.25  # its standard deviation on the cube, as in πBO (Hvarfner and others, 2022)
 
 
 class Embedding(NamedTuple):
@@ -55,6 +54,7 @@ class Domain:
     slack: Callable[[Tensor], Tensor] | None = None  # `... x d` to `... x rules`, at most 0 if kept
     anchor: tuple[float, ...] | None = None  # a point that keeps the rules
     is_tight: bool = False  # whether so few points keep them that `snap` moves points onto them
+    prior: Mapping[int, float] = field(default_factory=dict)  # column -> a value that is trusted
 
     def violation(self, U: Tensor) -> Tensor:
         """Return how far `... x d` snapped points are from keeping the rules; 0 if they do."""
@@ -155,6 +155,7 @@ class Domain:
         """Return the most spread of several Latin hypercubes, `n x d`.
 
         They fill a box of this `width` about the centre. Designs that break a rule are replaced.
+        With a prior, every second design moves half of the way to it.
         """
         U = latin_hypercube(generator, 20 if n <= 200 else 1, n, self.dim)
         low, high = U.new_tensor(self.box_around(np.full(self.dim, 0.5), width / 2))
@@ -162,14 +163,31 @@ class Domain:
         gaps = squared_distances(U, U)
         gaps.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
         best = U[gaps.amin((-2, -1)).argmax()]
+        for column, value in self.prior.items():
+            best[::2, column] = (
+                value if column in self.categories else (best[::2, column] + value) / 2
+            )
+        best = self.snap(best) if self.prior else best
         if self.slack is None:
             return best
         return torch.cat([best[self.violation(best) == 0], self.sample(generator, n)])[:n]
 
     def centre(self, like: Tensor) -> Tensor:
-        """Return the `1 x d` design in the middle, or `0 x d` if it breaks a rule."""
-        middle = self.snap(like.new_full((1, self.dim), 0.5))
+        """Return the `1 x d` design at the prior or the middle, or `0 x d` if it breaks a rule."""
+        middle = self.snap(like.new_tensor([[self.prior.get(k, 0.5) for k in range(self.dim)]]))
         return middle[self.violation(middle) == 0]
+
+    def log_prior(self, U: Tensor) -> Tensor:
+        """Return the `...` log densities of `... x d` points, which are 0 at the prior.
+
+        That is normal in each input. Another option of a choice counts as half a range away.
+        """
+        squares = torch.zeros_like(U[..., 0])
+        for column, value in self.prior.items():
+            gap = (U[..., column] - value).abs()
+            gap = 0.5 * (gap > MIN_SEPARATION) if column in self.categories else gap
+            squares = squares + gap.square()
+        return -0.5 * squares / _PRIOR_WIDTH**2
 
     def around(self, generator: Generator, x: Tensor, n: int) -> Tensor:
         """Return `n x d` points at all scales around one point or `n`, where a search may start."""

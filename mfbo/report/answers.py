@@ -26,7 +26,14 @@ def best_design(data: Diagnostics) -> Answer:
         cost += " This is a nominal design, and its outputs are predictions. Beside the objective,"
         cost += " each is the value that the required share of parts stay within."
     plots = [panels.curves]
-    return Answer(result.message, cost, rows and [["name", "value"], *rows], plots)
+    if data.settings.fidelities.by_best_step:
+        cost += " The result of each training is its best step."
+    designs = data.settings.designs
+    priors = [
+        [label(data.settings, name), designs.variables[name].prior] for name in designs.priors
+    ]
+    trusted = priors and [["the search began at", "prior"], *priors]
+    return Answer(result.message, cost, rows and [["name", "value"], *rows], plots, trusted)
 
 
 def best_tradeoffs(data: Diagnostics) -> Answer:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from mfbo.spec.checkpoints import copy_state
 from mfbo.spec.step_loop import StepLoop
 from mfbo.spec.trial import PreviousRun
 from mfbo.spec.values import finite
@@ -17,6 +18,8 @@ class TrialContext:
     Attributes:
         id: The trial's id.
         seed: Fixed by the study's seed and the id, and below 2**31.
+        run_id: The id of the first trial of this training. All that go on from it share that.
+        run_seed: The seed of that first trial.
         slot: From 0 to `workers - 1`, and distinct among the runs under way: to pick a GPU, say.
         previous: A run to continue from, with its `id`, `fidelity`, `value`, `outputs` and
             `folder`; or None.
@@ -24,6 +27,8 @@ class TrialContext:
 
     id: int
     seed: int
+    run_id: int
+    run_seed: int
     slot: int
     previous: PreviousRun | None
     _folder: Path = field(repr=False)
@@ -48,6 +53,14 @@ class TrialContext:
     def report(self, outputs: Any) -> None:
         """Give the current step's result, a number or a dict. NaN or infinity fails the run."""
         self._step_loop().report(outputs)
+
+    def checkpoint(self) -> None:
+        """Say that `folder` now holds the state after the last report. It is copied at once.
+
+        If the run is then killed or raises, a new trial goes on from that state, which it finds in
+        `previous.folder`.
+        """
+        copy_state(self.folder, self._step_loop().reported_step())
 
     def _step_loop(self) -> StepLoop:
         if self._loop is None:

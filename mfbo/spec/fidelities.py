@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any, Self
 
 from mfbo.spec import fidelity_range
@@ -18,11 +18,18 @@ class Steps:
     """As `fidelities`: a training of `count` steps, such as epochs, each of which costs 1.
 
     A run reports as it goes, and the study stops one that lags.
+
+    Args:
+        score: Which report is a run's result: its `"last"`, or its `"best"`.
     """
 
     count: int
+    _: KW_ONLY
+    score: str = "last"
 
     def __post_init__(self) -> None:
+        if self.score not in ("last", "best"):
+            raise ValueError(f"score={self.score!r} must be 'last' or 'best'.")
         object.__setattr__(self, "count", whole("The number of steps", self.count, 1))
         if self.count > _MOST_STEPS:
             raise ValueError(
@@ -46,6 +53,7 @@ class Fidelities:
     prices: list[float] | None  # None where run times are measured
     continues: bool  # whether a run can go on from the same design's at a lower level
     dial: FidelityRange | None = None
+    by_best_step: bool = False  # whether a training's result is its best report
 
     @classmethod
     def of(cls, given: Any, *, continues: bool) -> Self:
@@ -54,7 +62,7 @@ class Fidelities:
             raise ValueError(f"continues={continues!r} must be True or False.")
         if isinstance(given, Steps):
             steps = range(1, given.count + 1)
-            return cls(steps, list(map(float, steps)), bool(continues))
+            return cls(steps, list(map(float, steps)), bool(continues), None, given.score == "best")
         if not isinstance(given, FidelityRange):
             return cls(*_keys_and_prices(given), bool(continues))
         if continues:
@@ -75,7 +83,8 @@ class Fidelities:
     def to_plain(self) -> dict[str, Any]:
         """Return the stored settings `fidelities` and `prices`."""
         if self.by_steps:
-            return {"fidelities": len(self), "prices": None}
+            best = {"count": len(self), "score": "best"}
+            return {"fidelities": best if self.by_best_step else len(self), "prices": None}
         if self.dial:
             entries = asdict(self.dial)
             return {"prices": entries.pop("cost"), "fidelities": entries}
@@ -86,6 +95,8 @@ class Fidelities:
         """Return the argument of a `Study` whose `to_plain` gave these."""
         if isinstance(fidelities, int):
             return Steps(fidelities)
+        if isinstance(fidelities, dict) and "count" in fidelities:
+            return Steps(**fidelities)
         if isinstance(fidelities, dict):
             return FidelityRange(**fidelities, cost=prices)
         return dict(zip(fidelities, prices, strict=True)) if fidelities and prices else fidelities

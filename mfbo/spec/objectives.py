@@ -338,6 +338,21 @@ class Objectives:
             for limit in self.limits
         ]
 
+    def best_so_far(self, reports: Mapping[int, Mapping[str, Any]]) -> dict[int, int]:
+        """Return for each step of a training the best one up to it: feasible if any is.
+
+        A report that fails is never the best, and has no entry if all before it fail too.
+        """
+        found, best = {}, None
+        for step, outputs in reports.items():
+            value = self.signed(outputs)[0]
+            if math.isfinite(value) and not self.marked(outputs):
+                standing = self.violation(outputs), value, step
+                best = min(best or standing, standing)
+            if best:
+                found[step] = best[-1]
+        return found
+
     def violation(self, outputs: Mapping[str, Any]) -> float:
         """Return 0 if feasible, else the sum of the excesses as shares of their limits."""
         pairs = zip(self.excesses(outputs), self.limits, strict=True)

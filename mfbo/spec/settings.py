@@ -85,6 +85,11 @@ class Settings:
             raise ValueError(
                 "A study with tolerances cannot have Steps. Give it levels or a range."
             )
+        if self.objectives.several and self.fidelities.by_best_step:
+            raise ValueError(
+                "With several objectives no step is the best one, so score='best' cannot be used. "
+                "Report the values that should count."
+            )
         self.units = _checked_units(units)
         if self.objectives.several and (target, min_gain) != (None, None):
             which = "min_gain" if target is None else "A target"
@@ -212,7 +217,7 @@ class Settings:
         return [feature for feature, there in present.items() if there]
 
     def completed(self, x: Mapping[str, Any]) -> dict[str, Any]:
-        """Return a whole run. What `x` leaves out is as near the centre as the rules allow."""
+        """Return a whole run. What `x` leaves out is its prior, or as central as rules allow."""
         if self.tolerances is None or not isinstance(x, Mapping):
             return self._completed_design(x)
         conditions = {name: x[name] for name in x if name in self.tolerances.conditions}

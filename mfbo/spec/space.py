@@ -54,6 +54,7 @@ class Space:
         self.stated_rules = [rule.text for rule in self.rules]  # limits on formulas may follow
         self.conditions = _conditions(self.variables, self.derived)
         self._centre = self._numbers_at([0.5] * len(self), _Scalars)
+        self.priors = {n: v._number(v.prior) for n, v in self.free.items() if v.prior is not None}
 
     def __len__(self) -> int:
         return len(self.free)
@@ -113,9 +114,9 @@ class Space:
         return self.design(self.numbers(x))
 
     def filled(self, x: Mapping[str, Any], point: Sequence[float] | None = None) -> dict[str, Any]:
-        """Return a design with what it lacks taken from a point, by default the centre."""
+        """Return a design with what it lacks taken from a point, or else prior or central."""
         self._check_names(x)
-        others = self._centre if point is None else self._numbers_at(point, _Scalars)
+        others = self._centre | self.priors if point is None else self._numbers_at(point, _Scalars)
         return self.clean({**self.design(others), **x})
 
     def encode(self, numbers: Mapping[str, float]) -> list[float]:

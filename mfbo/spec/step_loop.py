@@ -58,6 +58,16 @@ class StepLoop:
         self.granted = self.send(training.step, outputs)
         training.stopped = self.granted <= training.step < self.last
 
+    def reported_step(self) -> int:
+        """Return the step whose state a checkpoint holds, which must have been reported."""
+        reports, step = self.training.reports, self.training.step
+        if not reports or reports[-1][0] != step:
+            self.refuse(
+                "trial.checkpoint() was called before its step was reported. Within a step, first "
+                "report and save, and then call it."
+            )
+        return step
+
     def refuse(self, misuse: str) -> NoReturn:
         """Raise, and keep the cause in case the function catches that."""
         self.training.misuse = self.training.misuse or misuse

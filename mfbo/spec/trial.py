@@ -5,6 +5,8 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.values import copied
 
@@ -16,6 +18,7 @@ WITHDRAWN, EXCUSED = "withdrawn: ", "the set-up failed: "
 CHECK, FALLBACK = "check", "fallback"
 CUT_OFF = "the run was cut off in mid-curve"  # with its study, which says nothing of the design
 BY_SCHEDULER = "ended by the scheduler: "  # which begins an error that says nothing of it either
+TIMED_OUT = "timed out after"  # begins the error of a run that exceeded the user's `timeout`
 Report = tuple[int, int, dict[str, Any]]  # a trial's id, a step, and its outputs
 
 
@@ -47,6 +50,9 @@ class Trial:
         reports: With `Steps` or `continues`, the outputs at each step or fidelity so far, those of
             the runs that this one went on from included.
         curve: The objective's values among those.
+        best_step: With `Steps(score="best")`, the step whose outputs are the run's result.
+        run_id: The id of the first trial of its training, which all that go on from it share.
+        run_seed: A seed for that training, below 2**31.
     """
 
     id: int
@@ -60,6 +66,9 @@ class Trial:
     previous: PreviousRun | None = field(default=None, repr=False, compare=False)
     reports: dict[Any, dict[str, Any]] = field(default_factory=dict, repr=False)
     curve: dict[Any, float] = field(default_factory=dict, repr=False)
+    best_step: int | None = field(default=None, repr=False, compare=False)
+    run_id: int = field(default=0, repr=False, compare=False)
+    run_seed: int = field(default=0, repr=False, compare=False)
 
     _tag: Any = field(default=None, repr=False)
     _added: bool = field(default=False, repr=False)
@@ -107,6 +116,11 @@ def detached(trial: Trial, folders: Path, **more: Any) -> Trial:
     """Return a copy that a user can change without changing the study's records."""
     x, outputs = copied(trial.x), copied(trial.outputs)
     return replace(trial, x=x, outputs=outputs, _folders=folders, **more)
+
+
+def seed_of(study_seed: int, trial_id: int) -> int:
+    """Return a trial's seed, which is below 2**31."""
+    return int(np.random.SeedSequence([study_seed, trial_id]).generate_state(1)[0] >> 1)
 
 
 def awaits_result(trial: Trial) -> bool:

@@ -105,9 +105,39 @@ class TrialSet:
         fidelities = self.settings.fidelities
         if not (fidelities.by_steps or fidelities.continues):
             return {}
-        before = {} if trial._previous is None else self.reports_along(self.trials[trial._previous])
-        whole = {trial.fidelity: trial.outputs} if trial.state == "done" else {}
-        return before | self.reports.get(trial.id, whole)
+        reports: dict[Any, dict[str, Any]] = {}
+        for own in self.stretches(trial):
+            whole = {own.fidelity: own.outputs} if own.state == "done" else {}
+            reports |= self.own_reports(own) or whole
+        return reports
+
+    def own_reports(self, trial: Trial) -> dict[int, dict[str, Any]]:
+        """Return a run's steps. If it fell back to a checkpoint, those after that do not count."""
+        reports = self.reports.get(trial.id, {})
+        if trial.state != "done":
+            return reports
+        return {step: own for step, own in reports.items() if step <= int(trial.fidelity or 0)}
+
+    def best_step(self, trial: Trial, outputs: dict[str, Any]) -> int | None:
+        """Return the step that gives a training's result, if that is its best.
+
+        What a report lacks is taken from `outputs`.
+        """
+        if not self.settings.fidelities.by_best_step:
+            return None
+        derived = self.settings.derived
+        reports = {
+            step: derived.added_to(trial.x, derived.taken_from(outputs) | derived.taken_from(own))
+            for step, own in self.reports_along(trial).items()
+        }
+        return next(reversed(self.settings.objectives.best_so_far(reports).values()), None)
+
+    def stretches(self, trial: Trial) -> list[Trial]:
+        """Return the trials of a training in order, from the one that began it to this one."""
+        found = [trial]
+        while (previous := found[-1]._previous) is not None:
+            found.append(self.trials[previous])
+        return found[::-1]
 
     @property
     def leader(self) -> Trial | None:
@@ -162,12 +192,14 @@ class TrialSet:
 
     def unstarted(self) -> list[dict]:
         """Return the start designs that have no top run yet."""
-        top = self.settings.fidelities.top
+        fidelities = self.settings.fidelities
+
+        def is_whole(run: Trial) -> bool:  # a training that fails ends at an earlier step
+            return run.fidelity == fidelities.top or (fidelities.by_steps and run.state == "failed")
+
         distinct = {self.settings.space.key(x): x for x in self.settings.start}
         return [
-            x
-            for x in distinct.values()
-            if all(t.fidelity != top or t._void for t in self.runs_of(x))
+            x for x in distinct.values() if all(t._void or not is_whole(t) for t in self.runs_of(x))
         ]
 
     def worked(self, trial: Trial) -> bool:
@@ -237,6 +269,7 @@ class TrialSet:
             and not other.error.startswith((RETRACTED, WITHDRAWN, EXCUSED, CUT_OFF, BY_SCHEDULER))
             and (other.fidelity == trial.fidelity or self.settings.fidelities.by_steps)
             and self.allowed(other)
+            and not self._was_chance(other)
             and math.dist(point, space.encode(space.numbers(other.x))) < reach
         ]
 
@@ -274,6 +307,11 @@ class TrialSet:
         if self.settings.fidelities.dial:
             return Step(level(trial.fidelity), None, self.settings.fidelities.place(trial.fidelity))
         return Step(level(trial.fidelity), below)
+
+    def _was_chance(self, failed: Trial) -> bool:
+        """Return whether a training that was lost or had crashed has worked when tried again."""
+        later = (t for t in self.runs_of(failed.x) if t.id > failed.id)
+        return self.settings.fidelities.by_steps and failed._void and any(map(self.worked, later))
 
     def _count(self, trial: Trial, sign: int) -> None:
         self.questions.count(trial, sign)

@@ -26,6 +26,8 @@ class Real:
             hold, this one is inactive and absent from `x`.
         scatter: How far a part as built differs from its design: the standard deviation of a normal
             error, that as a share such as `"2%"`, or the error's distribution.
+        prior: A value that you trust, such as a library's default. The search begins there, and
+            follows it less as runs come in.
     """
 
     low: float
@@ -36,6 +38,7 @@ class Real:
     step: float | None = None
     when: str | None = None
     scatter: Any = None
+    prior: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "scatter", _checked_scatter(self.scatter))
@@ -49,6 +52,18 @@ class Real:
             object.__setattr__(self, name, None if value is None else self._typed(value))
         if step and low < high and self._count() < 2:
             raise ValueError(f"step={step:g} must be at most the whole range, {high - low:g}.")
+        if self.prior is not None:
+            object.__setattr__(self, "prior", self._checked_prior())
+
+    def _checked_prior(self) -> Any:
+        prior = self._on_step(finite("prior", self.prior))
+        if not self._allows(prior):
+            steps = f", in steps of {self.step:g}" if self.step else ""
+            raise ValueError(
+                f"prior={prior:g} must be one of the values from {self.low:g} to "
+                f"{self.high:g}{steps}."
+            )
+        return self._typed(prior)
 
     def _typed(self, number: float) -> Any:
         return float(number)
@@ -156,7 +171,7 @@ class Integer(Real):
 
 @dataclass(frozen=True)
 class Choice:
-    """One of several options. `when` and `unit` are as for a `Real`.
+    """One of several options. `when`, `unit` and `prior` are as for a `Real`.
 
     Args:
         ordered: Whether neighbours in the list are alike, as gauges and standard sizes are.
@@ -167,6 +182,7 @@ class Choice:
     ordered: bool = False
     unit: str = ""
     when: str | None = None
+    prior: Any = None
 
     def __post_init__(self) -> None:
         given: Any = self.options
@@ -179,6 +195,11 @@ class Choice:
         for index, option in enumerate(self.options):
             if self._number(option) != index:
                 raise ValueError(f"The option {option!r} is listed twice.")
+        if self.prior is not None:
+            try:
+                object.__setattr__(self, "prior", self._value(self._number(self.prior)))
+            except ValueError as error:
+                raise ValueError(f"The prior must be one of the options. {error}") from None
 
     def _to_unit(self, number: Any, xp: Any) -> Any:
         return (number + 0.5) / len(self.options)

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+from mfbo.spec.checkpoints import state_folder
 from mfbo.spec.trial import Trial, notes_of
 from mfbo.storage.records import Records
 
@@ -13,7 +14,7 @@ def kept_folder(records: Records, trial: Trial) -> Path | None:
     if not any(not path.name.startswith(".mfbo-") for path in folder.glob("*")):
         return None
     records.store.keep_folder(trial.id)
-    return folder
+    return state_folder(folder, trial.fidelity)
 
 
 def drop_checkpoints(records: Records, keep: int) -> int:

@@ -81,6 +81,9 @@ def check_resumable(
         )
     if trials and stored.fidelities.by_steps != wanted.fidelities.by_steps:
         raise refuse(f"its fidelities are {stored.fidelities}, not {wanted.fidelities}")
+    if trials and stored.fidelities.by_best_step != wanted.fidelities.by_best_step:
+        score = "best" if stored.fidelities.by_best_step else "last"
+        raise refuse(f"the result of each of its runs is the {score} step")
     for trial in trials:
         if trial.fidelity not in wanted.fidelities:
             raise refuse(

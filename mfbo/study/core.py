@@ -9,10 +9,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from mfbo.errors import StorageError
+from mfbo.spec.checkpoints import state_folder
 from mfbo.spec.estimate import Estimate
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
-from mfbo.spec.trial import CHECK, PreviousRun, Trial, detached, noted, notes_of
+from mfbo.spec.trial import CHECK, PreviousRun, Trial, detached, noted, notes_of, seed_of
 from mfbo.spec.trial_set import TrialSet
 from mfbo.spec.values import copied, is_number
 from mfbo.storage.records import Records
@@ -148,14 +149,24 @@ class StudyCore:
         if (start := notes_of(trial).previous) is not None:
             run = trial_set.trials[start]
             outputs = copied(run.outputs)
-            folder = store.folder(start)
+            folder = state_folder(store.folder(start), run.fidelity)
             previous = PreviousRun(start, run.fidelity, run.value, outputs, folder)
         name = self.settings.objectives.name
         reports = copied(trial_set.reports_along(trial))
         curve = {
             at: float(y) for at, outputs in reports.items() if is_number(y := outputs.get(name))
         }
-        return detached(trial, store.folders, previous=previous, reports=reports, curve=curve)
+        run_id = trial_set.stretches(trial)[0].id
+        return detached(
+            trial,
+            store.folders,
+            previous=previous,
+            reports=reports,
+            curve=curve,
+            best_step=trial_set.best_step(trial, trial.outputs) if trial.state == "done" else None,
+            run_id=run_id,
+            run_seed=seed_of(self.settings.seed, run_id),
+        )
 
     def stop_reason(self) -> str | None:
         self.records.sync()
@@ -242,10 +253,19 @@ class StudyCore:
             )[0]
 
     def ask_again(self, trial: Trial, owner: str) -> Trial | None:
-        """Store a pending run like one that was cut short, if the budget can pay for it."""
+        """Store a pending run of the steps that one cut short has left, if the budget allows.
+
+        `trial` is that run as it was while pending.
+        """
         with self.records.changing():
-            draft = self._pending(trial.x, trial.fidelity, notes_of(trial).tag, owner)
-            return self.records.append([draft])[0] if draft.cost <= self.trial_set.left() else None
+            ended = self.records.find(trial.id)
+            previous = ended.id if ended.state == "done" else notes_of(trial).previous
+            draft = Trial(id=0, x=trial.x, fidelity=trial.fidelity)
+            draft = noted(draft, tag=notes_of(trial).tag, owner=owner, previous=previous)
+            cost = float(int(trial.fidelity or 0) - self.trial_set.start_of(draft))
+            if not 0 < cost <= self.trial_set.left():
+                return None
+            return self.records.append([replace(draft, cost=cost)])[0]
 
     def follow_result(self, told: Trial) -> None:
         """Update the best run under noise, where other processes or the target read it.

@@ -1,13 +1,10 @@
 """A trial's folder as the runs of a study use it."""
 
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from mfbo.execution.folder import TrialFolder
 from mfbo.spec.context import TrialContext
-from mfbo.spec.trial import Trial, notes_of
+from mfbo.spec.trial import Trial, notes_of, seed_of
 from mfbo.storage.records import Records
 
 
@@ -21,9 +18,14 @@ def folder_of(records: Records, trial: Trial) -> TrialFolder:
     )
 
 
-def context_of(
-    study_seed: int, trial_id: int, folder: Path, *, slot: int = 0, previous: Any = None
-) -> TrialContext:
-    """Return what a simulator is told of a trial, whose seed follows from the study's."""
-    seed = int(np.random.SeedSequence([study_seed, trial_id]).generate_state(1)[0] >> 1)
-    return TrialContext(id=trial_id, seed=seed, slot=slot, previous=previous, _folder=folder)
+def context_of(study_seed: int, trial: Trial, folder: Path, *, slot: int = 0) -> TrialContext:
+    """Return what a simulator is told of a trial, which is given as users see it."""
+    return TrialContext(
+        id=trial.id,
+        seed=seed_of(study_seed, trial.id),
+        run_id=trial.run_id,
+        run_seed=seed_of(study_seed, trial.run_id),
+        slot=slot,
+        previous=trial.previous,
+        _folder=folder,
+    )

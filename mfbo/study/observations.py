@@ -34,11 +34,13 @@ class Observations:
             whole, has_place = self._whole(trial)
             rows[self._row(index, None, trial.outputs)] = whole
             reports = trial_set.reports.get(index, {})
+            results = self._results(trial)
             seen = self._steps_seen.pop(index, 0)
             if trial.state == "pending":
                 self._steps_seen[index] = len(reports)
-            for step, outputs in islice(reports.items(), seen * (trial.state == "pending"), None):
-                counts = has_place and self._counts(trial, step, outputs)
+            for step, report in islice(reports.items(), seen * (trial.state == "pending"), None):
+                counts = has_place and self._counts(trial, step, report)
+                outputs = results.get(step, report)
                 rows[self._row(index, step, outputs)] = whole._replace(
                     level=step - 1,
                     place=trial_set.settings.fidelities.place(step),
@@ -52,6 +54,15 @@ class Observations:
         trial_set.unseen.clear()
         return rows
 
+    def _results(self, trial: Trial) -> dict[int, dict[str, Any]]:
+        """Return for each step the best report up to it, where that is a training's result."""
+        settings = self.trial_set.settings
+        if not settings.fidelities.by_best_step:
+            return {}
+        reports = self.trial_set.reports_along(trial)
+        best = settings.objectives.best_so_far(reports)
+        return {step: reports[best[step]] for step in best}
+
     def _row(self, index: int, step: int | None, outputs: dict[str, Any]) -> int:
         row = self._rows.setdefault((index, step), len(self._rows))
         self.outputs[row : row + 1] = [outputs]
@@ -63,13 +74,11 @@ class Observations:
         The last step of all counts only as a result, that is, once its run has ended well.
         """
         settings = self.trial_set.settings
-        is_result = step == settings.fidelities.top or (trial.state, trial.fidelity) == (
-            "done",
-            step,
-        )
+        # A step after a finished run's own was lost, when that fell back to its checkpoint.
+        last = trial.fidelity if trial.state == "done" else settings.fidelities.top
         is_disowned = notes_of(trial).void and (trial.error or EXCUSED).startswith(_DISOWNED)
         diverged = settings.objectives.read(outputs, complete=False)[1] if trial.error else None
-        return not (is_result or is_disowned or diverged)
+        return step < int(last or 0) and not (is_disowned or diverged)
 
     def _whole(self, trial: Trial) -> tuple[Observation, bool]:
         """Return a trial's own row, and whether the space has a place for its design."""

@@ -208,7 +208,8 @@ def _finding(
             f"in trial {shown.id}."
         )
     if trial_set.best is not None:
-        return f"The best {objectives.name} is {shown.value:.6g}, in trial {shown.id}."
+        step = f" at step {shown.best_step}" if shown.best_step else ""
+        return f"The best {objectives.name} is {shown.value:.6g}, in trial {shown.id}{step}."
     excesses = list(zip(objectives.limits, objectives.excesses(shown.outputs), strict=True))
     broken = ", ".join(str(limit) for limit, g in excesses if g > 0)
     unknown = ", ".join({limit.output: g for limit, g in excesses if math.isnan(g)})

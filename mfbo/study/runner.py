@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -23,7 +24,6 @@ from mfbo.study.folders import context_of, folder_of
 from mfbo.study.outage import OutageDetector
 from mfbo.study.progress import Progress
 from mfbo.study.step_relay import StepRelay
-from mfbo.study.steps import end_training
 
 INTERRUPTED = "interrupted"
 # Where a worker's folders are hidden from the study, every lost run looks as if it never began.
@@ -50,7 +50,8 @@ class Runner:
         self.flying: dict[Future[Outcome], _Attempt] = {}
         self.backlog: list[Trial] = []
         self.outages = OutageDetector(self.records, options.workers)
-        self.relay = StepRelay(core) if core.settings.fidelities.by_steps else None
+        by_steps = core.settings.fidelities.by_steps
+        self.relay = StepRelay(core, options.read_steps) if by_steps else None
         self.stop: str | None = None
         self.fault: str | None = None  # no run starts, but those under way may end
 
@@ -212,10 +213,9 @@ class Runner:
         busy = {attempt.job.context.slot for attempt in self.flying.values()}
         return context_of(
             self.core.settings.seed,
-            trial.id,
+            self.core.handed_out(trial),
             self.records.store.folder(trial.id),
             slot=min(set(range(self.options.workers)) - busy),
-            previous=self.core.handed_out(trial).previous,
         )
 
     def _folder(self, trial: Trial) -> TrialFolder:
@@ -288,41 +288,34 @@ class Runner:
     def _settle_training(
         self, relay: StepRelay, trial: Trial, outcomes: tuple[Outcome, ...], *, may_retry: bool
     ) -> None:
-        last, trial_set = outcomes[-1], self.core.trial_set
-        outputs, error, step, stopped, misuse = relay.ending(trial, self._folder(trial), last)
+        last, trial_set, folder = outcomes[-1], self.core.trial_set, self._folder(trial)
+        ending = relay.ending(trial, folder, last)
+        error, fell_back = ending.error, ending.lost is not None
         trial = self.records.find(trial.id)  # it may have been granted more steps
         reports = trial_set.reports.get(trial.id, {})
-        has_crashed = bool(error and last.error) and not misuse
+        has_crashed = bool(error and last.error) and not ending.misuse
+        limits = self.options.retries, not self.outages.has_suspects
         tries_again = error == CUT_OFF or (
-            has_crashed and may_retry and self._has_attempts_left(trial, len(outcomes))
+            has_crashed and may_retry and relay.has_attempts_left(trial, len(outcomes), *limits)
         )
         if tries_again and not reports and error != CUT_OFF:
             self._launch(trial, outcomes)
             return
         void = tries_again or (bool(error) and last.lost and not trial_set.lost_near(trial))
-        ended = end_training(
-            self.core, trial, outputs, error, step=step, stopped=stopped, void=void
-        )
+        ended = relay.finish(trial, folder, ending, void=void)
+        if fell_back:
+            kept = f"mfbo: trial {trial.id} keeps its checkpoint of step {ending.step}"
+            print(f"{kept}, after which it was interrupted ({last.error}).", file=sys.stderr)
         # A trial reports each step once, so another goes on from the last checkpoint.
-        if tries_again and (again := self.core.ask_again(trial, self.owner)):
+        goes_on = fell_back or (tries_again and ended.error)
+        if goes_on and (again := self.core.ask_again(trial, self.owner)):
             self.backlog.insert(0, self._fresh(again))
         if error == CUT_OFF or (error and not last.error and len(reports) > 1):  # it diverged
             self.outages.dropped(ended)
         else:
             self.outages.ended(ended, last.details)
-        self._announce(ended, unusable=misuse)
+        self._announce(ended, unusable=ending.misuse)
         relay.check_resumes(ended, last.details)
-
-    def _has_attempts_left(self, trial: Trial, attempts: int) -> bool:
-        """Return whether a training that has crashed in this trial's `attempts` is tried again.
-
-        A lone crash always is, since blaming it on a good design would mislead the whole search.
-        """
-        near = self.records.trial_set.failures_near(trial)
-        stretch = trial.x, notes_of(trial).previous
-        attempts += sum((other.x, notes_of(other).previous) == stretch for other in near)
-        is_lone = not near and not self.outages.has_suspects
-        return attempts <= max(self.options.retries, is_lone)
 
     def _announce(self, trial: Trial, *, unusable: bool) -> None:
         """Pass on a run's end. If no design could make the simulator's answer usable, stop."""

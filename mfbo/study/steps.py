@@ -37,17 +37,38 @@ def end_training(
     step: int,
     stopped: bool,
     void: bool = False,
+    lost: int = 0,
 ) -> Trial:
     """Store the end of a run whose last step was `step`.
 
     One that neither failed nor was `stopped` by the study is a finished training, however short.
+    `lost` steps were trained beyond `step`, and are paid for.
     """
     trial_set = core.trial_set
+    if best := _best_report(core, trial, outputs, error):
+        outputs, error, stopped = best, None, stopped and not error
     start = trial_set.start_of(trial)
     last = len(core.settings.fidelities)
     reached = min(max(step, start + 1), last) if error or stopped else last
     cost = 0 if error == CUT_OFF else step - start  # as for any run that its study did not outlive
-    return core.records.finish(trial.id, outputs, error, cost, void=void, step=reached)
+    return core.records.finish(trial.id, outputs, error, cost + lost, void=void, step=reached)
+
+
+def _best_report(
+    core: StudyCore, trial: Trial, outputs: dict[str, Any], error: str | None
+) -> dict[str, Any] | None:
+    """Return a run's result, if that is its best step. One that has diverged keeps what it had."""
+    settings, trial_set = core.settings, core.trial_set
+    if not settings.fidelities.by_best_step:
+        return None
+    reports = trial_set.reports_along(trial)
+    if error:
+        last = reports.get(trial_set.reached(trial))
+        if last is None or settings.objectives.read(last, complete=False)[1] != error:
+            return None
+        outputs = {}
+    step = trial_set.best_step(trial, outputs)
+    return None if step is None else outputs | settings.derived.taken_from(reports[step])
 
 
 def report(core: StudyCore, trial: Trial, step: int, result: Any) -> Trial:
@@ -80,12 +101,16 @@ def tell(core: StudyCore, trial: Trial, result: Any, cost: float | None) -> Tria
     if reports and trial.state != "pending":
         told = objectives.read(result, complete=False)[0]
         first = [*objectives.sources, objectives.name][0]
-        if repr(told.get(first)) == repr(trial.outputs.get(first)):
+        known = trial.outputs, reports[trial_set.reached(trial)]
+        if repr(told.get(first)) in (repr(own.get(first)) for own in known):
             return trial  # its last report has ended it
     complete = bool(reports) or trial.fidelity == core.settings.fidelities.top
     outputs, error = objectives.read(result, complete=complete)
     step = trial_set.reached(trial) if reports else int(trial.fidelity or 0)
-    return end_training(core, trial, outputs, error, step=step, stopped=not reports)
+    stopped = not reports
+    if stopped and core.settings.fidelities.by_best_step and outputs:
+        take_step(core, trial.id, step, outputs, may_go_on=False)
+    return end_training(core, trial, outputs, error, step=step, stopped=stopped)
 
 
 def fail(core: StudyCore, trial: Trial, reason: str, cost: float | None) -> Trial:

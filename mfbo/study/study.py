@@ -15,11 +15,12 @@ from mfbo.extras import require
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.reliability import Reliability
 from mfbo.spec.settings import Settings
-from mfbo.spec.trial import Trial, noted
+from mfbo.spec.trial import Trial
 from mfbo.spec.values import finite, whole
 from mfbo.storage.checkpoints import drop_checkpoints
 from mfbo.study import steps
 from mfbo.study.core import StudyCore
+from mfbo.study.past_runs import add_curve, add_run
 from mfbo.study.progress import standing
 from mfbo.study.result import Prediction, Result, summarize
 from mfbo.study.signatures import passes_on, refuse_unknown
@@ -202,20 +203,20 @@ class Study:
         self._core.records.accept(trial)
         self._core.update_choice()
 
-    def add(self, x: Design, outputs: Any, *, fidelity: Fidelity = None) -> Trial:
+    def add(
+        self, x: Design, outputs: Any = None, *, fidelity: Fidelity = None, curve: Any = None
+    ) -> Trial:
         """Record a run that you already have, by default at the top fidelity. It costs nothing.
 
-        A design outside the bounds or rules informs the model, and is never the best.
+        A design outside the bounds or rules informs the model, and is never the best. With `Steps`,
+        `curve` lists the results from step 1 on, with None for a gap, or maps steps to results.
         """
-        settings = self._core.settings
-        key = settings.fidelities.key(fidelity)
-        draft = noted(Trial(id=0, x=settings.space.clean(x), fidelity=key), added=True)
-        # A past run that lacks one of several objectives still tells of the others.
-        complete = key == settings.fidelities.top and len(settings.objectives.directions) == 1
-        outputs, error = settings.objectives.read(outputs, complete=complete)
-        with self._core.records.changing():
-            (trial,) = self._core.records.append([self._core.records.ended(draft, outputs, error)])
-        return self._core.handed_out(trial)
+        if curve is not None and fidelity is not None:
+            raise ValueError("A run ends at its curve's last step, so fidelity cannot be given.")
+        core = self._core
+        if curve is None:
+            return core.handed_out(add_run(core.records, x, outputs, fidelity))
+        return core.handed_out(add_curve(core.records, x, curve, outputs))
 
     def add_results(self, table: Any) -> list[Trial]:
         """Record the runs of a CSV, TSV or xlsx file, or of a DataFrame, at no cost.
@@ -252,6 +253,7 @@ class Study:
             budget: Replaces the study's total.
             failure_values: Replaces the study's list, for its earlier runs too.
             workers: How many runs are under way at once. Above 1, each has its own process.
+            gpus: Such as `[0, 1]`: a worker for each, which sees that GPU alone, as `cuda:0`.
             executor: A `concurrent.futures.Executor` or a Dask `Client` to run them on instead.
             timeout: Seconds after which a run is killed and fails; or such a figure by fidelity.
             retries: More attempts at a run that fails.

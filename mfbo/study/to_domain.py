@@ -45,6 +45,11 @@ def to_domain(space: Space) -> Domain:
         slack=partial(space.slack, xp=torch) if space.rules else None,
         anchor=tuple(space.anchor) if space.rules else None,
         is_tight=space.is_tight,
+        prior={
+            column: Axis(variable).to_unit(space.priors[name], math)
+            for column, (name, variable) in enumerate(space.free.items())
+            if name in space.priors
+        },
     )
 
 

@@ -23,7 +23,9 @@ def trial_table(
     variables = list(settings.space.variables)
     fidelity = [] if settings.fidelities.top is None else ["fidelity"]
     marks = ["trial_front"] if settings.objectives.several else []
-    ours = [*marks, "trial_state", "trial_cost", "trial_error"]
+    has_stretches = settings.fidelities.by_steps or settings.fidelities.continues
+    training = ["trial_run_id", "trial_run_seed"] if has_stretches else []
+    ours = [*marks, *training, "trial_state", "trial_cost", "trial_error"]
     if outputs is None:
         needed = [*settings.objectives.needed, *settings.objectives.sources]
         outputs = list(dict.fromkeys([*needed, *(k for t in trials for k in t.outputs)]))
@@ -43,6 +45,7 @@ def trial_table(
             *(trial.fidelity for _ in fidelity),
             *(cell(trial, name) for name in outputs),
             *(trial.id in front for _ in marks),
+            *((trial.run_id, trial.run_seed) if training else ()),
             *(trial.state, trial.cost, trial.error),
         ]
         for trial in trials

@@ -20,6 +20,7 @@ from tests.support import slurm
 from tests.support.data import TWO_LEVELS, simulate
 from tests.support.shell import wait_for
 from tests.support.slurm import ask
+from tests.support.training_script import trained_twice, write_training
 from tests.test_docs import ROOT, blocks
 
 pytestmark = pytest.mark.skipif(not slurm.CAN_START, reason="needs root, and SLURM on the PATH")
@@ -249,3 +250,16 @@ def test_the_manuals_dask_recipe_runs_on_it(tmp_path, monkeypatch):
     trials = mfbo.Study.load("beam.db").trials
     assert len(trials) > 5 and all(t.value == simulate(t.x, t.fidelity) for t in trials)
     assert ask("squeue", "-h", "-t", "all", "-n", "dask-worker")
+
+
+@pytest.mark.parametrize("end", ["scancel $SLURM_JOB_ID", "scontrol requeue $SLURM_JOB_ID"])
+def test_a_preempted_training_goes_on_from_its_checkpoint_in_a_new_job(end, command):
+    mishap = f'[ "$2 $step" = "0 5" ] && {{ {end}; sleep 600; }}'
+    write_training('queue = { scheduler = "slurm" }\nstart = { x = 0.5 }', mishap, budget=10)
+    with driver() as process:
+        if "requeue" in end:  # SLURM holds such a job back for two minutes
+            wait_for(lambda: Path("trained").exists() and states() == ["PD"])
+            ask("scontrol", "update", f"JobId={jobs()[0][1]}", "StartTime=now")
+        assert process.wait() == 0
+    best = mfbo.Study.load("s.db").best
+    assert trained_twice() == ["0 5"] and best.previous.fidelity == 4 and len(best.curve) == 9

@@ -7,14 +7,22 @@ import pytest
 from scipy import stats
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.datasets import load_iris, make_classification
+from sklearn.ensemble import (
+    GradientBoostingClassifier,
+    HistGradientBoostingClassifier,
+    RandomForestClassifier,
+)
 from sklearn.exceptions import FitFailedWarning
+from sklearn.kernel_approximation import Nystroem
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GroupKFold, KFold, RandomizedSearchCV, cross_val_score
-from sklearn.pipeline import Pipeline
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sklearn.svm import SVC
 from sklearn.utils.estimator_checks import check_estimator
 
+from mfbo.integrations._sklearn_warm_start import can_warm_start
 from mfbo.integrations.sklearn import MultiFidelitySearchCV
 from tests.support.seeds import SHIFT
 
@@ -236,3 +244,72 @@ def test_a_function_as_refit_chooses_among_the_full_fits_by_several_scorers():
     assert results["mean_test_f1_macro"][search.best_index_] == max(
         results["mean_test_f1_macro"][full]
     )
+
+
+def warm_search(estimator, resource, space, **options):
+    options = {"max_resources": 27, "budget": 5, "cv": 2, "random_state": SHIFT, **options}
+    return MultiFidelitySearchCV(estimator, space, resource=resource, **options).fit(*IRIS)
+
+
+class Counting(ClassifierMixin, BaseEstimator):
+    """As in scikit-learn's linear models, `max_iter` counts the iterations of one call."""
+
+    trained = 0
+
+    def __init__(self, a=0.5, max_iter=1, warm_start=False):
+        self.a, self.max_iter, self.warm_start = a, max_iter, warm_start
+
+    def fit(self, X, y):
+        self.total_ = self.max_iter + (self.total_ if self.warm_start else 0)
+        self.classes_, self.n_iter_ = np.unique(y), self.max_iter
+        Counting.trained += self.max_iter
+        return self
+
+    def score(self, X, y):
+        return self.total_ - (self.a - 0.3) ** 2
+
+
+def test_a_promoted_fit_goes_on_by_warm_start_and_is_charged_what_it_adds():
+    Counting.trained = 0
+    results = warm_search(Counting(), "max_iter", {"a": stats.uniform()}, refit=False).cv_results_
+    assert (np.ceil(results["mean_test_score"]) == results["n_resources"]).all()
+    # Only the first candidate's first fits, of 3 iterations, are made twice.
+    assert Counting.trained / 2 <= 5 * 27 + 3 < results["n_resources"].sum()
+
+
+@pytest.mark.parametrize(
+    ("estimator", "resource", "parameter"),
+    [
+        (GradientBoostingClassifier(random_state=0), "n_estimators", "learning_rate"),
+        (HistGradientBoostingClassifier(), "max_iter", "learning_rate"),
+        (
+            make_pipeline(StandardScaler(), RandomForestClassifier(random_state=0)),
+            "randomforestclassifier__n_estimators",
+            "randomforestclassifier__max_samples",
+        ),
+    ],
+)
+def test_an_ensemble_that_went_on_scores_as_a_new_fit_does(estimator, resource, parameter):
+    options = {"scoring": "neg_log_loss", "cv": KFold(2, shuffle=True, random_state=0)}
+    search = warm_search(estimator, resource, {parameter: stats.uniform(0.1, 0.5)}, **options)
+    assert can_warm_start(estimator, resource, [parameter])
+    anew = cross_val_score(clone(estimator).set_params(**search.best_params_), *IRIS, **options)
+    assert search.best_score_ == pytest.approx(anew.mean(), rel=1e-9)
+    assert not any(
+        k.endswith("warm_start") and v for k, v in search.best_estimator_.get_params().items()
+    )
+
+
+@pytest.mark.parametrize(
+    ("estimator", "resource", "searched"),
+    [
+        (RandomForestClassifier(), "n_samples", []),
+        (RandomForestClassifier(), "max_depth", []),
+        (SVC(), "max_iter", []),
+        (Pipeline([("map", Nystroem()), ("m", Counting())]), "m__max_iter", []),
+        (Pipeline([("scale", StandardScaler()), ("m", Counting())]), "m__max_iter", ["scale"]),
+        (OneVsRestClassifier(Counting()), "estimator__max_iter", []),
+    ],
+)
+def test_no_fit_goes_on_where_that_would_give_another_model(estimator, resource, searched):
+    assert not can_warm_start(estimator, resource, searched)

@@ -6,12 +6,13 @@ from functools import cache, partial
 from statistics import mean, stdev
 
 from suite.curves.tasks import EPOCHS, HALVES, LCBench, TaskSet
-from suite.curves.tools import OWN, PEERS, Meter
+from suite.curves.tools import PEERS, Meter
 from suite.meter import Over
 from suite.tables import table
 
 MARKS, SEEDS = (5, 10, 20), range(100, 110)  # the marks are in full trainings
-PARALLEL = "mfbo, 8 workers"
+SERIAL, PARALLEL = ("mfbo", "mfbo in Optuna"), "mfbo, 8 workers"
+PRIORS = "a good prior", "a bad prior"  # on LCBench alone
 
 
 @cache
@@ -26,7 +27,9 @@ def play(search, task, seed):
     with suppress(Over):
         search(meter, seed)
     seconds = time.process_time() - start - meter.training
-    return {"bests": [(at, round(r, 4)) for at, r in meter.bests], "seconds": round(seconds, 2)}
+    row = {"bests": [(at, round(r, 4)) for at, r in meter.bests], "seconds": round(seconds, 2)}
+    counts = {"interruptions": meter.interruptions, "repeats": meter.repeats}
+    return row | counts if meter.interruptions else row
 
 
 def jobs(tools, half, folders):
@@ -38,6 +41,7 @@ def jobs(tools, half, folders):
         for family, names in HALVES[half].items()
         for name in names
         for tool, search in tools.items()
+        if family == "LCBench" or tool not in PRIORS
     }
 
 
@@ -61,7 +65,7 @@ def tables(results, half):
         values = by_seed(*arguments)
         return f"{mean(values):.3f} ± {stdev(values) / len(values) ** 0.5:.3f}"
 
-    marks, serial = [mark * EPOCHS for mark in MARKS], [tool for tool in OWN if tool != PARALLEL]
+    marks = [mark * EPOCHS for mark in MARKS]
     rows = [
         [
             tool,
@@ -69,9 +73,9 @@ def tables(results, half):
             ", ".join(f"{mean(by_seed(tool, at, 'TaskSet')):.2f}" for at in marks),
             f"{mean(run['seconds'] for own in runs(tool) for run in own):.1f}",
         ]
-        for tool in [*PEERS, *serial]
+        for tool in [*PEERS, *SERIAL]
     ]
-    for tool in serial:
+    for tool in SERIAL:
         ratios = [average(tool, at) / min(average(peer, at) for peer in PEERS) for at in marks]
         rows.append([f"**{tool} / best peer**", *(f"{r:.2f}" for r in ratios), "", ""])
     sooner = []
@@ -81,4 +85,16 @@ def tables(results, half):
         sooner.append(f"{at / clock:.1f}" if clock else "not reached")
     rows.append(["**times sooner with 8 workers**", *sooner, "", ""])
     header = ["tool", "after 5 trainings", "10", "20", "TaskSet alone", "CPU s"]
-    return {f"curves {half}": table(header, rows)}
+    priors = [[tool, *(cell(tool, at, "LCBench") for at in marks)] for tool in ["mfbo", *PRIORS]]
+    priors[0][0] = "no prior"
+    struck = [run for own in runs("interrupted") for run in own]
+    interrupted = [
+        *(f"{average('interrupted', at) / average('mfbo', at):.2f}" for at in marks),
+        *(sum(run[count] for run in struck) for count in ("interruptions", "repeats")),
+    ]
+    counts = ["interruptions", "checkpointed steps trained again"]
+    return {
+        f"curves {half}": table(header, rows),
+        f"priors {half}": table(["on LCBench", *header[1:4]], priors),
+        f"interrupted {half}": table([*header[1:4], *counts], [interrupted]),
+    }

@@ -38,11 +38,22 @@ class Task:
         best, usual = self._marks
         return (loss - best) / (usual - best)
 
+    def ranked_design(self, share, seed):
+        """Return a random one of the 1% of those trainings that follow the best `share` of them."""
+        designs, finals = self._random_trainings
+        place = (share + 0.01 * np.random.default_rng(seed).random()) * len(designs)
+        return designs[finals.argsort(kind="stable")[int(place)]]
+
     @cached_property
     def _marks(self):
-        points = np.random.default_rng(0).random((20_000, len(self.space))).tolist()
-        finals = self.losses(list(map(Space(self.space).decode, points)), np.array([EPOCHS]))
+        finals = self._random_trainings[1]
         return float(finals.min()), float(np.median(finals))
+
+    @cached_property
+    def _random_trainings(self):
+        points = np.random.default_rng(0).random((20_000, len(self.space))).tolist()
+        designs = list(map(Space(self.space).decode, points))
+        return designs, self.losses(designs, np.array([EPOCHS]))[:, 0]
 
 
 class LCBench(Task):

@@ -1,8 +1,11 @@
 """The tools, each a search that trains through a meter until that ends it."""
 
 import heapq
+import io
 import tempfile
 import time
+from contextlib import redirect_stderr
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +18,7 @@ from suite.curves.tasks import EPOCHS
 from suite.meter import Over
 
 BUDGET, RUNGS = 20 * EPOCHS, (2, 6, 18, EPOCHS)
+BY_STEPS = {"fidelities": mfbo.Steps(EPOCHS), "continues": True, "budget": BUDGET}
 
 
 class Meter:
@@ -24,6 +28,7 @@ class Meter:
         self.budget = BUDGET
         self.task, self.epochs, self.bests, self.training = task, 0, [], 0.0
         self.clock = None  # in epochs' worth of time, where several workers share it
+        self.interruptions, self.repeats = 0, 0  # the latter of steps that had a checkpoint
 
     def train(self, x, done=0):
         """Yield each epoch after the first `done`, with its loss."""
@@ -39,14 +44,45 @@ class Meter:
             yield epoch, loss
 
 
-def mfbo_search(meter, seed):
+def mfbo_search(meter, seed, *, prior=None):
+    """A `prior` of 0 is among the best 1% of all designs, and one of 0.99 among the worst 1%."""
+
     def train(x, trial):
         losses = meter.train(x, trial.previous.fidelity if trial.previous else 0)
         for _ in trial.steps():
             trial.report(next(losses)[1])
 
-    options = {"fidelities": mfbo.Steps(EPOCHS), "continues": True, "budget": BUDGET}
-    mfbo.minimize(train, meter.task.space, seed=seed, progress=False, **options)
+    space = meter.task.space
+    if prior is not None:
+        trusted = meter.task.ranked_design(prior, seed)
+        space = {name: replace(own, prior=trusted[name]) for name, own in space.items()}
+    mfbo.minimize(train, space, seed=seed, progress=False, **BY_STEPS)
+
+
+def mfbo_interrupted(meter, seed):
+    """A tenth of the stretches end after training a random step, and before they have saved it."""
+    random, saved = np.random.default_rng(seed), set()
+
+    def train(x, trial):
+        done = int((trial.previous.folder / "state").read_text()) if trial.previous else 0
+        losses, is_struck = meter.train(x, done), random.random() < 0.1
+        # A stretch's length is not known beforehand. One that ends sooner is struck at its end.
+        last = done + random.integers(1, 2 * done + 3)
+        for step in trial.steps():
+            meter.repeats += (trial.run_id, step) in saved
+            trial.report(next(losses)[1])
+            (trial.folder / "state").write_text("torn")
+            if is_struck and step == last:
+                break
+            (trial.folder / "state").write_text(str(step))
+            trial.checkpoint()
+            saved.add((trial.run_id, step))
+        meter.interruptions += is_struck
+        if is_struck:
+            raise ConnectionError("preempted")
+
+    with redirect_stderr(io.StringIO()):
+        mfbo.minimize(train, meter.task.space, seed=seed, progress=False, **BY_STEPS)
 
 
 def mfbo_workers(meter, seed, *, workers):
@@ -55,7 +91,7 @@ def mfbo_workers(meter, seed, *, workers):
     Twice the budget lasts for a quarter of one worker's time.
     """
     meter.budget = 2 * BUDGET
-    options = {"fidelities": mfbo.Steps(EPOCHS), "continues": True, "budget": meter.budget}
+    options = {**BY_STEPS, "budget": meter.budget}
     study, running, meter.clock = mfbo.Study(meter.task.space, seed=seed, **options), [], 0
     while True:
         for trial in study.ask(workers - len(running)) if len(running) < workers else []:
@@ -129,4 +165,7 @@ OWN = {
     "mfbo": mfbo_search,
     "mfbo in Optuna": partial(optuna_search, sampler=MFBOSampler),
     "mfbo, 8 workers": partial(mfbo_workers, workers=8),
+    "interrupted": mfbo_interrupted,
+    "a good prior": partial(mfbo_search, prior=0),
+    "a bad prior": partial(mfbo_search, prior=0.99),
 }

@@ -10,9 +10,9 @@ from mfbo.execution.queue.dialects import DIALECTS, State
 from mfbo.execution.queue.scheduler import LOG
 from mfbo.execution.queue.script import ENDED, EXITED, Note
 from mfbo.execution.queue.ticket import Ticket
-from mfbo.spec.trial import BY_SCHEDULER
+from mfbo.spec.trial import BY_SCHEDULER, TIMED_OUT
 
-_TIMED_OUT, _KILLED = 124, 137  # the exit codes of `timeout`, and of SIGKILL
+_BY_TIMEOUT, _KILLED = 124, 137  # the exit codes of `timeout`, and of SIGKILL
 _LIMITS = (State.OUT_OF_MEMORY, State.OUT_OF_TIME)
 
 
@@ -26,8 +26,8 @@ def failure(ticket: Ticket, folder: Path, note: Note | None, state: State) -> Ou
     if note is None:
         error = f"{BY_SCHEDULER}{job} left the queue unrun. Do the nodes see {folder}?"
         return Outcome(error=error, lost=True, charged=0.0)
-    if note.code in (_TIMED_OUT, _KILLED) and note.seconds >= (ticket.timeout or math.inf) - 1:
-        return Outcome(error=f"timed out after {ticket.timeout:g} s", seconds=note.seconds)
+    if note.code in (_BY_TIMEOUT, _KILLED) and note.seconds >= (ticket.timeout or math.inf) - 1:
+        return Outcome(error=f"{TIMED_OUT} {ticket.timeout:g} s", seconds=note.seconds)
     if note.state == EXITED:
         return None
     reason = _stated_reason(ticket, folder, state)

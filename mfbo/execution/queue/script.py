@@ -8,6 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from mfbo.spec.checkpoints import BY_COMMAND
+
 SCRIPT = "job.sh"
 RUNNING, EXITED = "running", "exited"
 ENDED = "ended"  # the script itself got a signal, which is the scheduler's doing
@@ -25,7 +27,8 @@ grep -qs ^{exited} {note} && exit 0
 exec bash {script}
 """
 
-# A job that is preempted may be started again, so this begins from nothing.
+# A job that is preempted may be started again, so this begins from nothing. But a training that has
+# a checkpoint ends there, and the study submits what is left of it.
 _TEMPLATE = """\
 cd {folder} || exit 1
 step=0 code=0 end= start=$(date +%s.%N)
@@ -34,6 +37,8 @@ note() {{
   echo "$1 $step $code $start ${{end:-$(date +%s.%N)}}" > "$file.part" && mv "$file.part" "$file"
 }}
 trap 'note {ended}; exit 143' TERM INT HUP XCPU USR2
+compgen -G '{checkpoint}*' > /dev/null && {{ note {ended}; exit 143; }}
+export PYTHONUNBUFFERED=1
 rm -f -- {note}{alive} {stale}
 note {running}
 : > {log}; : > {errors}
@@ -116,6 +121,7 @@ def write_script(
         killed=KILLED,
         signalled=_SIGNALLED,
         alive=_ALIVE,
+        checkpoint=BY_COMMAND,
         heartbeat=_HEARTBEAT,
     )
     (folder / SCRIPT).write_bytes(os.fsencode(text))

@@ -23,6 +23,9 @@ _LEADERS = 5  # the designs that those lie near
 # whereas a close neighbour would mostly train the same curve again.
 _SEPARATION = 1.5
 _FARTHEST = 2.5  # a move from a leader, in separations
+# Of new designs, as in BOHB. A model that has only seen a plateau, or one poor basin, is sure of
+# regions that it knows nothing about.
+_RANDOM_EVERY = 3
 _MOST_TAKEN = 16  # from one population, whose best candidates are then gone
 
 
@@ -61,11 +64,19 @@ class Choice:
         if (found := self._from_last() or self._drawn(level)) is None:
             return None
         population, is_open = found
-        row = population.best(is_open)
+        row = self._or_random(population.best(is_open), population.runs, is_open)
         self._last = population, row
         x, level, saved, _ = (part[row] for part in population.runs)
         self.curves.progress.is_open &= (x != self.curves.progress.X).any(-1)
         return x, int(level), float(self.costs[level] - self.costs[saved])
+
+    def _or_random(self, row: int, runs: Runs, is_open: Tensor) -> int:
+        """Return the best row, or a random design in its place if that is a first look and due."""
+        is_first_look = (runs.spacing > 0) & (runs.level == self.rungs[0]) & is_open
+        designs = len(self.curves.progress.X) + len(self.batch.proposals)
+        if designs % _RANDOM_EVERY or not is_first_look[row]:
+            return row
+        return int(is_first_look.to(runs.X).argmax())  # those from anywhere come first
 
     def _from_last(self) -> tuple[Population, Tensor] | None:
         """Return the last population and its `n` mask of open runs, unless it lacks those due."""
@@ -124,6 +135,8 @@ class Choice:
         tried = torch.cat([progress.X, self.batch.points()[0]])
         separation = _SEPARATION * len(tried) ** (-2 / domain.dim)
         leaders = progress.X[progress.ranking[: _LEADERS * self.history.objectives]]
+        if domain.prior:
+            leaders = torch.cat([leaders, domain.centre(leaders)])
         scales = separation * domain.dim**-0.5 * _FARTHEST ** uniform(generator, _NEARBY, 1)
         nearby = leaders[integers(generator, len(leaders), _NEARBY)]
         nearby = nearby + scales * normal(generator, _NEARBY, domain.dim)

@@ -19,6 +19,7 @@ from mfbo.models.output import Output
 _MOST_ROWS = 96  # so that a decision takes milliseconds; the designs that got furthest are kept
 _GROWTH, _ITERATIONS = 1.25, 10  # in the rows, after which a fit gets a few more steps
 _FITTED = "raw_noise", *SCALARS, "log_lengthscale"
+_TRUST = 2.0  # in the prior: a tenth of a usual search's trainings, which πBO advises
 _FAR = 1e3  # a score beyond any other, for a formula that is not finite
 
 
@@ -41,6 +42,11 @@ class Curves:
     def inputs(self, X: Tensor, level: Tensor) -> Tensor:
         """Return `n x d` designs at `n` levels, as the model takes them."""
         return torch.cat([self.history.domain.features(X), self.shares[level].unsqueeze(-1)], -1)
+
+    def prior_weight(self) -> Tensor:
+        """Return the power of the prior in the criterion. As in πBO, it falls with training."""
+        reached = self.progress.reached
+        return _TRUST / (1 + (self.shares[reached] * (reached >= 0)).sum())
 
     def scoring(self, output: int) -> Callable[[Tensor], Tensor]:
         """Return a map from an objective's values to scores, of which the higher is better.

@@ -36,11 +36,13 @@ class Population:
         self.taken = 0
         self._share = curves.shares[runs.level]
         self._trained = curves.shares[runs.saved] * (runs.saved >= 0)
+        self._log_prior = curves.prior_weight() * curves.history.domain.log_prior(runs.X)
         self._looks = self.criterion.looks(curves.inputs(runs.X, runs.level))
 
     def best(self, among: Tensor) -> int:
         """Return the row with the best score, of those in an `n` mask."""
         scores = self.criterion.scores_of(joined(self._looks), self._share, self._trained)
+        scores = scores + self._log_prior
         return int(
             scores.clamp_min(torch.finfo(scores.dtype).min).where(among, -torch.inf).argmax()
         )

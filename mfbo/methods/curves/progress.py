@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfbo.methods.curves.duplicates import duplicates
 from mfbo.methods.history import History, Status
 
 # Shares of a training: successive halving's thirds, and one more so that no long stretch is blind.
@@ -48,7 +49,8 @@ class Progress:
     X        k x d
     reached  k, the highest level that gave the objective, or -1
     saved    k, the highest level that a run could go on from, or -1
-    is_open  k, whether it may be trained now: allowed, and not finished, failed or running
+    is_open  k, whether it may be trained now: allowed, and not finished, failed, running or
+             a duplicate
     ranking  k, the designs in order: the furthest first, and among equals the feasible and best
     of_row   n, each row's design
     """
@@ -63,6 +65,7 @@ class Progress:
         ended = (history.status == Status.FAILED) | (history.status == Status.PENDING)
         pruned = history.allowed.new_tensor([tag == PRUNED for tag in history.tags])
         barred = self.highest(rows, ended | pruned | ~history.allowed) >= 0
+        barred |= torch.isin(ids, ids.new_tensor(duplicates(history.runs)))
         self.is_open = ~barred & (self.reached < history.top)
         at_last = history.has() & (history.level == self.reached[self.of_row])
         last = self.highest(rows, at_last)

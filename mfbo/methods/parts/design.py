@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
 from mfbo.methods.history import History, Status
@@ -35,7 +36,7 @@ def propose_design(
         if missing <= 0 or not batch.open():
             continue
         # The seed alone fixes these points, so a study that is resumed goes on with the same.
-        planned = points() if points else history.domain.spread(history.generator(0, level), count)
+        planned = points() if points else _hypercube(history, level, count)
         for _ in range(missing):
             if not batch.open() or level not in batch.levels():
                 break
@@ -44,3 +45,10 @@ def propose_design(
             if x is None:
                 break
             batch.add(x, level, DESIGN)
+
+
+def _hypercube(history: History, level: int, count: int) -> Tensor:
+    """Return `count x d` points, of which the first is the prior if there is one."""
+    domain = history.domain
+    X = domain.spread(history.generator(0, level), count)
+    return torch.cat([domain.centre(X), X])[:count] if domain.prior else X

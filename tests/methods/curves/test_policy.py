@@ -92,3 +92,20 @@ def test_rules_and_conditions_hold_and_every_tensor_is_on_the_historys_device():
     assert device.calls > 1000 and not device.faults
     assert all(t.x["a"] + t.x["b"] <= 0.9 + 1e-12 for t in result.trials) and result.feasible
     assert all(("c" in trial.x) == (trial.x["kind"] == "y") for trial in result.trials)
+
+
+def test_a_curve_that_repeats_another_is_trained_to_its_end_only_until_that_is_known():
+    def rounded(x, step):
+        return loss({name: round(3 * value) / 3 for name, value in x.items()}, step)
+
+    result = tune(trainer(rounded), budget=15 * STEPS, noisy=False)
+    ends = [trial.value for trial in result.trials if trial.fidelity == STEPS]
+    assert len(ends) - len(set(ends)) == 1
+
+
+def test_a_variable_that_acts_late_is_still_tuned():
+    def late(x, step):
+        return 1 / step + round(x["a"]) + (step > 12) * (x["b"] - 0.9) ** 2
+
+    results = [tune(trainer(late), budget=12 * STEPS, seed=SHIFT + k) for k in range(3)]
+    assert np.median([abs(result.x["b"] - 0.9) for result in results]) < 0.15
