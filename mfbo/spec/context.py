@@ -20,7 +20,7 @@ class TrialContext:
         seed: Fixed by the study's seed and the id, and below 2**31.
         run_id: The id of the first trial of this training. All that go on from it share that.
         run_seed: The seed of that first trial.
-        slot: From 0 to `workers - 1`, and distinct among the runs under way: to pick a GPU, say.
+        slot: From 0 to `workers - 1`, and distinct among the runs under way: to pick a port, say.
         previous: A run to continue from, with its `id`, `fidelity`, `value`, `outputs` and
             `folder`; or None.
     """

@@ -23,9 +23,9 @@ _LEADERS = 5  # the designs that those lie near
 # whereas a close neighbour would mostly train the same curve again.
 _SEPARATION = 1.5
 _FARTHEST = 2.5  # a move from a leader, in separations
-# Of new designs, as in BOHB. A model that has only seen a plateau, or one poor basin, is sure of
-# regions that it knows nothing about.
-_RANDOM_EVERY = 3
+# The less of a curve its design explains, the more new designs are random: all of them once this
+# share is unexplained. On rough losses, a model locks on to the first region that works at all.
+_ALL_RANDOM = 0.5
 _MOST_TAKEN = 16  # from one population, whose best candidates are then gone
 
 
@@ -35,7 +35,7 @@ class Choice:
     def __init__(
         self, batch: Batch, ladder: Ladder, fits: list[Fit], running: int | None = None
     ) -> None:
-        self.batch = batch
+        self.batch, self.fits = batch, fits
         self.history = batch.history
         self.curves = Curves(batch.history)
         history, progress = self.history, self.curves.progress
@@ -71,12 +71,12 @@ class Choice:
         return x, int(level), float(self.costs[level] - self.costs[saved])
 
     def _or_random(self, row: int, runs: Runs, is_open: Tensor) -> int:
-        """Return the best row, or a random design in its place if that is a first look and due."""
+        """Return the best row, or if that is a first look, perhaps a random design in its place."""
         is_first_look = (runs.spacing > 0) & (runs.level == self.rungs[0]) & is_open
-        designs = len(self.curves.progress.X) + len(self.batch.proposals)
-        if designs % _RANDOM_EVERY or not is_first_look[row]:
-            return row
-        return int(is_first_look.to(runs.X).argmax())  # those from anywhere come first
+        chance = max(fit.unexplained for fit in self.fits) / _ALL_RANDOM
+        if is_first_look[row] & (uniform(self.batch.generator, 1) < chance):
+            return int(is_first_look.to(runs.X).argmax())  # those from anywhere come first
+        return row
 
     def _from_last(self) -> tuple[Population, Tensor] | None:
         """Return the last population and its `n` mask of open runs, unless it lacks those due."""

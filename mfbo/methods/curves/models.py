@@ -1,5 +1,6 @@
 """Build `LearningCurveGP` on a history's curves, and carry its fit in a method's state."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -29,6 +30,15 @@ class Fit:
 
     parameters: list[float] = field(default_factory=list)
     rows: int = 0
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the variance that is a curve's own, or noise. Before any fit it is 0."""
+        if not self.parameters:
+            return 0.0
+        values = dict(zip(_FITTED, map(math.exp, self.parameters), strict=False))
+        own = values["raw_noise"] + values["log_own_variance"]
+        return own / (own + values["log_variance"])
 
 
 class Curves:
