@@ -53,10 +53,22 @@ class Curves:
         """Return `n x d` designs at `n` levels, as the model takes them."""
         return torch.cat([self.history.domain.features(X), self.shares[level].unsqueeze(-1)], -1)
 
-    def prior_weight(self) -> Tensor:
-        """Return the power of the prior in the criterion. As in πBO, it falls with training."""
-        reached = self.progress.reached
-        return _TRUST / (1 + (self.shares[reached] * (reached >= 0)).sum())
+    def log_prior(self, X: Tensor) -> Tensor | float:
+        """Return what the prior adds to the log scores of `n x d` designs.
+
+        As in πBO, that fades with the training done. It also fades with each design whose first
+        look was better than the prior's own.
+        """
+        history, reached = self.history, self.progress.reached
+        if not history.domain.prior:
+            return 0.0
+        rows = history.has().nonzero().squeeze(-1)
+        rows = rows[history.level[rows].argsort(stable=True)]
+        own = rows[history.domain.log_prior(history.X[rows]).argmax()]
+        peers = history.values[rows[history.level[rows] == history.level[own]]]
+        standing = (peers >= history.values[own]).any(-1).to(X).mean()
+        trained = (self.shares[reached] * (reached >= 0)).sum()
+        return _TRUST * standing**2 / (1 + trained) * history.domain.log_prior(X)
 
     def scoring(self, output: int) -> Callable[[Tensor], Tensor]:
         """Return a map from an objective's values to scores, of which the higher is better.

@@ -36,7 +36,7 @@ class Population:
         self.taken = 0
         self._share = curves.shares[runs.level]
         self._trained = curves.shares[runs.saved] * (runs.saved >= 0)
-        self._log_prior = curves.prior_weight() * curves.history.domain.log_prior(runs.X)
+        self._log_prior = curves.log_prior(runs.X)
         self._looks = self.criterion.looks(curves.inputs(runs.X, runs.level))
 
     def best(self, among: Tensor) -> int:
