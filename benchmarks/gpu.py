@@ -1,143 +1,135 @@
-"""Hold a GPU's results to the CPU's, then time both beside BoTorch. Without one, time the CPU."""
+"""Test mfbo on a GPU, and time its large work there beside the CPU and BoTorch.
+
+It needs the package's core alone, and prints each result as it comes. Without a GPU it uses the CPU.
+"""
 
 import argparse
-import itertools
-import math
+import multiprocessing
+import resource
+import subprocess
+import sys
 import time
+import traceback
 import warnings
 from functools import partial
-from statistics import median
+from importlib.util import find_spec
 
+import psutil
 import suite  # noqa: F401  (first: it pins the threads)
 import torch
-from botorch.acquisition import LogExpectedImprovement
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskMultiFidelityGP
-from botorch.optim import optimize_acqf
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from suite.cache import ROOT
 from suite.tables import table, write_sections
-from suite.timing.histories import COSTS, Waves, clocked
-from suite.tools.botorch_loops import SEARCH, unit_box
+from suite.timing import large
 
-from mfbo.acquisitions import LogMultiFidelityEI, LogVFEEI
-from mfbo.models import HierarchicalKriging, hessian
-from mfbo.optim import optimize_acqf_population
+sys.path.append(str(ROOT))
+from tests.support.agreement import CHECKS
+from tests.support.studies import STUDIES, run_on
 
-SIZES = {150: (120, 30), 2300: (2000, 300), 10_000: (8700, 1300)}  # cheap and top runs
-DIMS = (6, 30, 100)
-PARTS = ("fit", "posterior", "search", "suggestion")
-PEER_SECONDS = 5  # after which BoTorch's fit or search is cut short
-PEER_ON_A_CPU = 150  # runs. With more, one step of its fit takes longer than that
-NO_PEER_AFTER = 360  # seconds, so that the whole ends within eight minutes
+CPU = torch.device("cpu")
+LAST_START = 400  # seconds, after which no timing begins, so that all ends within eight minutes
+CUDA_TESTS = ["tests/models", "tests/optim/test_searches.py"]  # beyond the CHECKS
 
 
-def fitted(X, Y):
-    model = HierarchicalKriging(X, Y, bounds=unit_box(X.shape[-1], X.device))
-    fit_gpytorch_mll(model.mll())
-    return model
+def passes(name, check):
+    start = time.perf_counter()
+    try:
+        check()
+    except Exception:
+        print(f"FAILED {name}\n{traceback.format_exc()}", flush=True)
+        return False
+    print(f"passed {name} ({time.perf_counter() - start:.1f} s)", flush=True)
+    return True
 
 
-def check_agreement(device):
-    """Raise unless the device predicts, scores and fits as the CPU does."""
-    X, Y = Waves(6, *SIZES[150]).tensors("cpu")
-    points = Waves(6, 20, 20, seed=1).tensors("cpu")[0]
-    on_cpu = fitted(X, Y)
-    moved = HierarchicalKriging(X.to(device), Y.to(device), bounds=unit_box(7, device))
-    moved.load_state_dict(on_cpu.state_dict())
-
-    def results(model, points):
-        points = points.clone().requires_grad_()
-        found = [*model.moments(points), hessian(model, points.detach())]
-        for kind in (LogMultiFidelityEI, LogVFEEI):
-            scores = kind(model, costs=COSTS, X_pending=points[:2].detach())(points[2:, None])
-            found += [scores, *torch.autograd.grad(scores.sum(), points)]
-        return [part.detach().cpu() for part in found]
-
-    expected = results(on_cpu, points)
-    torch.testing.assert_close(results(moved, points.to(device)), expected, rtol=1e-4, atol=1e-6)
-    # Rounding may send a fit to another point of the same plateau.
-    mean = fitted(X.to(device), Y.to(device)).moments(points.to(device))[0].cpu()
-    assert ((mean - expected[0]).abs() <= 0.2 * expected[1].sqrt()).all()
-    print(f"{device} agrees with the CPU.")
+def failures(device):
+    """Run the tests, and then a study of every kind. Return the names of those that fail."""
+    checks = {check.__name__.replace("_", " "): partial(check, device) for check in CHECKS}
+    if device.type == "cuda" and all(map(find_spec, ["pytest", "hypothesis"])):
+        command = [sys.executable, "-m", "pytest", "-q", "-k", "cuda", *CUDA_TESTS]
+        checks["pytest's CUDA cases"] = partial(subprocess.run, command, cwd=ROOT, check=True)
+    elif device.type == "cuda":
+        print("A few more CUDA tests would run if pytest and hypothesis were installed.")
+    checks |= {f"a study: {name}": partial(run_on, device, name) for name in STUDIES}
+    return [name for name, check in checks.items() if not passes(name, check)]
 
 
-def posterior_seconds(model, points):
-    def moments():
-        posterior = model.posterior(points.unsqueeze(1))
-        return posterior.mean, posterior.variance
-
-    with torch.no_grad():
-        return min(clocked(moments, points.device)[0] for _ in range(3))
+def on_cpu(function, size, threads):
+    """Return the seconds, and the peak memory in GB, of a new process."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_measure, (function, size, threads))
 
 
-def own_seconds(waves, device):
-    """Searches are at the top level, as the peer's. The suggestion is the default's, warm."""
-    X, Y = waves.tensors(device)
-    fit, model = clocked(partial(fitted, X, Y), device)
-    posterior = posterior_seconds(model, torch.rand_like(X[:1].repeat(200, 1)))
-    criterion, top = LogMultiFidelityEI(model, costs=COSTS), {X.shape[-1] - 1: 1.0}
-    bounds = unit_box(X.shape[-1], device)
-    search = clocked(
-        lambda: optimize_acqf_population(criterion, bounds, fixed_features=top), device
-    )
-    study, suggestions = waves.study(device), []
-    for _ in range(4):
-        seconds, trials = clocked(partial(study.ask, fidelity=1), device)
-        waves.tell(study, trials)
-        suggestions.append(seconds)
-    return [fit, posterior, search[0], median(suggestions[1:])]
+def _measure(function, size, threads):
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(threads)
+    return function(size, CPU), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def peer_seconds(waves, device):
-    """BoTorch's multi-fidelity GP with LogEI. Its suggestion is a fit and a search."""
-    X, Y = waves.tensors(device)
-    column, limit = X.shape[-1] - 1, {"timeout_sec": PEER_SECONDS}
-    model = SingleTaskMultiFidelityGP(X, Y, data_fidelities=[column])
-    mll, options = ExactMarginalLogLikelihood(model.likelihood, model), {"max_attempts": 1}
-    options["warning_handler"] = lambda _: True
-    fit = clocked(lambda: fit_gpytorch_mll(mll, optimizer_kwargs=limit, **options), device)[0]
-    posterior = posterior_seconds(model, torch.rand_like(X[:1].repeat(200, 1)))
-    search = partial(optimize_acqf, fixed_features={column: 1.0}, **SEARCH, **limit)
-    criterion = LogExpectedImprovement(model, Y.max())
-    seconds = clocked(lambda: search(criterion, unit_box(column + 1, device)), device)[0]
-    return [fit, posterior, seconds, fit + seconds]
+def timed_row(name, device, cores):
+    """Return a row's cells, and the seconds on the device. A GPU spares the slowest CPU run."""
+    function, size, growth = large.WORK[name]
+    small = function(size // 10, device)
+    if device.type == "cuda":
+        whole = function(size, device)
+        alone = on_cpu(function, size if growth != "10" else size // 10, 1)[0]
+        alone *= 10 if growth == "10" else 1
+        return [name, f"{whole:.3g} s", f"{alone:.3g} s", f"{alone / whole:.1f}"], whole
+    whole, memory = on_cpu(function, size, 1)
+    torch.set_num_threads(cores)
+    together = function(size // 10, device)
+    torch.set_num_threads(1)
+    cells = [f"{whole:.3g} s", f"{memory:.2f} GB", f"{whole / small:.1f} ({growth})"]
+    return [name, *cells, f"{small / together:.1f}"], whole
 
 
-def timings(devices, sizes):
-    rows, deadline = [], time.monotonic() + NO_PEER_AFTER
-    for device in devices:  # imports and kernels are paid for once
-        own_seconds(Waves(2, 12, 6), device)
-    for runs, dim in itertools.product(sizes, DIMS):
-        waves, last = Waves(dim, *SIZES[runs]), devices[-1]
-        torch.manual_seed(0)
-        columns = [own_seconds(waves, device) for device in devices]
-        peer = [math.nan] * len(PARTS)
-        if (last.type != "cpu" or runs <= PEER_ON_A_CPU) and time.monotonic() < deadline:
-            try:
-                peer = peer_seconds(waves, last)
-            except torch.OutOfMemoryError:
-                torch.cuda.empty_cache()
-        cells = zip(*columns, peer, strict=True)
-        times = (" / ".join(f"{s:.3g}" for s in own).replace("nan", "-") for own in cells)
-        rows.append([f"{runs:,}", dim, *times])
-        print(*rows[-1], sep=" | ", flush=True)
-    names = [
-        torch.cuda.get_device_name(d) if d.type == "cuda" else "one CPU thread" for d in devices
+def timings(device, start):
+    cores, rows, seconds = psutil.cpu_count(logical=False) or 1, [], []
+    header = [
+        "one thread",
+        "peak memory",
+        "over a tenth (arithmetic)",
+        f"gain from {cores} threads",
     ]
-    order = " / ".join([*(f"mfbo on {name}" for name in names), f"BoTorch on {names[-1]}"])
-    return f"Seconds: {order}.\n\n" + table(["runs", "inputs", *PARTS], rows)
+    if device.type == "cuda":
+        header = [torch.cuda.get_device_name(device), "one CPU thread", "times faster"]
+    print("work", *header, sep=" | ")
+    for name in large.WORK:
+        if seconds and time.monotonic() - start > LAST_START:
+            row = [name, "no time was left", *[""] * (len(header) - 1)]
+        else:
+            row, spent = timed_row(name, device, cores)
+            seconds.append(spent)
+        rows.append(row)
+        print(*row, sep=" | ", flush=True)
+    one, batch = (large.suggestions(size, device, rounds=5) for size in (1, 256))
+    predicting = partial(large.botorch_predictions, device)
+    peers = [
+        [
+            "the predictions",
+            "`SingleTaskMultiFidelityGP`",
+            seconds[0],
+            predicting(with_fidelity=True),
+        ],
+        ["the predictions", "`SingleTaskGP`", seconds[0], predicting(with_fidelity=False)],
+        ["`ask(256)`", "BoTorch's Thompson sampling, unfitted", batch, large.botorch_batch(device)],
+        ["`ask(256)`", "mfbo's `ask(1)`", batch, one],
+    ]
+    cells = [[*names, f"{a:.3g} s", f"{b:.3g} s", f"{a / b:.3g}"] for *names, a, b in peers]
+    beside = table(["work", "beside", "mfbo", "the other", "ratio"], cells)
+    return f"{table(['work', *header], rows)}\n\n{beside}"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", type=torch.device, help="by default cuda, if there is one")
-    parser.add_argument("--runs", type=int, nargs="+", choices=SIZES, default=list(SIZES))
     parser.add_argument("--write", action="store_true", help="also update docs/speed.md")
-    arguments = parser.parse_args()
+    arguments, began = parser.parse_args(), time.monotonic()
     warnings.simplefilter("ignore")
-    device = arguments.device or (torch.device("cuda") if torch.cuda.is_available() else None)
-    if device is not None:
-        check_agreement(device)
-    print(text := timings([torch.device("cpu"), *filter(None, [device])], arguments.runs))
+    chosen = torch.device("cuda", 0) if torch.cuda.is_available() else CPU
+    failed = failures(chosen)
+    text = timings(chosen, began)
     if arguments.write:
-        write_sections("speed.md", {"sizes": text})
+        write_sections("speed.md", {f"large on {chosen.type}": text})
+    else:
+        print(text)
+    print(f"It took {time.monotonic() - began:.0f} s on {chosen}. Failed: {failed or 'nothing'}.")
+    sys.exit(bool(failed))

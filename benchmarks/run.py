@@ -23,6 +23,7 @@ SUITES = {
     "accuracy": "the model's error beside BoTorch's",
     "coverage": "how often the error bars hold",
     "workers": "one worker against eight: PART is sleeping or simulated",
+    "large_batches": "batches of 256 beside BoTorch's TuRBO",
     "speed": "times beside the peers': PART names one table",
 }
 

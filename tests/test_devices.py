@@ -2,7 +2,7 @@
 
 import sys
 from functools import partial
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pytest
@@ -13,12 +13,15 @@ from botorch.sampling import SobolQMCNormalSampler
 import mfbo
 from mfbo import report
 from mfbo.acquisitions import LogLearningCurveEHVI, LogMultiFidelityEHVI, LogMultiFidelityEI
-from mfbo.methods.catalog import CATALOG
+from mfbo.methods.curves import CurvePolicy
 from mfbo.models import FidelityRangeGP, HierarchicalKriging, LearningCurveGP, hessian
+from mfbo.models.tensors import entries_at_once
 from mfbo.optim import ISMA, PSO, SMA, optimize_acqf_population
 from mfbo.optim.newton import newton
 from mfbo.optim.polish import polish
 from mfbo.optim.population import Swarm
+from tests.support import training
+from tests.support.agreement import CHECKS
 from tests.support.criteria import CONSTRAINED, CRITERIA
 from tests.support.data import (
     converging,
@@ -32,6 +35,7 @@ from tests.support.data import (
     wavy,
 )
 from tests.support.device_checks import DEVICE, SimulatedDevice
+from tests.support.studies import FORMS, STUDIES, run_on, simulate
 
 EVERY = {**CRITERIA, **CONSTRAINED}
 BOUNDS = tensor([[0, 0, 0], [1, 1, 1]])
@@ -110,65 +114,28 @@ def test_models_acquisitions_and_searches_keep_to_their_datas_device(form):
     assert not device.faults
 
 
-def simulate(x, fidelity):
-    a, b = x["a"], x.get("b", 0)
-    return None if a > 0.85 else {"f": (a - 0.3) ** 2 + b + 0.1 / fidelity, "g": a + b, "h": -a}
-
-
-def whole_study(space, **options):
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_whole_study_keeps_to_its_device(name):
     with SimulatedDevice() as device:
-        study = mfbo.Study(space, device=DEVICE, **{"rules": ["a + b < 9"]} | options)
-        while trials := study.ask(2):
-            for trial in trials:
-                study.tell(trial, simulate(trial.x, trial.fidelity))
-        study.best  # noqa: B018  (with tolerances, that is where the answer is worked out)
-        x = study.trials[-1].x
-        assert study.predict(x).std >= 0 and study.model().train_targets.device == DEVICE
+        run_on(DEVICE, name)
     assert not device.faults
-    return study
 
 
-@pytest.mark.parametrize("method", CATALOG)
-def test_so_does_a_whole_study_of_every_method(method):
-    takes = CATALOG[method].takes
-    whole_study(
-        {"a": (0, 1), "b": mfbo.Integer(0, 9) if "integers" in takes else (0, 1)},
-        fidelities={1: 0.3, 2: 1},
-        objective="f",
-        constraints={"g": ">= 0.5"} if "constraints" in takes else None,
-        budget=60 if method in ("mrso", "asim") else 9,
-        method=method,
-    )
+@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
+def test_each_real_device_gives_the_right_answers(check, device):
+    check(device)
 
 
-FORMS = {
-    "levels": {1: 1, 2: 5},
-    "range": mfbo.FidelityRange(1, 2, cost=(0.8, 5)),
-    "steps": mfbo.Steps(5),
-}
+@pytest.mark.parametrize("check", CHECKS[1:4], ids=lambda check: check.__name__)
+def test_large_work_keeps_to_its_device(check):
+    with SimulatedDevice() as device:
+        check(DEVICE)
+    assert not device.faults
 
 
-@pytest.mark.parametrize("objective", ["f", ["f", "h"]], ids=str)
-@pytest.mark.parametrize("form", FORMS)
-def test_and_of_every_kind_of_space_objective_and_fidelity(form, objective):
-    space = {"a": (0, 1), "kind": mfbo.Choice([0, 1]), "b": mfbo.Integer(0, 3, when="kind == 1")}
-    options = {"objective": objective, "constraints": {"g": "<= 1.5"}, "budget": 30, "noisy": True}
-    whole_study(space, fidelities=FORMS[form], **options)
-
-
-@pytest.mark.parametrize(
-    ("method", "form"), [("auto", "steps"), ("vfeei", "levels"), ("mam", "levels")]
-)
-def test_and_of_an_objective_that_is_a_formula(method, form):
-    options = {
-        "derived": {"size": "2 - a + b"},
-        "objective": "size",
-        "constraints": {"g": ">= 0.1"},
-    }
-    budget = 50 if method == "mam" else 25
-    whole_study(
-        {"a": (0, 1), "b": (0, 1)}, fidelities=FORMS[form], method=method, budget=budget, **options
-    )
+def test_a_slice_fits_a_small_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: Mock(total_memory=2**31))
+    assert 20 * 8 * entries_at_once(torch.device("cuda")) < 2**31
 
 
 @pytest.mark.parametrize("objective", ["f", ["f", "h"]], ids=str)
@@ -321,24 +288,16 @@ def test_a_device_that_is_not_there_is_refused_at_once():
         mfbo.Study({"a": (0, 1)}, device="cuda:99")
 
 
-def test_a_study_of_a_formula_of_outputs_stays_on_the_device():
-    options = {"derived": {"worst": "max(f, h)"}, "objective": "worst", "budget": 9}
-    whole_study({"a": (0, 1), "b": (0, 1)}, fidelities={1: 0.3, 2: 1}, **options)
+def test_a_training_that_cannot_be_judged_on_its_device_goes_on_on_the_cpu(monkeypatch):
+    def review(self, history, *rest):
+        if history.on_gpu:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return real(self, history, *rest)
 
-
-def test_a_study_with_tolerances_stays_on_the_device():
-    space = {"a": mfbo.Real(0, 1, scatter=0.02), "b": mfbo.Cases([0.2, 0.4])}
-    options = {"objective": "f", "constraints": {"g": "<= 1.5"}, "rules": ["a <= 0.9"], "budget": 5}
-    whole_study(space, fidelities={1: 0.3, 2: 1}, **options)
-
-
-def test_a_calibration_keeps_nothing_on_the_wrong_device():
-    options = {"measured": {"f": 0.1, "h": 0.5}, "rules": ["a + b <= 0.9"], "budget": 7}
-    whole_study({"a": (0, 1), "b": (0, 1)}, fidelities={1: 0.3, 2: 1}, **options)
-
-
-def test_a_table_and_a_surrogate_without_an_objective_stay_on_the_device():
-    columns = {"b": rand(30, 1).flatten().tolist(), "a": [k / 30 for k in range(30)]}
-    rows = mfbo.Table(columns | {"row": range(30)}, label="row")
-    whole_study(rows, objective="f", rules=["b <= 0.9"], fidelities={1: 0.3, 2: 1}, budget=6)
-    whole_study({"a": (0, 1), "b": (0, 1)}, outputs=["f", "h"], fidelities={1: 0.3, 2: 1}, budget=6)
+    real, study = CurvePolicy.review, mfbo.Study(training.SPACE, **training.options(budget=40))
+    study._core.planner().history().on_gpu = True
+    monkeypatch.setattr(CurvePolicy, "review", review)
+    with pytest.warns(mfbo.FallbackWarning, match="goes on on the CPU") as caught:
+        study.run(training.trainer(), progress=False)
+    result = study.run(training.trainer(), budget=60, progress=False)
+    assert len(caught) == 1 and "went on on the CPU" in result.message

@@ -1,9 +1,11 @@
 """Times beside the peers' in the same run. Writes into docs/speed.md."""
 
 from suite.tables import write_sections
-from suite.timing import batching, meshes, parts, scale
+from suite.timing import batching, meshes, parts, scale, sizes
 
-TABLES = parts.PARTS | batching.PARTS | scale.PARTS | {"meshes": meshes.ratios}
+TABLES = (
+    parts.PARTS | batching.PARTS | scale.PARTS | {"meshes": meshes.ratios, "sizes": sizes.sizes}
+)
 
 
 def main(arguments):

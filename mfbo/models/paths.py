@@ -23,9 +23,10 @@ from mfbo.models.correlations import Stationary, UserKernels
 from mfbo.models.gp import GaussianProcess
 from mfbo.models.kernels import FREEDOMS
 from mfbo.models.latent import Latent
-from mfbo.models.tensors import join, map_tensors
+from mfbo.models.tensors import entries_at_once, join, map_tensors
 
 _FREQUENCIES = 2048  # of each term of the process
+_FEW_FREQUENCIES = 256  # for paths that only rank candidates
 _DEPTH = 28.0  # the rarest frequency has a tail probability of exp(-28), below any nugget
 
 
@@ -38,18 +39,18 @@ class _Fourier:
     amplitudes: Tensor  # [m x] T x 2F
 
     @classmethod
-    def draw(cls, correlation: Stationary) -> Self:
+    def draw(cls, correlation: Stationary, count: int) -> Self:
         lengths, index = correlation.lengthscale, correlation.kernel_index
         # A product of two correlations has the sum of their frequencies. The first has strata.
         is_first = (torch.arange(index.shape[-2], device=index.device) == 0).unsqueeze(-1)
         kinds = zip(
             index.flatten().tolist(), is_first.expand_as(index).flatten().tolist(), strict=True
         )
-        spectra = [_spectrum(kernel, lengths, stratified=first) for kernel, first in kinds]
+        spectra = [_spectrum(kernel, lengths, count, stratified=first) for kernel, first in kinds]
         radius, share = (
             torch.stack(part).view(*index.shape, -1) for part in zip(*spectra, strict=True)
         )
-        direction = lengths.new_empty(*lengths.shape, _FREQUENCIES).normal_()
+        direction = lengths.new_empty(*lengths.shape, count).normal_()
         direction = direction / direction.norm(dim=-2, keepdim=True)
         frequencies = (direction * radius.unsqueeze(-2) / lengths.unsqueeze(-1)).sum(-4)
         return cls(correlation.centre, frequencies, share[..., 0, :, :].sqrt().tile(2))
@@ -68,8 +69,8 @@ class _UserFeatures:
     maps: list[list[Any]]  # for each output and term
 
     @classmethod
-    def draw(cls, correlation: UserKernels) -> Self:
-        sizes = correlation.span.shape[-1], 2 * _FREQUENCIES
+    def draw(cls, correlation: UserKernels, count: int) -> Self:
+        sizes = correlation.span.shape[-1], 2 * count
         kernels = (correlation.kernels[k].children() for k in correlation.index.flatten().tolist())
         return cls(
             correlation, [[gen_kernel_features(own, *sizes) for own in terms] for terms in kernels]
@@ -85,14 +86,16 @@ class _UserFeatures:
         return torch.stack(parts, -4) if self.correlation.index.dim() else parts[0]
 
 
-def _spectrum(kernel: int, lengths: Tensor, *, stratified: bool) -> tuple[Tensor, Tensor]:
-    """Return `F` lengths of frequencies, and the share of the kernel's variance that each has.
+def _spectrum(
+    kernel: int, lengths: Tensor, count: int, *, stratified: bool
+) -> tuple[Tensor, Tensor]:
+    """Return `count` lengths of frequencies, and the share of the kernel's variance that each has.
 
     Among many runs the posterior is made of rare, high frequencies, which a plain sample would
     miss. So the strata of the tail probability shrink ever faster, and each gets one frequency.
     """
     dim = lengths.shape[-1]
-    edges = torch.linspace(0, 1, _FREQUENCIES + 1, dtype=lengths.dtype, device=lengths.device)
+    edges = torch.linspace(0, 1, count + 1, dtype=lengths.dtype, device=lengths.device)
     tail = (-(edges * math.log1p(_DEPTH)).expm1()).exp()
     share = -tail.diff()
     drawn = torch.rand_like(share)
@@ -107,11 +110,13 @@ def _weighted(features: Tensor, weights: Tensor) -> Tensor:
     return torch.einsum("...qk,...k->...q", features, weights.squeeze(-1))
 
 
-def _features(latent: Latent, basis: _Fourier | _UserFeatures, x: Tensor, level: Tensor) -> Tensor:
+def _features(
+    latent: Latent, basis: _Fourier | _UserFeatures, x: Tensor, level: Tensor | int
+) -> Tensor:
     """Return `... x q x k` features, whose inner products are the prior's covariance."""
     points = latent.posterior.process.at(x, level)
     terms = (basis(points.inputs) * points.weights.unsqueeze(-1)).flatten(-2)
-    return terms if points.features is None else join([terms, points.features], dim=-1, trailing=2)
+    return terms if points.features is None else join([terms, points.features], dim=-1, trailing=1)
 
 
 @dataclass(frozen=True)
@@ -124,13 +129,12 @@ class _Paths:
     white: Tensor  # s x n x 1, those paths' noisy values at the runs, times the inverse factor
 
     @classmethod
-    def draw(cls, latent: Latent, shape: Size) -> Self:
+    def draw(cls, latent: Latent, shape: Size, frequencies: int = _FREQUENCIES) -> Self:
         posterior = latent.posterior
         rows, process, root = posterior.rows, posterior.process, posterior.noise_root
         correlation: Any = process.correlation
-        basis = (_Fourier if isinstance(correlation, Stationary) else _UserFeatures).draw(
-            correlation
-        )
+        kind = _Fourier if isinstance(correlation, Stationary) else _UserFeatures
+        basis = kind.draw(correlation, frequencies)
         features = _features(latent, basis, rows.x, rows.level)
         weights = features.new_empty(*shape, features.shape[-1], 1).normal_()
         values = _weighted(features, weights)
@@ -143,7 +147,7 @@ class _Paths:
             latent, basis, weights, posterior.factor.whiten((values + noise).unsqueeze(-2)).mT
         )
 
-    def __call__(self, x: Tensor, level: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, level: Tensor | int) -> Tensor:
         latent = self.latent
         mean, _, explained, of_trend = latent.posterior.decomposed(x, level)
         error = _weighted(_features(latent, self.basis, x, level), self.weights)
@@ -153,6 +157,19 @@ class _Paths:
             error = error - _weighted(of_trend, (white_columns @ root).mT @ self.white)
         z = mean + error * latent.scaled(mean.new_ones(())).sqrt()
         return z if latent.warp is None else latent.warp.at(level).output(z)
+
+
+def top_paths(latent: Latent, x: Tensor, count: int) -> Tensor:
+    """Return the `count x m x q` values of as many rough paths, at `q x d` top-level inputs."""
+    has_outputs = latent.rows.y.dim() > 1
+    shape = Size([count, *latent.rows.y.shape[:-1]])
+    paths = _Paths.draw(latent, shape, _FEW_FREQUENCIES)
+    size = max(entries_at_once(x.device) // paths.weights[0].numel(), 64)
+    values = []
+    for part in x.split(size):
+        points = part.unsqueeze(0) if has_outputs else part
+        values.append(paths(points, -1))
+    return torch.cat(values, dim=-1).view(count, -1, len(x))
 
 
 class KrigingPaths(SamplePath):

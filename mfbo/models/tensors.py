@@ -17,8 +17,10 @@ def is_gpu(device: torch.device) -> bool:
 
 
 def entries_at_once(device: torch.device) -> int:
-    """Return a tensor's best size. On a CPU, one that does not fit the cache is much slower."""
-    return 2**26 if is_gpu(device) else 2**18
+    """Return a tensor's best size: what fits the cores' caches, or a share of a GPU's memory."""
+    if device.type == "cuda":  # a slice of points needs some ten such tensors of 8-byte numbers
+        return min(torch.cuda.get_device_properties(device).total_memory // 512, 2**26)
+    return 2**24 if is_gpu(device) else 2**18 * torch.get_num_threads()
 
 
 def on_host(values: Tensor | np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ on the same importance sample, so each gives its own measures and rates of failu
 in independent slices, which bound the memory and show the error of the sampling.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,12 +13,13 @@ import torch
 from torch import Tensor
 
 from mfbo.models.factor import Factor, cholesky
-from mfbo.models.tensors import constant
+from mfbo.models.tensors import constant, entries_at_once
 from mfbo.reliability.response import Response
 from mfbo.reliability.sampling import Sample, mixture, resampled, sobol_normals
 
 _PATHS = 200
-_SLICE, _BLOCK = 1024, 128  # parts in a slice, and points whose joint covariance is taken at once
+_SLICE, _SLICES = 1024, 8  # the least parts in a slice, and the slices that show its error well
+_BLOCK = 128  # points whose joint covariance is taken at once
 _LANDMARKS = 48  # points whose values are drawn jointly. All others are conditioned on those
 _LEVELS = 0.5, 0.025, 0.975
 
@@ -59,23 +61,37 @@ class Paths:
 
     def excess(self, sample: Sample, *, with_noise: bool) -> Tensor:
         """Return the `paths x S` excesses of parts in their worst cases."""
-        X, view = self.response.points(self.design, sample), self.response.view
+        X = self.response.points(self.design, sample)
         if self.response.is_certain:
             return self.response.excess(X).amax(-1).expand(_PATHS, -1)
-        count, draws = len(self.landmarks), list[Tensor]()
+        points, count = X.flatten(0, 1), len(self.landmarks)
+        blocks = torch.cat([points, points[:1].expand(-len(points) % _BLOCK, -1)])
+        blocks = blocks.view(-1, _BLOCK, points.shape[-1])
+        size = max(entries_at_once(X.device) // (count + _BLOCK) ** 2, 1)
+        parts = [self._given_landmarks(own, with_noise) for own in blocks.split(size)]
+        mean, shared, rest = (torch.cat(same)[: len(points)] for same in zip(*parts, strict=True))
         # The landmarks leave an error, of which it is not known how far the parts share it. So each
         # path has its own share. Errors that are all independent would wrongly average out.
         common, mixing = sobol_normals(_PATHS, 2, self.stream + 1, X).split(1, -1)
         share = torch.special.ndtr(3 * mixing)
-        for block in X.flatten(0, 1).split(_BLOCK):
-            mean, covariance, noise, _ = view.joint_normal(torch.cat([self.landmarks, block]))
-            shared = self.factor.whiten(covariance[count:, :count])
-            rest = (covariance.diagonal() + with_noise * noise)[count:] - shared.square().sum(-1)
-            own = sobol_normals(_PATHS, _BLOCK, self.stream + 50, X).roll(7 * len(draws), 0)
-            own = share.sqrt() * common + (1 - share).sqrt() * own[:, : len(block)]
-            own = own * rest.clamp_min(0).sqrt()
-            draws.append(mean[count:] + self.normals @ shared.T + own)
-        return self.response.excess_of(torch.cat(draws, -1)).view(_PATHS, *X.shape[:2]).amax(-1)
+        paths, shifts = (torch.arange(n, device=X.device) for n in (_PATHS, len(blocks)))
+        rolled = (paths.unsqueeze(-1) - 7 * shifts) % _PATHS  # so that no two blocks draw alike
+        own = sobol_normals(_PATHS, _BLOCK, self.stream + 50, X)[rolled].flatten(1)
+        own = torch.addcmul(share.sqrt() * common, (1 - share).sqrt(), own[:, : len(points)])
+        draws = torch.addmm(mean, self.normals, shared.T).addcmul_(own, rest.clamp_min(0).sqrt())
+        return self.response.excess_of(draws).view(_PATHS, *X.shape[:2]).amax(-1)
+
+    def _given_landmarks(self, blocks: Tensor, with_noise: bool) -> list[Tensor]:
+        """Return for the n points of `b x q x inputs` blocks their `n` means, their `n x l` weights
+        on the landmarks' normals, and the `n` variances that those leave.
+        """
+        count, landmarks = len(self.landmarks), self.landmarks.expand(len(blocks), -1, -1)
+        mean, covariance, noise, _ = self.response.view.joint_normal(
+            torch.cat([landmarks, blocks], dim=1)
+        )
+        shared = self.factor.whiten(covariance[:, count:, :count].flatten(0, 1))
+        variance = (covariance.diagonal(dim1=1, dim2=2) + with_noise * noise)[:, count:]
+        return [mean[:, count:].flatten(), shared, variance.flatten() - shared.square().sum(-1)]
 
 
 def deciding_points(response: Response, design: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
@@ -108,7 +124,7 @@ def assess(
     limits: Sequence[Response],
     design: Tensor,
     *,
-    slices: int,
+    samples: int,
     with_noise: bool,
 ) -> Assessment:
     """Return the assessment of a `d` design. `with_noise` counts the model's noise as real."""
@@ -117,7 +133,7 @@ def assess(
         sample = response.sample(design, _SLICE)
         excess = Paths(response, design, sample, 2 * stream).excess(sample, with_noise=with_noise)
         values.append(response.measure.of(excess, sample.weights))
-    measures, rates = _of_limits(limits, design, slices, with_noise)
+    measures, rates = _of_limits(limits, design, samples, with_noise)
     reliability = 1 - _summary(rates)[:, [0, 2, 1]]
     required = constant(tuple(limit.measure.quantile or 1.0 for limit in limits), design.device)
     return Assessment(
@@ -131,7 +147,7 @@ def assess(
 
 
 def _of_limits(
-    limits: Sequence[Response], design: Tensor, slices: int, with_noise: bool
+    limits: Sequence[Response], design: Tensor, samples: int, with_noise: bool
 ) -> tuple[Tensor, Tensor]:
     """Return each path's `limits x paths` measures, and rates of failure: of each, then of any."""
     if not limits:
@@ -142,10 +158,12 @@ def _of_limits(
         for stream, limit in enumerate(limits)
     ]
     measures, rates = [], []
-    for seed in range(slices if centres.shape[-1] else 1):
-        normals, weights = mixture(centres, _SLICE, seed)
-        samples = (limit.in_worst_cases(design, normals, weights) for limit in limits)
-        excess = [p.excess(s, with_noise=with_noise) for p, s in zip(paths, samples, strict=True)]
+    most = entries_at_once(design.device) // (_PATHS * limits[0].uncertainty.cases)
+    size = _SLICE * max(min(samples // _SLICES, most) // _SLICE, 1)
+    for seed in range(math.ceil(samples / size) if centres.shape[-1] else 1):
+        normals, weights = mixture(centres, size, seed)
+        parts = (limit.in_worst_cases(design, normals, weights) for limit in limits)
+        excess = [p.excess(s, with_noise=with_noise) for p, s in zip(paths, parts, strict=True)]
         pairs = zip(limits, excess, strict=True)
         measures.append(torch.stack([limit.measure.of(own, weights) for limit, own in pairs]))
         fails = torch.stack(excess) > 0

@@ -20,7 +20,7 @@ from mfbo.reliability.sampling import Sample, sobol_normals
 SAMPLE = 256  # parts for each measure, which place a quantile to about 0.02 deviations
 _SCREENED, _SCREENING_SAMPLE = 128, 16  # random designs, and the parts by which each is judged
 _ROUNDS, _SETTLED = 3, 0.03  # a new sample is drawn after a descent that moved this far on the cube
-_MARGIN_ROUNDS, _QUICK, _FULL = 4, 2, 8  # assessments for a margin, and their slices
+_MARGIN_ROUNDS, _QUICK, _FULL = 4, 2048, 8192  # assessments for a margin, and their parts
 _PADDING = 0.2  # of an interval, added to a margin, since the model knows less of the next design
 CAUTION = (
     1.0  # deviations. They keep a search for the answer away from where the model only guesses
@@ -106,9 +106,9 @@ class ReliabilityProblem:
         )
 
     @torch.no_grad()
-    def assess(self, design: Tensor, *, slices: int = _FULL) -> Assessment:
-        """Return the measures and reliabilities of a `d` design, from `slices` of 1,024 parts."""
-        options = {"slices": slices, "with_noise": self.with_noise}
+    def assess(self, design: Tensor, *, samples: int = _FULL) -> Assessment:
+        """Return the measures and reliabilities of a `d` design, from about `samples` parts."""
+        options = {"samples": samples, "with_noise": self.with_noise}
         return assess(self.objectives, self.limits, design.double(), **options)  # type: ignore[arg-type]
 
     def with_responses(self, responses: list[Response]) -> Self:
@@ -217,7 +217,7 @@ class ReliabilityProblem:
         if not self.limits:
             return self.assess(self.design(point))
         count, padding = len(self.objectives), _PADDING
-        found, tried = self.assess(self.design(point), slices=_QUICK), []
+        found, tried = self.assess(self.design(point), samples=_QUICK), []
         for _ in range(_MARGIN_ROUNDS):
             median, _, upper = found.limits.T
             taken = self.measures(point, self.samples(point), CAUTION)[0][count:]

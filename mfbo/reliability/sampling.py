@@ -14,6 +14,7 @@ from mfbo.models.tensors import constant, indices
 # Shares of the sample. The plain normal bounds all weights, and a wide one guards against a region
 # of failure that has no centre.
 _PLAIN, _WIDE, _WIDTH = 1 / 4, 1 / 8, 2.0
+_KEPT = 2**17  # entries of the largest draw that is kept for the next call
 
 
 class Sample(NamedTuple):
@@ -26,15 +27,18 @@ class Sample(NamedTuple):
 
 def sobol_normals(count: int, dim: int, seed: int, like: Tensor) -> Tensor:
     """Return `count x dim` standard normals that are evenly spread, and fixed by the seed."""
-    return _on_host(count, dim, seed).to(like.device)
+    draw = _small_draw if count * dim <= _KEPT else _draw
+    return draw(count, dim, seed).to(like.device)
 
 
-@lru_cache(maxsize=64)
-def _on_host(count: int, dim: int, seed: int) -> Tensor:
+def _draw(count: int, dim: int, seed: int) -> Tensor:
     if not dim:
         return torch.zeros(count, 0, dtype=torch.float64)
     uniform = SobolEngine(dim, scramble=True, seed=seed).draw(count, dtype=torch.float64)
     return torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9))
+
+
+_small_draw = lru_cache(maxsize=64)(_draw)
 
 
 def mixture(centres: Tensor, count: int, seed: int) -> tuple[Tensor, Tensor]:
@@ -46,7 +50,9 @@ def mixture(centres: Tensor, count: int, seed: int) -> tuple[Tensor, Tensor]:
     sizes = (int(count * _PLAIN), int(count * _WIDE), *[each] * len(centres))
     means = torch.cat([centres.new_zeros(2, dim), centres])
     widths = constant((1.0, _WIDTH, *[1.0] * len(centres)), centres.device)
-    member = indices([k for k, size in enumerate(sizes) for _ in range(size)], centres)
+    member = indices(range(len(sizes)), centres).repeat_interleave(
+        indices(sizes, centres), output_size=sum(sizes)
+    )
     steps = _turned_towards(means[member], sobol_normals(len(member), dim, seed, centres))
     normals = means[member] + widths[member, None] * steps
 

@@ -34,6 +34,7 @@ class StudyCore:
     ) -> None:
         self.device = device
         self._planner: Planner | None = None
+        self._left_before: Any = None  # the device that an earlier planner has left
         self._surrogates: OutputModels | None = None
         self._convergence: tuple[Any, str | None] = None, None  # what it rests on, and the verdict
         self._verdict: tuple[Any, Verdict | None] = None, None
@@ -85,12 +86,13 @@ class StudyCore:
     @property
     def left_device(self) -> Any:
         """The device on which the method failed, if it did."""
-        return self._planner and self._planner.left_device
+        return self._left_before or (self._planner and self._planner.left_device)
 
     def planner(self) -> Planner:
         from mfbo.study.planner import Planner
 
         if self._planner is None or self._planner.trial_set is not self.trial_set:
+            self._left_before = self.left_device
             self._planner = Planner(self.trial_set, self.device)
         self._planner.noisy = self.records.noisy
         return self._planner

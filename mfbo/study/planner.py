@@ -125,8 +125,7 @@ class Planner:
         warnings.warn(f"{cause}. The study goes on {remedy}.", FallbackWarning, stacklevel=4)
         if on_cpu:
             return self.fill_space(fidelity)
-        self.left_device = self._history.device
-        self._start_on(torch.device("cpu"))
+        self._leave_device()
         return self.plan(method, state, n, fidelity)
 
     def review(self, state: State, trial: Trial) -> tuple[int | None, State]:
@@ -138,10 +137,18 @@ class Planner:
                 level, state = CurvePolicy().review(history, _usable(state), row)
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
-            message = f"Judging trial {trial.id} failed ({cause}), so that run stops."
+            remedy = "the study goes on on the CPU" if history.on_gpu else "that run stops"
+            message = f"Judging trial {trial.id} failed ({cause}), so {remedy}."
             warnings.warn(message, FallbackWarning, stacklevel=4)
-            return None, state
+            if not history.on_gpu:
+                return None, state
+            self._leave_device()
+            return self.review(state, trial)
         return level, {**state, "layout": _STATE_LAYOUT}
+
+    def _leave_device(self) -> None:
+        self.left_device = self._history.device
+        self._start_on(torch.device("cpu"))
 
     def fill_space(self, fidelity: Fidelity) -> Plan:
         """Return a design far from all others, by default at the highest affordable level."""

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from mfbo.models.tensors import on_host
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.settings import Settings
 from mfbo.spec.values import is_finite
+from mfbo.spec.variables import Axis, Integer, Real
 from mfbo.study.core import StudyCore
 from mfbo.study.result import Prediction
 from mfbo.study.surrogates import NoRuns
@@ -21,6 +23,9 @@ def predict(core: StudyCore, x: Any, fidelity: Fidelity, output: str | None) -> 
     """Return the surrogates' means and deviations at designs, as `Study.predict` describes."""
     settings = core.settings
     name = output or core.settings.objectives.name
+    cube = _on_the_cube(settings, x)
+    if cube is not None and core.surrogates().of_vector(name) is None:
+        return _of_array(core, cube, fidelity, output)
     if isinstance(x, str | os.PathLike) or hasattr(x, "itertuples"):
         points = PointsTable(x, settings, fidelity).points
         is_table = True
@@ -48,6 +53,43 @@ def every_output(core: StudyCore, points: list[Point]) -> dict[str, Prediction]:
     first = core.settings.objectives.name
     names = dict.fromkeys([first, *_kept(core)])
     return {name: _at(core, points, name, lenient=name != first) for name in names}
+
+
+def _on_the_cube(settings: Settings, x: Any) -> np.ndarray | None:
+    """Return an `n x d` array of plain numbers as points, without a Python object for each row.
+
+    Return None for all else. That includes a bad value, which is then named by the way of rows.
+    """
+    space = settings.space
+    values: Any = on_host(x) if isinstance(x, np.ndarray | torch.Tensor) else np.empty(0)
+    variables = [own for own in space.free.values() if isinstance(own, Real)]
+    is_plain = len(variables) == len(space) and not space.conditions
+    if not is_plain or values.shape[1:] != (len(space),) or values.dtype.kind not in "fiu":
+        return None
+    points = np.empty(values.shape)
+    for column, variable in enumerate(variables):
+        own = values[:, column].astype(float)
+        with np.errstate(all="ignore"):
+            points[:, column] = Axis(variable).to_unit(own, np)
+            if isinstance(variable, Integer) and (own % 1).any():
+                return None
+    return points if np.isfinite(points).all() else None
+
+
+def _of_array(
+    core: StudyCore, points: np.ndarray, fidelity: Fidelity, output: str | None
+) -> Prediction:
+    """Return what `predict` does for an array, given its `n x d` points on the cube."""
+    models, first = core.surrogates(), output or core.settings.objectives.name
+    outputs = {}
+    for name in dict.fromkeys([first, *([] if output else _kept(core))]):
+        moments = np.full((2, len(points)), np.nan)
+        with suppress(*[NoRuns] * (name != first)):
+            moments[:] = models.predict_points(points, fidelity, name)
+        outputs[name] = Prediction(*moments)
+    prediction = Prediction(*outputs[first])
+    prediction.outputs = outputs
+    return prediction
 
 
 def _at(core: StudyCore, points: list[Point], name: str, *, lenient: bool = False) -> Prediction:

@@ -29,7 +29,7 @@ def sobol_indices(models: OutputModels, output: str, samples: int) -> dict[str, 
     first, second = drawn.to(history.device).chunk(2, -1)
 
     def mean(X: torch.Tensor) -> torch.Tensor:
-        return models.moments(output, domain.snap(X))[0]
+        return models.mean(output, domain.snap(X))
 
     base, other = mean(first), mean(second)
     columns = torch.arange(domain.dim, device=history.device)

@@ -291,10 +291,11 @@ class Study:
         self._core.records.sync()
         return predict(self._core, x, fidelity, output)
 
-    def reliability(self, x: Design) -> Reliability:
+    def reliability(self, x: Design, *, samples: int = 8192) -> Reliability:
         """Return with what share of its parts a design keeps each limit, and all of them.
 
         This runs nothing. The study needs tolerances, which may be added when it is resumed.
+        More `samples` of parts narrow the intervals, until only the model's own error is left.
         """
         self._core.records.sync()
         if self._core.settings.tolerances is None:
@@ -302,7 +303,7 @@ class Study:
                 "This study has no tolerances. Open it again with scatter on its variables, as in "
                 "mfbo.Study({'t': mfbo.Real(1, 5, scatter=0.05)}, storage=...)."
             )
-        return self._core.verdict().reliability(x)
+        return self._core.verdict().reliability(x, whole("samples", samples, 2048))
 
     def model(
         self, *, output: str | None = None, warp: bool = False

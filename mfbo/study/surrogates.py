@@ -13,7 +13,7 @@ from mfbo.methods.parts.kriging import fit_model
 from mfbo.models.kriging import HierarchicalKriging
 from mfbo.models.learning_curve import LearningCurveGP
 from mfbo.models.output import Output, Surrogate
-from mfbo.models.tensors import on_host
+from mfbo.models.tensors import entries_at_once, on_host
 from mfbo.spec.fidelities import Fidelity
 from mfbo.spec.values import suggestion
 from mfbo.spec.vectors import is_vector
@@ -43,7 +43,14 @@ class OutputModels:
                 [self.space.derived.values(self.space.clean(x), {})[name] for x in designs]
             )
             return exact, np.zeros(len(designs))
-        X, model, history = self.inputs_of(designs, fidelity), self.of(name), self.planner.history()
+        return self.predict_points(self.points_of(designs), fidelity, name)
+
+    def predict_points(self, points: np.ndarray, fidelity: Fidelity, name: str) -> tuple[Any, Any]:
+        """Return the same at `n x d` points on the cube."""
+        if name in self.space.derived.exact:
+            mean, variance = self.moments(name, self.planner.history().tensor(points))
+            return on_host(mean), on_host(variance)
+        model, history = self.of(name), self.planner.history()
         if isinstance(model, HierarchicalKriging):
             fidelities = self.trial_set.settings.fidelities
             populated = Output(model).latent.rows.populated
@@ -52,10 +59,16 @@ class OutputModels:
                 raise NoRuns(
                     f"Nothing can be predicted at {where!r}: no run there has given {name!r}."
                 )
-        mean, variance = model.moments(X)
-        if not (history.noisy or isinstance(model, LearningCurveGP)):
-            variance = _with_roughness(model, X, variance)
-        return mean.detach().cpu().numpy(), variance.detach().sqrt().cpu().numpy()
+        moments = np.empty((2, len(points)))
+        size = max(entries_at_once(history.device) // len(history.domain.feature_spans()), 1)
+        for start in range(0, len(points), size):
+            with torch.no_grad():
+                X = self.inputs(history.tensor(points[start : start + size]), fidelity)
+                mean, variance = model.moments(X)
+                if not (history.noisy or isinstance(model, LearningCurveGP)):
+                    variance = _with_roughness(model, X, variance)
+            moments[:, start : start + size] = on_host(torch.stack([mean, variance.sqrt()]))
+        return moments[0], moments[1]
 
     def of_vector(self, name: str) -> VectorModel | None:
         """Return the model of an output that the runs gave with many entries, or else None."""
@@ -71,9 +84,12 @@ class OutputModels:
 
     def inputs_of(self, designs: list[Any], fidelity: Fidelity) -> Tensor:
         """Return designs in the user's units at a fidelity, as the models take them."""
+        return self.inputs(self.planner.history().tensor(self.points_of(designs)), fidelity)
+
+    def points_of(self, designs: list[Any]) -> np.ndarray:
+        """Return designs in the user's units as `n x d` points on the cube."""
         points = [self.space.encode(self.space.numbers(x)) for x in designs]
-        X = self.planner.history().X.new_tensor(points).view(-1, len(self.space))
-        return self.inputs(X, fidelity)
+        return np.array(points, dtype=float).reshape(-1, len(self.space))
 
     def inputs(self, X: Tensor, fidelity: Fidelity = None) -> Tensor:
         """Return `n x d` points at a fidelity, by default the top, as the models take them."""
@@ -155,6 +171,13 @@ class OutputModels:
         return fit_model(
             history, rows, y, noisy=history.noisy, more_levels=levels, warp=warp, is_brief=False
         )
+
+    def mean(self, name: str, X: Tensor) -> Tensor:
+        """Return the `n` means of `moments`, which alone take no solve with the runs' factor."""
+        if name in self.space.derived.exact:
+            return self.space.formula(name, X, torch)
+        output = Output(self.of(name))
+        return output.latent.output_mean(*output.query(self.inputs(X)))
 
     def moments(self, name: str, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return an output's `n` means and variances at the top level, at `n x d` points."""

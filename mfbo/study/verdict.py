@@ -67,13 +67,13 @@ class Verdict:
     def front(self) -> list[NominalDesign]:
         return [own.design for own in self.candidates if own.doubt is None]
 
-    def reliability(self, x: Mapping[str, Any]) -> Reliability:
+    def reliability(self, x: Mapping[str, Any], samples: int) -> Reliability:
         """Return what `Study.reliability` does."""
         designs = self.tolerances.designs
         for name in x.keys() & self.tolerances.conditions.keys() if isinstance(x, Mapping) else ():
             raise ValueError(f"{name!r} is a condition, which nobody chooses. Leave it out of x.")
         point = self.history.tensor(np.array(designs.encode(designs.numbers(x))))
-        return self._in_names(self.problem.assess(point))
+        return self._in_names(self.problem.assess(point, samples=samples))
 
     def design_of(self, assessment: Assessment) -> NominalDesign:
         objectives, reliability = self.settings.objectives, self._in_names(assessment)

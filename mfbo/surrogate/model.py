@@ -13,7 +13,7 @@ import numpy as np
 
 from mfbo.spec.fidelities import Fidelities, Fidelity, Given
 from mfbo.spec.settings import Settings
-from mfbo.spec.values import is_finite, number, positive, suggestion
+from mfbo.spec.values import is_finite, number, positive, suggestion, whole
 from mfbo.study.merge import merge_runs
 from mfbo.study.result import Prediction, Result
 from mfbo.study.study import Study, core_of, open_study
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from mfbo.study.sensitivity import SobolIndex
 
 FORMATS = (".py", ".onnx")
-_SOBOL_SAMPLES = 2**13  # which give an index to about 0.005
 _LEAST_TO_VALIDATE = 3
 _MARKS = b"It was made by mfbo.", b"\x12\x04mfbo"  # near the start of each kind of export
 
@@ -75,13 +74,18 @@ class Surrogate:
             found[name] = Validation.of(np.array(observed), mean, mean - 2 * std, mean + 2 * std)
         return found
 
-    def sobol(self) -> dict[str, dict[str, SobolIndex]]:
-        """Return for each output each variable's Sobol indices, with all values equally likely."""
+    def sobol(self, *, samples: int = 2**13) -> dict[str, dict[str, SobolIndex]]:
+        """Return for each output each variable's Sobol indices, with all values equally likely.
+
+        Each output is predicted at `samples` points for each variable, and at twice as many more.
+        """
         from mfbo.study.sensitivity import sobol_indices
 
         self._core.records.sync()
         models = self._core.surrogates()
-        return {name: sobol_indices(models, name, _SOBOL_SAMPLES) for name in self.outputs}
+        return {
+            name: sobol_indices(models, name, whole("samples", samples, 2)) for name in self.outputs
+        }
 
     def refine(
         self,

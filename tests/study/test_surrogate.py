@@ -198,3 +198,17 @@ def test_a_shell_fits_validates_and_exports(tmp_path, capsys, monkeypatch):
 def test_what_cannot_be_done_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_an_array_is_predicted_as_its_rows_are_and_a_bad_value_is_named():
+    space = {"a": mfbo.Real(0.1, 10, log=True), "fixed": 2, "n": mfbo.Integer(1, 9)}
+    study = mfbo.Study(space, objective="f", derived={"size": "a * n"})
+    rows = np.column_stack([np.geomspace(0.1, 20, 12), 1 + np.arange(12) % 9])
+    for a, n in rows[:10]:
+        study.add({"a": a, "n": n}, {"f": np.log(a) + np.sin(n)})
+    together, by_row = study.predict(rows), study.predict(rows.tolist())
+    for name in ("f", "size"):
+        np.testing.assert_allclose(together.outputs[name], by_row.outputs[name], 1e-7, 1e-9)
+    for bad, cause in [([-1, 2], "log scale"), ([1, 2.5], "integer"), ([np.nan, 2], "finite")]:
+        with pytest.raises(ValueError, match=cause):
+            study.predict(np.array([[1, 2], bad]))

@@ -56,10 +56,10 @@ class Waves:
         parts = np.column_stack([self.X, self.level]), np.array(Y)
         return [torch.as_tensor(part, device=device) for part in parts]
 
-    def study(self, device=None):
+    def study(self, device=None, scatter=None):
         warnings.simplefilter("error", mfbo.FallbackWarning)
         study = mfbo.Study(
-            dict.fromkeys(self.names, (0, 1)),
+            dict.fromkeys(self.names, mfbo.Real(0, 1, scatter=scatter)),
             fidelities=self.fidelities,
             objective="y0",
             constraints=dict.fromkeys(self.outputs[1:], "<= 0"),

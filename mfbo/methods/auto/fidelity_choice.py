@@ -12,7 +12,7 @@ from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.search import Found
 
 _MOST_LEAD = 10  # cheap runs for each input, which find a smooth optimum however little they cost
-_IN_A_ROW = 1.5  # top runs' worth of cheaper ones, after which the cheap model is due a correction
+IN_A_ROW = 1.5  # top runs' worth of cheaper ones, after which the cheap model is due a correction
 _TO_MODEL = 2  # runs of a level, with fewer of which its factor and its offset are both unknown
 
 
@@ -69,11 +69,11 @@ class FidelityChoice:
             # A count too, or runs that cost next to nothing would take all the time to choose.
             most = _MOST_LEAD * dim if history.fidelities.is_range else first_runs
             spent = sum(fidelity.cost for fidelity in since) + 1e-9 * self.highest.cost
-            return spent >= _IN_A_ROW * self.highest.cost or len(since) >= most
+            return spent >= IN_A_ROW * self.highest.cost or len(since) >= most
         if self.reached > cheapest.level:  # d + 1 runs show the slope of a middle level's error
             return self.levels.count(self.reached) > dim
         # The cheapest level may spend what a slope would cost at the top.
-        worth = dim / history.top if history.objectives == 1 else _IN_A_ROW
+        worth = dim / history.top if history.objectives == 1 else IN_A_ROW
         lead = history.runs_worth(cheapest.level, worth, _MOST_LEAD * dim)
         return len(self.levels) >= lead + first_runs * (self.region.descent.start is None)
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.design import affordable_counts, propose_design
+from mfbo.methods.parts.design import DESIGN, affordable_counts, propose_design
 
 # Of each range. A run on the boundary tells of less of the box than one inside, and cheap runs can
 # afford more of that.
@@ -44,6 +44,16 @@ def propose_at(batch: Batch, fidelity: Fidelity) -> None:
     history, count = batch.history, size(batch.history, fidelity)
     counts = [count * (level == fidelity.level) for level in range(history.top + 1)]
     propose_design(batch, counts, lambda: _points(history, count, _WIDTH))
+
+
+def widen(batch: Batch, levels: list[int]) -> bool:
+    """Fill a large batch with a hypercube at the first of `levels`. Return if any run was new."""
+    history, level, before = batch.history, levels[0], len(batch.proposals)
+    X = history.domain.spread(batch.generator, max(int(batch.n) - before, 2))
+    for x in batch.untried(X, level):
+        if batch.open() and level in batch.levels():
+            batch.add(x, level, DESIGN)
+    return len(batch.proposals) > before
 
 
 def size(history: History, fidelity: Fidelity) -> int:

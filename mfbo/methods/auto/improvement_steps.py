@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from mfbo.methods.auto import first_design, replicate_test, trust
+from mfbo.methods.auto import first_design, replicate_test, thompson, trust
 from mfbo.methods.auto.descent import DescentSteps
 from mfbo.methods.auto.design_search import FEW, best_to_explore
 from mfbo.methods.auto.fidelity_choice import first_level
@@ -83,6 +83,24 @@ class ImprovementSteps:
             gains = goal.gains(self.state.survey.depth, self.batch.pending_inputs(), [fidelity])
             found = best_to_explore(self.search, gains, fidelity.level, X)
         return Run(found.point, fidelity) if found else None
+
+    def complete(self, scattered: bool) -> None:
+        batch, restarts = self.batch, self.restarts
+        if self.models.parts:  # the user's model may have no paths
+            return
+        highest = self.history.fidelities.affordable(batch.left)[-1]
+        fidelities = [min(restarts.guide, highest), highest]
+        if scattered:
+            plan = thompson.planned_fidelities(batch, fidelities[:1])
+            X = self.search.allowed(restarts.all_scattered(len(plan)), fidelities[0].level)
+            for x, fidelity in zip(batch.untried(X, fidelities[0].level), plan, strict=False):
+                batch.add_run(Run(x, fidelity))
+            return
+        # Another basin gets top runs only once the descent there has found it worth one.
+        region = restarts.region
+        with_top = region.descent.start is None or region.places(batch).max() == 1
+        goal = self.models.of(region, with_top=with_top)
+        thompson.fill_region(self.search, goal, region, fidelities[: 1 + with_top])
 
     def far_from_all(self) -> Run | None:
         highest = self.history.fidelities.affordable(self.batch.left)[-1]

@@ -28,6 +28,9 @@ class Steps(Protocol):
     def explore(self, X: Tensor) -> Run | None:
         """Return a run of one of `n x d` random designs."""
 
+    def complete(self, scattered: bool) -> None:
+        """Complete a large batch with runs like the last, which may have been a `scattered` one."""
+
     def far_from_all(self) -> Run | None:
         """Return a run for the case that no descent has one."""
 
@@ -44,15 +47,19 @@ class Loop:
         self.steps.prepare()
         if len(batch.proposals) > before:
             return True
-        if run := self._next_run() or self.steps.far_from_all():
+        run, scattered = self._next_run()
+        if run := run or self.steps.far_from_all():
             batch.add_run(run)
+            if batch.is_large and batch.open():
+                self.steps.complete(scattered)
         return run is not None
 
-    def _next_run(self) -> Run | None:
+    def _next_run(self) -> tuple[Run | None, bool]:
+        """Return a run, and whether that is a random one and not a descent's."""
         for _ in range(_MOST_DESCENTS if self.steps.can_descend() else 0):
             if (X := self.steps.restarts.scattered(FEW)) is not None:
-                return self.steps.explore(X)
+                return self.steps.explore(X), True
             if run := self.steps.next_run():
-                return run
+                return run, False
             self.steps.restarts.end_descent()
-        return None
+        return None, True

@@ -94,6 +94,12 @@ class Auto(Method):
             if not (loop and loop.step()):
                 *cheaper, highest = batch.levels()
                 levels = [level for level in cheaper if level in unheard and not (loop or parts)]
+                if (
+                    loop is None
+                    and batch.is_large
+                    and first_design.widen(batch, [*levels, highest])
+                ):
+                    continue
                 if not batch.fill_space([*levels, highest]):
                     break
 

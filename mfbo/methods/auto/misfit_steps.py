@@ -88,6 +88,9 @@ class MisfitSteps:
         x = self.batch.farthest(fidelity.level, X[: FEW // 2])
         return None if x is None else Run(on_host(x), fidelity, _SCATTERED)
 
+    def complete(self, scattered: bool) -> None:
+        """Leave a batch to the single steps, which fit no model for a run beside another."""
+
     def far_from_all(self) -> Run | None:
         return self.explore(self.batch.candidates(FEW))
 

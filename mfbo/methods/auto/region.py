@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from mfbo.methods.history import History, Status
+from mfbo.methods.history import Status
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.subsets import Window, gaps_from
 from mfbo.same_design import RESOLUTION
@@ -37,8 +37,11 @@ class Region:
         centre: The leader that lies amid the others.
     """
 
-    def __init__(self, history: History, rows: ndarray, descent: Descent, *, narrows: bool) -> None:
-        self.history, self.descent, runs = history, descent, history.runs
+    def __init__(self, batch: Batch, rows: ndarray, descent: Descent, *, narrows: bool) -> None:
+        history, runs = batch.history, batch.history.runs
+        self.history, self.descent = history, descent
+        # A large batch always has close neighbours, however far it is from the optimum.
+        self._least_runs = int(batch.n) if batch.is_large else 0
         self.rows, self.own = rows, rows & runs.allowed
         if (start := descent.start) is not None:
             self.own = self.own & (np.arange(len(history)) >= descent.first)
@@ -62,7 +65,7 @@ class Region:
         runs = self.history.runs
         gaps = gaps_from(self.history, runs.X[self.centre]).max(-1)
         peers = np.sort(gaps[self.rows & (runs.level == runs.level[self.centre])])
-        count = _NEIGHBOURS * (self.history.domain.dim + 1)
+        count = max(_NEIGHBOURS * (self.history.domain.dim + 1), self._least_runs)
         if len(peers) <= count:
             return np.inf
         return max(peers[count] + gaps[self.leaders].max(), RESOLUTION)

@@ -122,16 +122,32 @@ class Restarts:
 
     def scattered(self, count: int) -> Tensor | None:
         """Return `count x d` candidates for a cycle's next random run, or begin its descent."""
-        state, history, domain = self.state, self.history, self.history.domain
+        state = self.state
         if state.to_scatter is None or not self.may_end():
             return None
-        radius = None if state.cycles % 2 else _RADII[(state.cycles // 2 - 1) % len(_RADII)]
         if not state.to_scatter:
+            radius = self._radius()
             state.to_scatter = None
             self._begin(Descent(least_radius=radius) if radius else self._descent_elsewhere())
             return None
         state.to_scatter -= 1
-        if radius is None:
+        return self._random(count)
+
+    def all_scattered(self, count: int) -> Tensor:
+        """Return `count x d` designs that end the random runs of a cycle, if one is under way."""
+        if self.state.to_scatter is None:
+            return self.batch.candidates(count)
+        self.state.to_scatter = 0
+        return self._random(count)
+
+    def _radius(self) -> float | None:
+        """Return the radius of the present cycle, or None if it covers the whole box."""
+        cycles = self.state.cycles
+        return None if cycles % 2 else _RADII[(cycles // 2 - 1) % len(_RADII)]
+
+    def _random(self, count: int) -> Tensor:
+        history, domain = self.history, self.history.domain
+        if (radius := self._radius()) is None:
             return domain.sample(self.batch.generator, count)
         box = history.tensor(domain.box_around(history.runs.X[self.region.centre], radius))
         return domain.within(box, uniform(self.batch.generator, count, domain.dim))
@@ -173,4 +189,4 @@ class Restarts:
 
     def _begin(self, descent: Descent) -> None:
         self.state.descent = descent
-        self.region = Region(self.history, self.rows, descent, narrows=self.narrows)
+        self.region = Region(self.batch, self.rows, descent, narrows=self.narrows)

@@ -7,11 +7,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from mfbo.methods.auto import thompson
 from mfbo.methods.auto.models import Models, ModelState
 from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.goals.base import Gains
 from mfbo.methods.history import History, Status
-from mfbo.methods.parts.batch import TRIED, Batch
+from mfbo.methods.parts.batch import TRIED, Batch, Run
 from mfbo.methods.protocol import Exhausted, State
 from mfbo.models.kernels import squared_distances
 from mfbo.models.tensors import entries_at_once, on_host
@@ -20,6 +21,7 @@ from mfbo.optim.sampling import uniform
 _FIRST_RUNS, _FIRST_CHEAP_RUNS = 5, 10  # which are spread over the table before any model
 _SAMPLED = 4096  # rows, among which those are chosen
 _SHORTLIST = 64  # the rows that promise most at the top, for which each fidelity is weighed
+_FOR_EACH = 4  # more of those, for each run of a large batch
 _IN_A_ROW = 3.0  # top runs' worth of cheap ones, after which a top run is due
 
 
@@ -65,11 +67,28 @@ class TableSteps:
             is_enough = runs.done.sum() >= first_runs
             fidelity = next((f for f in cheap if not is_enough and self._open(f).any()), highest)
             row = self._spread_row(fidelity)
+        elif self.batch.is_large:
+            self._fill_by_thompson([*cheap[:1], highest])
+            return True
         else:
             row, fidelity = self._best_run([*cheap * (not self._is_top_due()), highest])
-        x = np.array([(row + 0.5) / self.count])
-        self.batch.add(x, fidelity.level, cost=fidelity.cost, place=fidelity.place)
+        self._add(row, fidelity)
         return True
+
+    def _add(self, row: int, fidelity: Fidelity) -> None:
+        self.batch.add_run(Run(np.array([(row + 0.5) / self.count]), fidelity))
+
+    def _fill_by_thompson(self, fidelities: list[Fidelity]) -> None:
+        """Propose one top run or more, and cheap ones, from among the rows that promise most."""
+        batch, goal, highest = self.batch, self.models.whole(with_top=True), fidelities[-1]
+        gains = goal.gains(goal.depth(), None, fidelities)
+        shortlist = self._most_promising(gains, np.flatnonzero(self._open(highest)), _FOR_EACH)
+        plan = thompson.planned_fidelities(batch, fidelities)
+        for fidelity in dict.fromkeys(plan):
+            rows = shortlist[(self._open(fidelity) & self._open(highest))[shortlist]]
+            features, count = self._features(rows), plan.count(fidelity)
+            for index in thompson.best_of_paths(batch, goal, features, count):
+                self._add(int(rows[index]), fidelity)
 
     def _best_run(self, fidelities: list[Fidelity]) -> tuple[int, Fidelity]:
         """Return the row and the fidelity that promise most for their cost."""
@@ -91,15 +110,18 @@ class TableSteps:
         _, fidelity, row = max(found)
         return row, fidelity
 
-    def _most_promising(self, gains: Gains, rows: ndarray) -> ndarray:
-        """Return as top runs the best of these rows with a cheap run, and the best without."""
+    def _most_promising(self, gains: Gains, rows: ndarray, each: int = 1) -> ndarray:
+        """Return as top runs the best of these rows with a cheap run, and the best without.
+
+        Of both kinds there are at least `each` for a run of the batch.
+        """
         history, score = self.history, gains.score()
-        size = max(entries_at_once(history.device) // 16, 1)
-        slices = (self._features(rows[start : start + size]) for start in range(0, len(rows), size))
-        scores = on_host(torch.cat([score(features, features) for features in slices]))
+        matrix = self._matrix()
+        slices = matrix.split(max(entries_at_once(history.device) // matrix.shape[1], 1))
+        scores = on_host(torch.cat([score(features, features) for features in slices]))[rows]
         scores = np.nan_to_num(scores, nan=-np.inf)
         has_run = np.isin(rows, self._rows(self.batch.designs(*TRIED)))
-        count = _SHORTLIST + int(min(self.batch.n, self.count))
+        count = _SHORTLIST + int(min(each * self.batch.n, self.count))
 
         def best(among: ndarray) -> ndarray:
             own = np.flatnonzero(among)
@@ -135,4 +157,11 @@ class TableSteps:
         return (X[:, 0] * self.count).astype(int)
 
     def _features(self, rows: ndarray) -> Tensor:
-        return self.history.tensor(self.history.domain.embeddings[0].matrix[rows])
+        return self._matrix()[self.history.tensor(rows)]
+
+    def _matrix(self) -> Tensor:
+        """Return the `n x f` features of all rows, which go to the device only once."""
+        history = self.history
+        if "rows" not in history.scratch:
+            history.scratch["rows"] = history.tensor(history.domain.embeddings[0].matrix)
+        return history.scratch["rows"]

@@ -16,6 +16,7 @@ from mfbo.models.kernels import distances
 from mfbo.models.tensors import on_host
 
 TRIED = Status.PENDING, Status.DONE, Status.FAILED
+_LARGE = 32  # runs, from which on a batch is chosen by Thompson sampling
 
 
 class Run(NamedTuple):
@@ -39,6 +40,10 @@ class Batch:
     @cached_property
     def generator(self) -> Generator:
         return self.history.generator()
+
+    @property
+    def is_large(self) -> bool:
+        return _LARGE <= self.n < np.inf
 
     def open(self) -> bool:
         """Return whether another proposal is wanted, and can be paid for."""
@@ -143,6 +148,11 @@ class Batch:
     def is_new(self, x: Tensor | ndarray, level: int) -> bool:
         """Return whether a `d` point is neither run, running nor proposed at a level."""
         return self.gap(x, level) > MIN_SEPARATION
+
+    def untried(self, X: Tensor, level: int) -> ndarray:
+        """Return those of `n x d` points that are new at a level, in order and each once."""
+        points = on_host(X[self.clearance(X, level) > MIN_SEPARATION])
+        return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
 
     def farthest(self, level: int | None, X: Tensor | None = None) -> Tensor | None:
         """Return the allowed one of `n x d` or of random points, farthest from a level's runs."""

@@ -18,7 +18,7 @@ from tests.support.seeds import SHIFT
 def choice_for(*runs, levels=None, **options):
     history = history_of(*runs, **options)
     worthwhile = [own for own in history.fidelities.candidates if own.level in (levels or range(9))]
-    region = Region(history, history.runs.done, Descent(), narrows=True)
+    region = Region(Batch(history, 1), history.runs.done, Descent(), narrows=True)
     return FidelityChoice(Batch(history, 1), region, worthwhile)
 
 

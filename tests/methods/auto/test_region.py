@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mfbo.methods.auto.region import Descent, Region
+from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.subsets import Window, nearby
 from tests.support.histories import bowl, grid, history_of, wells
 
@@ -12,7 +13,7 @@ AROUND = 0.3 + 0.04 * (grid(3) - 0.5)  # the bowl's bottom, and eight runs 0.02 
 
 def region_of(history, *, start=None, narrows=True):
     descent = Descent() if start is None else Descent(len(history), start)
-    return Region(history, history.runs.has(), descent, narrows=narrows)
+    return Region(Batch(history, 1), history.runs.has(), descent, narrows=narrows)
 
 
 def test_there_is_none_while_the_runs_are_few():
