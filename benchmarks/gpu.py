@@ -1,6 +1,6 @@
 """Test mfbo on a GPU, and time its large work there beside the CPU and BoTorch.
 
-It needs the package's core alone, and prints each result as it comes. Without a GPU it uses the CPU.
+It needs only the package's core, and prints each result as it comes. With no GPU it uses the CPU.
 """
 
 import argparse

@@ -116,7 +116,7 @@ class MultiFidelitySearchCV(BaseSearchCV):
         return self._routed
 
     def _check_input_parameters(self, X: Any, y: Any, split_params: dict[str, Any]) -> None:
-        routed = vars(self).pop("_routed")
+        routed = self.__dict__.pop("_routed")
         if self.n_iter is not None:
             raise ValueError(
                 f"This search counts full fits, not candidates. In place of n_iter={self.n_iter}, "

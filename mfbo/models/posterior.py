@@ -152,11 +152,15 @@ class Posterior:
             return tuple(unfolded(part, x.shape[:extra], 0) for part in parts)
         if x.shape[-2] <= (most := self._points_at_once(x)):
             return function(x, level)
-        points = x.split(most, dim=-2)
-        levels = [level] * len(points) if isinstance(level, int) else level.split(most, dim=-1)
-        return tuple(
-            torch.cat(same, -1) for same in zip(*map(function, points, levels), strict=True)
-        )
+        results: list[Tensor] = []
+        for start in range(0, x.shape[-2], most):
+            own = slice(start, start + most)
+            parts = function(x[..., own, :], level if isinstance(level, int) else level[..., own])
+            # Small tensors that outlived each slice would fragment the heap.
+            results = results or [part.new_empty(*part.shape[:-1], x.shape[-2]) for part in parts]
+            for result, part in zip(results, parts, strict=True):
+                result[..., own] = part
+        return tuple(results)
 
 
 def prior_covariance(process: Process, sites: Sites, points: Points) -> Tensor:

@@ -157,17 +157,19 @@ def _of_limits(
         Paths(limit, design, limit.sample(design, _SLICE // 4), 100 + 2 * stream)
         for stream, limit in enumerate(limits)
     ]
-    measures, rates = [], []
     most = entries_at_once(design.device) // (_PATHS * limits[0].uncertainty.cases)
     size = _SLICE * max(min(samples // _SLICES, most) // _SLICE, 1)
-    for seed in range(math.ceil(samples / size) if centres.shape[-1] else 1):
+    slices = math.ceil(samples / size) if centres.shape[-1] else 1
+    # These are made first: small tensors that outlive each slice would fragment the heap.
+    measures, rates = (design.new_empty(slices, len(limits) + k, _PATHS) for k in (0, 1))
+    for seed in range(slices):
         normals, weights = mixture(centres, size, seed)
         parts = (limit.in_worst_cases(design, normals, weights) for limit in limits)
         excess = [p.excess(s, with_noise=with_noise) for p, s in zip(paths, parts, strict=True)]
         pairs = zip(limits, excess, strict=True)
-        measures.append(torch.stack([limit.measure.of(own, weights) for limit, own in pairs]))
+        measures[seed] = torch.stack([limit.measure.of(own, weights) for limit, own in pairs])
         fails = torch.stack(excess) > 0
-        rates.append(torch.cat([fails, fails.any(0, keepdim=True)]).to(weights) @ weights)
+        rates[seed] = torch.cat([fails, fails.any(0, keepdim=True)]).to(weights) @ weights
     return _with_sampling_error(measures), _with_sampling_error(rates).clamp(0, 1)
 
 
@@ -179,9 +181,8 @@ def _centres(limit: Response, design: Tensor) -> Tensor:
     return torch.cat(found)
 
 
-def _with_sampling_error(by_slice: list[Tensor]) -> Tensor:
-    """Return the mean of `... x paths` estimates, each moved by a draw of its standard error."""
-    estimates = torch.stack(by_slice)
+def _with_sampling_error(estimates: Tensor) -> Tensor:
+    """Return the means of `slices x ... x paths` estimates, each moved by a draw of its error."""
     if len(estimates) == 1:
         return estimates[0]
     error = estimates.std(0) / len(estimates) ** 0.5

@@ -48,9 +48,7 @@ def own_seconds(waves):
     posterior = posterior_seconds(model, torch.rand_like(X[:1].repeat(200, 1)))
     criterion, top = LogMultiFidelityEI(model, costs=COSTS), {X.shape[-1] - 1: 1.0}
     bounds = unit_box(X.shape[-1])
-    search = clocked(
-        lambda: optimize_acqf_population(criterion, bounds, fixed_features=top), device
-    )
+    search = clocked(lambda: optimize_acqf_population(criterion, bounds, fixed_features=top))
     study, suggestions = waves.study(), []
     for _ in range(4):
         seconds, trials = clocked(partial(study.ask, fidelity=1))
