@@ -11,7 +11,11 @@ Plot = Callable[[Diagnostics], list[Panel]]
 
 
 class Answer(NamedTuple):
-    """A verdict, and the figures behind it. What is `folded` shows when its title is clicked."""
+    """A verdict, and the figures behind it. What is `folded` shows when its title is clicked.
+
+    The summary at the top of the page collects each answer's `certainty` and `advice`. Both are
+    sentences that can be read without the question.
+    """
 
     verdict: str
     details: str = ""
@@ -20,6 +24,11 @@ class Answer(NamedTuple):
     second_table: Table = ()
     folded: Sequence[tuple[str, Plot]] = ()
     sortable: bool = False
+    certainty: str = ""
+    advice: str = ""
+
+
+MORE_BUDGET = "Let the study go on with more budget. A stored study keeps all its runs."
 
 
 def yes_or_no(holds: bool) -> str:

@@ -7,33 +7,29 @@ from typing import Any
 import numpy as np
 
 from mfbo.report import curves, fronts, panels, surrogate, tolerances
-from mfbo.report.answer import Answer, yes_or_no
+from mfbo.report.answer import MORE_BUDGET, Answer, yes_or_no
 from mfbo.report.by_output import cheap_model, trust, variables
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
 from mfbo.spec.vectors import is_vector
-from mfbo.study.summary import front_table, label, labelled_values, shown
+from mfbo.study.summary import front_table, label, shown
 
 _LISTED, _MOST_RUNS = 50, 5000  # rows of a table, and of that of all runs
+_TOO_FEW = Answer(
+    "Yes: there are too few feasible runs at the top fidelity.",
+    certainty="There are too few runs to say whether a better design exists.",
+    advice=MORE_BUDGET,
+)
 
 
-def best_design(data: Diagnostics) -> Answer:
-    result, budget = data.result, data.settings.budget
-    rows = labelled_values(data.settings, result.x, result.outputs)
-    cost = f"The study has spent {result.cost:g}" + (f" of {budget:g}." if budget else ".")
-    if result.estimate is not None:
-        cost += " This design has the best mean, and need not have had the luckiest run."
-    if result.reliability:
-        cost += " This is a nominal design, and its outputs are predictions. Beside the objective,"
-        cost += " each is the value that the required share of parts stay within."
-    plots = [panels.curves]
-    if data.settings.fidelities.by_best_step:
-        cost += " The result of each training is its best step."
+def trainings(data: Diagnostics) -> Answer:
+    finished = len(data.runs_at(-1))
+    return Answer(f"{finished} reached the top fidelity.", plots=[panels.curves])
+
+
+def priors(data: Diagnostics) -> Answer:
     designs = data.settings.designs
-    priors = [
-        [label(data.settings, name), designs.variables[name].prior] for name in designs.priors
-    ]
-    trusted = priors and [["the search began at", "prior"], *priors]
-    return Answer(result.message, cost, rows and [["name", "value"], *rows], plots, trusted)
+    rows = [[label(data.settings, name), designs.variables[name].prior] for name in designs.priors]
+    return Answer("At the values that you trusted.", table=[["variable", "prior"], *rows])
 
 
 def best_tradeoffs(data: Diagnostics) -> Answer:
@@ -59,7 +55,7 @@ def feasibility(data: Diagnostics) -> Answer:
     if result.outputs is None:
         raise TooFewRuns("There is no run at the top fidelity to judge.")
     if not limits:
-        return Answer("Yes: the study has no constraints on its outputs.", data.holding_back())
+        return Answer("Yes: the study has no constraints on its outputs.")
     pairs = zip(limits, data.objectives.excesses(result.outputs), strict=True)
     active = [str(limit) for limit in limits if data.is_active(limit)]
     rows = [
@@ -78,7 +74,7 @@ def feasibility(data: Diagnostics) -> Answer:
     verdict = "Yes, at the top fidelity." if result.feasible else "No: this is the nearest miss."
     if result.estimate is not None:
         verdict = "Yes, with 95% confidence." if result.feasible else "Not known: runs are noisy."
-    details = data.holding_back()
+    details = "The margin is the distance to the limit. A constraint is active if it is under 2%."
     header = ["constraint", "value", "margin", "met", "active"]
     return Answer(verdict, details, [header, *rows], [panels.margins])
 
@@ -88,8 +84,7 @@ def more_budget(data: Diagnostics) -> Answer:
         return _more_for_the_front(data)
     costs, best = data.best_so_far()
     if len(best) == 0 or len(data.runs_at(-1)) < 3:
-        verdict = "Yes: there are too few feasible top runs to stop on."
-        return Answer(verdict, plots=[panels.progress])
+        return _TOO_FEW._replace(plots=[panels.progress])
     earlier = best[costs <= 2 / 3 * data.spent[-1]]
     recent = abs((earlier[-1] if len(earlier) else best[0]) - best[-1])
     # Against the spread of a first design, since the later runs crowd around the best.
@@ -106,12 +101,20 @@ def more_budget(data: Diagnostics) -> Answer:
         details += (
             f" The study is set to stop once further runs promise less than min_gain={min_gain:g}."
         )
-    return Answer(verdict, details, plots=[panels.progress])
+    return _with_outlook(Answer(verdict, details, plots=[panels.progress]), likely)
+
+
+def _with_outlook(answer: Answer, may_gain: bool) -> Answer:
+    if may_gain:
+        certainty = "The search has not settled, so a better design may well exist."
+        return answer._replace(certainty=certainty, advice=MORE_BUDGET)
+    certainty = "The search has settled. A better design could still lie where no run has been."
+    return answer._replace(certainty=certainty)
 
 
 def _more_for_the_front(data: Diagnostics) -> Answer:
     if len(data.result.front) == 0 or len(data.runs_at(-1)) < 3:
-        return Answer("Yes: there are too few feasible top runs to stop on.")
+        return _TOO_FEW
     found = fronts.Front(data)
     costs, volumes = found.volumes()
     earlier = volumes[costs <= 2 / 3 * data.spent[-1]].max(initial=0.0)
@@ -122,7 +125,7 @@ def _more_for_the_front(data: Diagnostics) -> Answer:
         f"The last third of the cost added {recent:.1%} of the hypervolume: the room between the "
         f"front and the point {reference}. That cannot rule out a region that no run has touched."
     )
-    return Answer(verdict, details, plots=[fronts.hypervolume])
+    return _with_outlook(Answer(verdict, details, plots=[fronts.hypervolume]), recent > 0.01)
 
 
 def failures(data: Diagnostics) -> Answer:
@@ -143,14 +146,16 @@ def failures(data: Diagnostics) -> Answer:
     details = f"The commonest reason ({count} of them): {reason}"
     details += f" The first {_LISTED} are listed." * (len(failed) > _LISTED)
     verdict = f"{len(failed)} of {len(data.trials)} runs, at a cost of {cost:g}."
-    return Answer(verdict, details, [["trial", "fidelity", "design", "reason"], *rows])
+    advice = "Read why runs failed, at the end of this page. The search has avoided their regions."
+    header = ["trial", "fidelity", "design", "reason"]
+    return Answer(verdict, details, [header, *rows], advice=advice)
 
 
 def all_runs(data: Diagnostics) -> Answer:
     settings, listed = data.settings, data.trials
-    if len(listed) > _MOST_RUNS:  # the dearest, and of those the latest
-        dearest = sorted(listed, key=lambda trial: settings.fidelities.place(trial.fidelity))
-        listed = sorted(dearest[-_MOST_RUNS:], key=lambda trial: trial.id)
+    if len(listed) > _MOST_RUNS:  # the highest fidelities, and of those the latest
+        by_fidelity = sorted(listed, key=lambda trial: settings.fidelities.place(trial.fidelity))
+        listed = sorted(by_fidelity[-_MOST_RUNS:], key=lambda trial: trial.id)
     outputs = settings.declared
     several = len(settings.fidelities) > 1
     names = ["fidelity"] * several + [*settings.space.free, *outputs]
@@ -170,7 +175,8 @@ def all_runs(data: Diagnostics) -> Answer:
     header = ["trial", *(label(settings, name) for name in names)]
     header += ["feasible"] * bool(data.objectives.limits) + ["state", "cost"]
     details = "Click a column's name to sort by it." * bool(rows)
-    details += f" The {_MOST_RUNS:,} dearest are listed." * (len(listed) < len(data.trials))
+    if len(listed) < len(data.trials):
+        details += f" The {_MOST_RUNS:,} at the highest fidelities are listed."
     return Answer(f"{len(data.trials)} runs.", details, rows and [header, *rows], sortable=True)
 
 
@@ -194,11 +200,15 @@ def questions(data: Diagnostics) -> Questions:
         asked = _of_a_calibration(data)
     else:
         asked = _of_a_search(data)
+    if settings.fidelities.by_steps or data.core.trial_set.costs.continues():
+        asked = {"How far did the runs get?": trainings, **asked}
+    if settings.designs.priors:
+        asked["Where did the search begin?"] = priors
     return asked | {"What failed?": failures, "What was run?": all_runs}
 
 
 def _of_a_search(data: Diagnostics) -> Questions:
-    asked: Questions = {"What is the best design?": best_design}
+    asked: Questions = {}
     if data.objectives.several:
         asked["What are the best trade-offs?"] = best_tradeoffs
     if curves.vector_outputs(data):
@@ -211,7 +221,7 @@ def _of_a_search(data: Diagnostics) -> Questions:
 
 
 def _under_tolerances(data: Diagnostics) -> Questions:
-    asked: Questions = {"What is the best design?": best_design}
+    asked: Questions = {}
     if data.objectives.several:
         asked["What are the best trade-offs?"] = tolerances.tradeoffs
     asked["How reliable is it?"] = tolerances.reliability
@@ -223,7 +233,6 @@ def _under_tolerances(data: Diagnostics) -> Questions:
 def _of_a_calibration(data: Diagnostics) -> Questions:
     """Its search does not rest on a surrogate of the misfit, so nothing is asked of one."""
     return {
-        "What is the best fit?": best_design,
         "How well does it fit?": curves.fit,
         "What does the measurement determine?": curves.parameters,
         **({"Is it feasible?": feasibility} if data.objectives.limits else {}),

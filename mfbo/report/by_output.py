@@ -29,7 +29,7 @@ def cheap_model(data: Diagnostics) -> Answer:
     costs = spending(data.settings, data.trials)
     compared = [own for own in data.modelled if len(own.levels) > 1]
     if not compared:
-        return Answer("No cheap run has told of any output.", table=[SPENDING, *costs])
+        return Answer("No cheap run has given any output.", table=[SPENDING, *costs])
     if not (compared := [own for own in compared if len(own.runs_at(-1)) >= 4]):
         verdict = "Too early to say: that takes four runs at the top fidelity."
         return Answer(verdict, table=[SPENDING, *costs])
@@ -50,7 +50,11 @@ def cheap_model(data: Diagnostics) -> Answer:
         f"understates what the cheap model did to find that region. {_MATTERS}"
     )
     table = _table(["rank correlation", "agrees"], findings)
-    return Answer(verdict, details, table, _each(panels.fidelities, compared), [SPENDING, *costs])
+    advice = f"Check the cheap model: near the top runs, its {worst} does not follow the true one."
+    plots = _each(panels.fidelities, compared)
+    return Answer(
+        verdict, details, table, plots, [SPENDING, *costs], advice=advice * (grade == POOR)
+    )
 
 
 def _agreement(data: Diagnostics) -> Finding:
@@ -80,7 +84,7 @@ def trust(data: Diagnostics) -> Answer:
     grade, worst, others = _worst(findings)
     verdict = {
         GOOD: "Yes, near the runs that were made.",
-        FAIR: f"Only roughly: its errors in {worst} are large, and it says so.",
+        FAIR: f"Only roughly: its errors in {worst} are large, as its error bars show.",
         POOR: f"Not fully: it is more sure of {worst} than its errors allow.",
     }[grade] + f" It is good for {others}." * bool(others)
     details = (
@@ -93,7 +97,13 @@ def trust(data: Diagnostics) -> Answer:
     folded = [
         (f"{own.label} along each variable, through the best design", plot) for own, plot in slices
     ]
-    return Answer(verdict, details, table, _each(panels.validation, judged), folded=folded)
+    certainty = {
+        GOOD: "The surrogate model behind the search has passed its cross-validation.",
+        FAIR: f"The surrogate's predictions of {worst} are rough, and its error bars show that.",
+        POOR: f"The surrogate's error bars for {worst} are too narrow, so treat them with care.",
+    }[grade]
+    plots = _each(panels.validation, judged)
+    return Answer(verdict, details, table, plots, folded=folded, certainty=certainty)
 
 
 def _validation(data: Diagnostics) -> Finding:

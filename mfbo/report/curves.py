@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from mfbo.report.answer import Answer
+from mfbo.report.answer import MORE_BUDGET, Answer
 from mfbo.report.axes import legend, text
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
 from mfbo.report.panels import ACCENT, TOP, Panel
@@ -27,7 +27,7 @@ def vector_outputs(data: Diagnostics) -> list[str]:
 
 def shapes(data: Diagnostics) -> Answer:
     names = ", ".join(vector_outputs(data))
-    return Answer(f"The best design's {names}, before the other top runs.", plots=[vectors])
+    return Answer(f"The best design's {names}, drawn over the other top runs.", plots=[vectors])
 
 
 def vectors(data: Diagnostics, output: str | None = None) -> list[Panel]:
@@ -62,9 +62,9 @@ def fit(data: Diagnostics) -> Answer:
         " ".join(doubts) or "The residuals show no pattern, and no more scatter than expected."
     )
     details = "Each residual is the best run at the top fidelity, less the measurement."
-    return Answer(
-        verdict, details, [["curve", "scatter that the intervals rest on"], *rows], [fits]
-    )
+    table = [["curve", "scatter that the intervals rest on"], *rows]
+    advice = "Check sigma, and whether the simulator has all effects that the measurement shows."
+    return Answer(verdict, details, table, [fits], certainty=verdict, advice=advice * bool(doubts))
 
 
 def fits(data: Diagnostics) -> list[Panel]:
@@ -113,17 +113,26 @@ def parameters(data: Diagnostics) -> Answer:
     details = (
         "The intervals hold the true values with a probability of 95%, if the simulator is right "
         "and the errors of the measurement are independent. They follow from the slopes at the "
-        "best fit. A correlation near 1 or -1 means that two estimates err together. "
+        "best fit. A correlation near 1 or -1 means that two estimates err together."
     )
     correlations = [
         [name, *(f"{value:.2f}" for value in row.values())]
         for name, row in found.correlations.items()
     ]
+    intervals = found.intervals.items()
+    ranges = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in intervals)
+    advice = ""
+    if any("does not determine" in sentence for sentence in doubts):
+        advice = "Fix a variable that is not determined, or measure a curve that depends on it."
+    elif any(sentence.startswith(("Too few runs", "The fit has not")) for sentence in doubts):
+        advice = MORE_BUDGET
     return Answer(
         " ".join(doubts) or "It determines every variable, within these intervals.",
-        details + data.holding_back(),
+        details,
         interval_table(data.settings, x, found),
         second_table=[["correlation", *found.correlations], *correlations],
+        certainty=" ".join([*[f"The 95% intervals are: {ranges}."] * bool(ranges), *doubts]),
+        advice=advice,
     )
 
 

@@ -141,9 +141,9 @@ class Diagnostics:
         limits = [str(limit) for limit in self.objectives.limits if self.is_active(limit)]
         bounds = self.active_bounds()
         if not (active := [*limits, *self.active_rules(), *bounds]):
-            return f"No constraint is active: {where} has room to every limit, rule and bound."
-        advice = " Wider bounds may give a better design." * bool(bounds)
-        return f"Active, and so what holds {where} back: {', '.join(active)}.{advice}"
+            return f"No constraint, rule or bound does: {where} keeps a distance from all of them."
+        state = "reached" if self.result.feasible else "reached or broken"
+        return f"These limits are {state}, and hold {where} back: {', '.join(active)}."
 
     @property
     def matters(self) -> bool:

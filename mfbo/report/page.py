@@ -12,6 +12,7 @@ from mfbo.report.answers import questions
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
 from mfbo.report.panels import Panel
 from mfbo.report.plots import figure_of, png
+from mfbo.report.summary import summary
 from mfbo.study.result import Result
 from mfbo.study.study import Path as PathLike
 from mfbo.study.study import Study
@@ -43,10 +44,13 @@ def write_report(study: Study | Result, path: PathLike) -> None:
     template = jinja2.Environment(autoescape=True).from_string(source)
     aims = ", ".join(f"{way} {name}" for name, way in data.objectives.directions.items())
     title = aims[0].upper() + aims[1:]
+    if measured := data.settings.derived.measurements:
+        title = f"A calibration to the measured {', '.join(measured.curves)}"
     if not data.objectives.optimizes:
         title = f"A surrogate of {', '.join(data.objectives.directions)}"
+    first = summary(data, (answer for _, answer, *_ in sections))
     page = template.render(
-        title=title, sections=sections, shown=shown, script=script, digest=digest
+        title=title, summary=first, sections=sections, shown=shown, script=script, digest=digest
     )
     Path(path).write_text(page, "utf-8", errors="replace", newline="\n")
 

@@ -5,16 +5,12 @@ from functools import partial
 from mfbo.report import panels
 from mfbo.report.answer import Answer, Plot
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
-from mfbo.study.summary import SPENDING, label, spending
+from mfbo.study.summary import label
 from mfbo.study.validation import Validation
 
 
 def _each(plot: Plot, outputs: list[Diagnostics]) -> list[Plot]:
     return [partial(lambda own, _: plot(own), own) for own in outputs]
-
-
-def runs(data: Diagnostics) -> Answer:
-    return Answer(data.result.message, table=[SPENDING, *spending(data.settings, data.trials)])
 
 
 def accuracy(data: Diagnostics) -> Answer:
@@ -46,9 +42,11 @@ def accuracy(data: Diagnostics) -> Answer:
     folded = [
         (f"{own.label} along each variable, through the centre", plot) for own, plot in slices
     ]
-    return Answer(
-        verdict, details, [header, *rows], _each(panels.validation, judged), folded=folded
-    )
+    poor = " and ".join(name for name, own in found.items() if own.r2 < 0.9 or own.covered < 0.75)
+    advice = f"Add runs with refine before you rely on {poor}." * bool(poor)
+    certainty = f"On runs that it has not seen, {verdict[0].lower()}{verdict[1:]}"
+    answer = Answer(verdict, details, [header, *rows], _each(panels.validation, judged))
+    return answer._replace(folded=folded, certainty=certainty, advice=advice)
 
 
 def variables(data: Diagnostics) -> Answer:
@@ -75,7 +73,6 @@ def variables(data: Diagnostics) -> Answer:
 
 
 QUESTIONS = {
-    "What does the surrogate rest on?": runs,
     "How accurate is it?": accuracy,
     "Which variables matter?": variables,
 }

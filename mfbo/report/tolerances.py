@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from mfbo.report.answer import Answer
+from mfbo.report.answer import MORE_BUDGET, Answer
 from mfbo.report.axes import legend, text
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
 from mfbo.report.panels import ACCENT, TOP, Panel
@@ -52,8 +52,11 @@ def reliability(data: Diagnostics) -> Answer:
         "uncertainty, but take the stated distributions to be right. Each picture shows an output "
         "over the parts that would be made, on a log scale so that the rare ones show."
     )
-    details += f" {data.holding_back()}"
-    return Answer(verdict, details, reliability_table(data.settings, found), [distributions])
+    certainty = (
+        f"The yield is {in_words(found.joint)}, if the distributions that you stated are right."
+    )
+    table = reliability_table(data.settings, found)
+    return Answer(verdict, details, table, [distributions], certainty=certainty)
 
 
 def distributions(data: Diagnostics) -> list[Panel]:
@@ -108,7 +111,10 @@ def drivers(data: Diagnostics) -> Answer:
         "break its limit. A tighter tolerance helps most where the share is largest."
     )
     verdict = f"Most of all, {', '.join(leaders)}." if leaders else "No limit scatters."
-    return Answer(verdict, details, [["input", *spreads], *rows])
+    advice = f"To gain more, reduce the scatter that matters most: {', '.join(leaders)}."
+    is_held_back = leaders and any(map(data.is_active, data.objectives.limits))
+    table = [["input", *spreads], *rows]
+    return Answer(verdict, details, table, advice=advice if is_held_back else "")
 
 
 def price(data: Diagnostics) -> Answer:
@@ -138,9 +144,11 @@ def more_budget(data: Diagnostics) -> Answer:
     if data.objectives.several:
         return Answer("It would narrow the margins that the front's designs keep to their limits.")
     gain = data.core.verdict().possible_gain
-    verdict = "Probably." if gain > 0.005 * abs(leader.design.outputs[name]) else "Probably little."
+    may_gain = gain > 0.005 * abs(leader.design.outputs[name])
     details = (
         f"The design keeps a margin for what the surrogate does not know. If that errs by a "
         f"deviation in its favour, a design may be better by {gain:.3g} in {name}."
     )
-    return Answer(verdict, details)
+    certainty = f"With a more accurate surrogate, {name} might be better by about {gain:.3g}."
+    verdict, advice = ("Probably.", MORE_BUDGET) if may_gain else ("Probably little.", "")
+    return Answer(verdict, details, certainty=certainty, advice=advice)

@@ -30,7 +30,7 @@ class Settings:
 
     def __init__(
         self,
-        space: Mapping[str, Any],
+        space: Any,
         *,
         fidelities: Given = None,
         objective: Objective = None,

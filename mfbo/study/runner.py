@@ -68,7 +68,7 @@ class Runner:
         if self.stop == INTERRUPTED:
             done = self.records.trial_set.done
             message = f"Interrupted. The result holds the {done} runs that finished."
-            warnings.warn(message, StudyWarning, stacklevel=4)
+            warnings.warn(message, StudyWarning, stacklevel=5)
         return self.stop or self.fault
 
     def _loop(self) -> None:

@@ -1,39 +1,35 @@
-"""Options that are passed on, so that each is written in one signature."""
+"""Pass a function's options on, and refuse a misspelt one with the nearest name."""
 
 import inspect
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 
-def options_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """Return a function's keyword-only parameters, by name."""
+def option_names(function: Callable[..., Any]) -> list[str]:
+    """Return the names of a function's keyword-only parameters."""
     parameters = inspect.signature(function).parameters
-    return {name: p for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
+    return [name for name, own in parameters.items() if own.kind is own.KEYWORD_ONLY]
 
 
-def passes_on(*targets: Callable[..., Any], but: str = "") -> Callable[[Function], Function]:
-    """Show the options of `targets`, `but` one, in place of a function's `**options`."""
-
-    def decorate(function: Function) -> Function:
-        signature = inspect.signature(function)
-        shown = {k: p for k, p in signature.parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD}
-        for target in targets:
-            shown |= options_of(target)
-        shown |= options_of(function)
-        shown.pop(but, None)
-        vars(function)["__signature__"] = signature.replace(parameters=list(shown.values()))
-        return function
-
-    return decorate
+def options_for(function: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of the `given` values that are keyword-only parameters of `function`."""
+    return {name: given[name] for name in option_names(function) if name in given}
 
 
-def refuse_unknown(function: Callable[..., Any], options: Mapping[str, Any]) -> None:
-    """Refuse an option that `function` does not show, naming the nearest one that it does."""
-    known = options_of(function)
-    for name in options:
-        if name not in known:
+def names_nearest_option(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Add the nearest known name to the error for an unknown argument, as Python 3.13 does."""
+    known, title = inspect.signature(function).parameters, function.__qualname__
+
+    @wraps(function)
+    def checked(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        for name in (name for name in options if name not in known):
             hint = "".join(f" Did you mean {near!r}?" for near in get_close_matches(name, known, 1))
-            raise TypeError(f"{function.__qualname__}() has no argument {name!r}.{hint}")
+            raise TypeError(f"{title.removesuffix('.__init__')}() has no argument {name!r}.{hint}")
+        return function(*args, **options)
+
+    return checked

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 from mfbo.errors import OutputError, StudyWarning
 from mfbo.execution.run_options import RunOptions
 from mfbo.extras import require
-from mfbo.spec.fidelities import Fidelity
+from mfbo.spec.fidelities import Fidelity, Given
+from mfbo.spec.objectives import Objective
 from mfbo.spec.reliability import Reliability
 from mfbo.spec.settings import Settings
 from mfbo.spec.trial import Trial
@@ -23,7 +24,8 @@ from mfbo.study.core import StudyCore
 from mfbo.study.past_runs import add_curve, add_run
 from mfbo.study.progress import standing
 from mfbo.study.result import Prediction, Result, summarize
-from mfbo.study.signatures import passes_on, refuse_unknown
+from mfbo.study.signatures import names_nearest_option, options_for
+from mfbo.tables.candidates import Table
 from mfbo.tables.export import trial_table
 
 if TYPE_CHECKING:
@@ -34,6 +36,8 @@ if TYPE_CHECKING:
 
 Path = str | os.PathLike[str]
 Design = Mapping[str, Any]
+SpaceLike = Mapping[str, Any] | Table
+Callback = Callable[["Study", Trial], object]
 
 
 class Study:
@@ -81,17 +85,38 @@ class Study:
         device: Where the fit and the search run, such as `"cuda"`.
     """
 
-    @passes_on(Settings)
+    @names_nearest_option
     def __init__(
         self,
-        space: Mapping[str, Any],
+        space: SpaceLike,
         *,
+        fidelities: Given = None,
+        objective: Objective = None,
+        outputs: Sequence[str] | None = None,
+        constraints: Mapping[str, Any] | None = None,
+        rules: Sequence[str] | None = None,
+        derived: Mapping[str, str] | None = None,
+        reliability: float | Mapping[str, float] | None = None,
+        risk: str | float | None = None,
+        correlations: Mapping[tuple[str, str], float] | None = None,
+        measured: Any = None,
+        sigma: Any = None,
+        weights: Any = None,
+        units: Mapping[str, str] | None = None,
+        failure_values: Sequence[float] | None = None,
+        direction: str = "minimize",
+        budget: float | None = None,
+        method: Any = "auto",
+        start: Design | Sequence[Design] | None = None,
+        noisy: bool | None = None,
+        continues: bool = False,
+        target: float | None = None,
+        min_gain: float | None = None,
+        seed: int = 0,
         storage: Path | None = None,
         device: Any = None,
-        **options: Any,
     ) -> None:
-        refuse_unknown(Study, options)
-        self._core = StudyCore(Settings(space, **options), storage, device)
+        self._core = StudyCore(Settings(space, **options_for(Settings, locals())), storage, device)
 
     @classmethod
     def load(cls, storage: Path, *, device: Any = None, method: Any = None) -> Study:
@@ -234,14 +259,21 @@ class Study:
         self._core.update_choice()
         return list(map(self._core.handed_out, changed))
 
-    @passes_on(RunOptions, but="pool")
+    @names_nearest_option
     def run(
         self,
         simulate: Callable[..., Any],
         *,
         budget: float | None = None,
         failure_values: Sequence[float] | None = None,
-        **options: Any,
+        workers: int | None = None,
+        gpus: Sequence[int] | None = None,
+        executor: Any = None,
+        timeout: float | Mapping[Any, float] | None = None,
+        retries: int = 0,
+        time_limit: float | None = None,
+        progress: bool = True,
+        callback: Callback | None = None,
     ) -> Result:
         """Run `simulate(x, fidelity)`, or `simulate(x)` without fidelities, until the study ends.
 
@@ -261,7 +293,7 @@ class Study:
             progress: Whether to show a bar.
             callback: Called as `callback(study, trial)` after each run. Return True to stop.
         """
-        refuse_unknown(Study.run, options)
+        options = options_for(RunOptions, locals())
         self._core.records.sync()
         self._core.refuse_other_settings()
         settings = self._core.settings

@@ -69,11 +69,15 @@ class Verdict:
 
     def reliability(self, x: Mapping[str, Any], samples: int) -> Reliability:
         """Return what `Study.reliability` does."""
+        return self._in_names(self.assess(x, samples=samples))
+
+    def assess(self, x: Mapping[str, Any], **options: int) -> Assessment:
+        """Return the model's assessment of a nominal design."""
         designs = self.tolerances.designs
         for name in x.keys() & self.tolerances.conditions.keys() if isinstance(x, Mapping) else ():
             raise ValueError(f"{name!r} is a condition, which nobody chooses. Leave it out of x.")
         point = self.history.tensor(np.array(designs.encode(designs.numbers(x))))
-        return self._in_names(self.problem.assess(point, samples=samples))
+        return self.problem.assess(point, **options)
 
     def design_of(self, assessment: Assessment) -> NominalDesign:
         objectives, reliability = self.settings.objectives, self._in_names(assessment)

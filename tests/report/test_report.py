@@ -17,6 +17,9 @@ from tests.support.training import tune
 
 QUESTIONS = [
     "What is the best design?",
+    "What holds it back?",
+    "How sure is it?",
+    "What should be done next?",
     "Is it feasible?",
     "Was the cheap model worth using?",
     "Can the surrogate be trusted?",
