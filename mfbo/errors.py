@@ -18,7 +18,7 @@ class StorageError(OSError, ValueError):
 
 
 class StudyWarning(UserWarning):
-    """A study goes on or ends in order, but not as its user may expect."""
+    """Something unexpected has happened to a study, but no result was lost."""
 
 
 class FallbackWarning(StudyWarning):

@@ -270,9 +270,9 @@ def test_on_a_gpu_searches_get_thousands_of_points_and_models_thousands_of_runs(
 
 def test_a_tensor_that_a_move_leaves_behind_is_caught():
     criterion = EVERY["LogVFEEI"](fixed_model())
-    weights = criterion.model._solved()[0].posterior.sites.weights
+    weights = criterion.model._solved()[0].posterior.train_points.weights
     with SimulatedDevice() as device:
-        vars(criterion.to(DEVICE).model._solved()[0].posterior.sites)["weights"] = weights
+        vars(criterion.to(DEVICE).model._solved()[0].posterior.train_points)["weights"] = weights
         assert one_generation(PSO(), criterion, device)
 
 

@@ -58,7 +58,7 @@ class Criterion(AnalyticAcquisitionFunction):
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Name the `m x (d+1)` points whose results are still to come."""
-        pending = None if X_pending is None else X_pending.to(self.view.sites)
+        pending = None if X_pending is None else X_pending.to(self.view.train_points)
         AcquisitionFunction.set_X_pending(self, pending)
 
     @abstractmethod
@@ -68,7 +68,7 @@ class Criterion(AnalyticAcquisitionFunction):
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x (d+1)` candidates; return `batch` values."""
-        scores = self.scores(X.to(self.view.sites.dtype))
+        scores = self.scores(X.to(self.view.train_points.dtype))
         if not self._scores_are_logs:
             return scores.sum(-1)
         total = scores.squeeze(-1) if X.shape[-2] == 1 else scores.logsumexp(-1)
@@ -85,18 +85,24 @@ class Criterion(AnalyticAcquisitionFunction):
         return total
 
     def _distance(self, X: Tensor, level: Tensor, *, farthest: bool = False) -> Tensor:
-        """Return the `... x q` distances to a level's nearest site, pending or earlier point."""
+        """Return the `... x q` distances to a level's nearest training, pending or earlier point."""
         view = self.view
         signed = torch.neg if farthest else torch.positive
-        known = view.sites if self.X_pending is None else torch.cat([view.sites, self.X_pending])
+        known = (
+            view.train_points
+            if self.X_pending is None
+            else torch.cat([view.train_points, self.X_pending])
+        )
         x = view.unit(X)
-        sites = view.unit(known)
+        train_points = view.unit(known)
         level = level.unsqueeze(-1)
-        # The fast product only finds the site: near zero it has too few digits for the distance.
-        rough = signed(squared_distances(x.detach(), sites))
+        # The fast product only finds the point: near zero it has too few digits for the distance.
+        rough = signed(squared_distances(x.detach(), train_points))
         least, index = rough.masked_fill_(level != view.levels.index(known), torch.inf).min(-1)
         # At a level without any, a point is as far from the others as the cube allows.
-        gap = signed((x - sites[index]).square().sum(-1).where(least < torch.inf, x.shape[-1]))
+        gap = signed(
+            (x - train_points[index]).square().sum(-1).where(least < torch.inf, x.shape[-1])
+        )
         if X.shape[-2] > 1:
             among = signed((x.unsqueeze(-2) - x.unsqueeze(-3)).square().sum(-1))
             gap = gap.minimum(among.where((level == level.mT).tril(-1), torch.inf).amin(-1))
@@ -107,7 +113,7 @@ class Criterion(AnalyticAcquisitionFunction):
         prices = self._by_level("costs", costs, view)
         if not (prices > 0).all():
             raise ValueError(f"costs must be positive, but are {prices.tolist()}.")
-        return self.view.sites.new_tensor(prices[-1] / prices)
+        return self.view.train_points.new_tensor(prices[-1] / prices)
 
     def _by_level(self, name: str, values: Any, view: OutputView | None = None) -> np.ndarray:
         fidelities = list((view or self.view).levels.numbers)
@@ -123,8 +129,10 @@ class Criterion(AnalyticAcquisitionFunction):
         """Return the signed value to beat: `best_f`, by default the top level's best."""
         if best_f is None:
             return self.view.site_values(-1).max()
-        sites = self.view.sites
-        best = torch.as_tensor(best_f, dtype=sites.dtype, device=sites.device).reshape(())
+        train_points = self.view.train_points
+        best = torch.as_tensor(
+            best_f, dtype=train_points.dtype, device=train_points.device
+        ).reshape(())
         return best if self.maximize else -best
 
 

@@ -73,7 +73,7 @@ class _TopLevelCriterion(Criterion):
 class AugmentedEI(_TopLevelCriterion):
     """EI(mean_top - best_f, sigma_top) * rho(x, l) * CR(l) (Huang et al. 2006).
 
-    By default `best_f` is the top mean at the site, of any level, with the best lower bound.
+    By default `best_f` is the top mean at the training point with the best lower bound.
     The other arguments are as in `VFEEI`.
     """
 
@@ -81,7 +81,7 @@ class AugmentedEI(_TopLevelCriterion):
         if best_f is not None:
             return super()._incumbent(best_f)
         with torch.no_grad():
-            mean, sigma = self.view.mean_and_sigma(self.view.levels.at(self.view.sites))
+            mean, sigma = self.view.mean_and_sigma(self.view.levels.at(self.view.train_points))
         return mean[(mean - sigma).argmax()]
 
     def scores(self, X: Tensor) -> Tensor:
@@ -91,14 +91,16 @@ class AugmentedEI(_TopLevelCriterion):
 
 @with_input_constructor
 class VFPI(_TopLevelCriterion):
-    """P(top beats best_f) * rho(x, l) * CR(l) * prod(1 - R) over l's sites (Ruan et al. 2020).
+    """P(top beats best_f) * rho(x, l) * CR(l) * prod(1 - R) (Ruan et al. 2020).
+
+    The product is over the training points of level l.
 
     The arguments are as in `VFEEI`, but `best_f` is the top level's alone.
     """
 
     def scores(self, X: Tensor) -> Tensor:
         mean, sigma, log_factors = self._top_normal(X)
-        density = log_repulsion(self.view.correlation(X, self.view.sites))
+        density = log_repulsion(self.view.correlation(X, self.view.train_points))
         return log_cdf((mean - self.best) / sigma) + log_factors + density
 
 

@@ -45,7 +45,9 @@ class ConstraintViews(torch.nn.Module):
         self.views: Any = torch.nn.ModuleList(views)
         self.outputs = OutputViews([*objectives, *views])
         self.ranges = [k for k, pair in enumerate(limits.values()) if None not in pair]
-        normal = self.outputs.to_normal(view.sites.new_tensor(bounds).T)[:, len(objectives) :]
+        normal = self.outputs.to_normal(view.train_points.new_tensor(bounds).T)[
+            :, len(objectives) :
+        ]
         for name, values in zip(("lower", "upper"), normal, strict=True):
             self.register_buffer(name, values, persistent=False)
 

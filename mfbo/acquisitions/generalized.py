@@ -13,7 +13,8 @@ class GeneralizedEI(Criterion):
 
     A higher power explores more. The KSO-HIS paper calls this qEI, but its q is the power: this
     is not BoTorch's `qExpectedImprovement` of a batch. Pending points repel by the influence
-    function. `best_f` is by default the best top-level site; the rest is as in `VFEEI`.
+    function. `best_f` is by default the best top-level training point.
+    The rest is as in `VFEEI`.
     """
 
     _scores_are_logs = True

@@ -100,9 +100,9 @@ class LogLearningCurveEI(AcquisitionFunction):
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x (d+1)` designs with the shares to train them to; return `batch`."""
-        sites = self.forecasters[0].sites
-        own = distances(X[..., :-1].detach(), sites[:, :-1]) == 0
-        trained = (sites[:, -1] * own).amax(-1) * self.continues
+        train_points = self.forecasters[0].train_points
+        own = distances(X[..., :-1].detach(), train_points[:, :-1]) == 0
+        trained = (train_points[:, -1] * own).amax(-1) * self.continues
         return self.scores(X.squeeze(-2), trained.squeeze(-1))
 
     def scores(self, X: Tensor, trained: Tensor) -> Tensor:

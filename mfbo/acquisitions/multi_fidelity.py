@@ -1,4 +1,4 @@
-"""What the default's criteria share: how much a run at each fidelity would tell of the truth."""
+"""What the default's criteria share: how much a run at each fidelity says about the truth."""
 
 import math
 from abc import abstractmethod
@@ -60,7 +60,7 @@ class MultiFidelityCriterion(Criterion):
             OutputView(model, maximize=own, index=index, fidelity_feature=fidelity_feature)
             for index, own in zip(objectives[1:], maximize[1:], strict=True)
         ]
-        limits = as_limits(constraints, model.num_outputs, self.view.sites)
+        limits = as_limits(constraints, model.num_outputs, self.view.train_points)
         self.constraints = (
             ConstraintViews(model, limits, fidelity_feature, self.views) if limits else None
         )
@@ -80,7 +80,7 @@ class MultiFidelityCriterion(Criterion):
         if not callable(costs):
             ratios = self._cost_ratios(costs, self.views[self.widest])
             self.register_buffer("log_cost_ratio", ratios.log())
-        elif not (costs(self.view.sites) > 0).all():
+        elif not (costs(self.view.train_points) > 0).all():
             raise ValueError("The cost model must give positive costs, but does not at train_X.")
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -119,7 +119,7 @@ class MultiFidelityCriterion(Criterion):
     @property
     def gives(self) -> Tensor:
         """The `L x parts` mask of the levels that each part of the outputs has."""
-        return constant(self.given, self.view.sites.device, torch.bool)
+        return constant(self.given, self.view.train_points.device, torch.bool)
 
     def _forecasts(self, X: Tensor) -> Forecast:
         """Return the `... x q x outputs` forecasts."""
@@ -142,8 +142,8 @@ class MultiFidelityCriterion(Criterion):
         return self.constraints.hold_at(mean[..., self.count :])
 
     def _top_sites(self) -> Tensor:
-        sites = self.view.sites
-        return sites[self.view.levels.index(sites) == len(self.view.fidelities) - 1]
+        train_points = self.view.train_points
+        return train_points[self.view.levels.index(train_points) == len(self.view.fidelities) - 1]
 
     def _forecast(self, part: int, X: Tensor) -> Forecast:
         """Return what is known of a part's `... x k x q` outputs, given the points before each."""
@@ -193,7 +193,7 @@ class MultiFidelityCriterion(Criterion):
             )
         given = [tuple(value in view.levels.numbers for view in views) for value in fidelities]
         if self.view.is_range:  # what all cheap runs have left out comes from the top alone
-            cheap = [bool((view.levels.index(view.sites) == 0).any()) for view in views]
+            cheap = [bool((view.levels.index(view.train_points) == 0).any()) for view in views]
             given[0] = tuple(has or not any(cheap) for has in cheap)
         return tuple(given)
 

@@ -25,8 +25,8 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion, MultiObjectiveAnalyticAcquisi
     """ln of EHVI(x) * P(x) for a top run; for another, times D(x, l) * (cost_top / cost_l)^2.
 
     EHVI is the hypervolume that a top run at x is expected to add to the front, in closed form, and
-    P its chance to be feasible. D is the share of that gain whose doubt a run at l removes.
-    Each output's part in the doubt is what would be lost if it were one deviation worse. So a
+    P its chance to be feasible. D is the share of that gain's uncertainty that a run at l removes.
+    Each output's part in it is what would be lost if that output were one deviation worse. So a
     design whose gain is sure goes straight to the top. Choose a batch in turn (`sequential=True`).
 
     Args:
@@ -73,7 +73,7 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion, MultiObjectiveAnalyticAcquisi
             posterior_transform=None,
             fidelity_feature=fidelity_feature,
         )
-        signs = self.view.sites.new_tensor([view.weight for view in self.objectives])
+        signs = self.view.train_points.new_tensor([view.weight for view in self.objectives])
         self.register_buffer("signs", signs, persistent=False)
         with torch.no_grad():
             self.register_buffer("ref_point", self._reference(ref_point))
@@ -83,7 +83,7 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion, MultiObjectiveAnalyticAcquisi
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x (d+1)` candidates; return `batch` values."""
-        X = X.to(self.view.sites.dtype)
+        X = X.to(self.view.train_points.dtype)
         if X.shape[-2] == 1:
             return self.scores(X).squeeze(-1)
         if X.requires_grad:
@@ -159,9 +159,9 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion, MultiObjectiveAnalyticAcquisi
         return values[feasible]
 
     def _reference(self, given: Numbers | None) -> Tensor:
-        sites = self.view.sites
+        train_points = self.view.train_points
         given = [torch.nan] * self.count if given is None else given
-        point = torch.as_tensor(given, dtype=sites.dtype, device=sites.device)
+        point = torch.as_tensor(given, dtype=train_points.dtype, device=train_points.device)
         if point.shape != (self.count,) or point.isinf().any():
             raise ValueError(
                 f"ref_point needs a finite number for each of {self.count} objectives, "
@@ -169,7 +169,7 @@ class LogMultiFidelityEHVI(MultiFidelityCriterion, MultiObjectiveAnalyticAcquisi
             )
         if not point.isnan().any():
             return point.clone()
-        values, feasible = self._predicted(self.outputs.top_normal_mean(sites))
+        values, feasible = self._predicted(self.outputs.top_normal_mean(train_points))
         inferred = infer_reference(values[feasible] if feasible.any() else values, values)
         return point.where(~point.isnan(), self.signs * inferred)
 

@@ -124,7 +124,9 @@ class LogMultiFidelityEI(MultiFidelityCriterion):
         """Return the normal's value to beat or else minus infinity, and whether there is one."""
         if best_f is None:
             top = self._top_sites()
-            best = self._best_of(self.outputs.top_normal_mean(top if len(top) else self.view.sites))
+            best = self._best_of(
+                self.outputs.top_normal_mean(top if len(top) else self.view.train_points)
+            )
             return best, bool(best > -torch.inf)
         value = float(on_host(best_f).item() if isinstance(best_f, Tensor) else best_f)
         signed = value if self.maximize else -value

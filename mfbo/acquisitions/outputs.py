@@ -29,7 +29,7 @@ class OutputBatch(torch.nn.Module):
 
     @property
     def signs(self) -> Tensor:
-        return constant(self.weights, self.first.sites.device)
+        return constant(self.weights, self.first.train_points.device)
 
     def believe(self, X: Tensor | None) -> None:
         self.latent = self.finished if X is None else self.finished.believing(*self._query(X))

@@ -13,8 +13,9 @@ from mfbo.acquisitions.base import Criterion, with_input_constructor
 class POMC(Criterion):
     """The predicted gain over `reference`, times 1 - delta where positive and delta where not.
 
-    delta is the distance to the farthest site less that to the nearest, over the diagonal of the
-    unit cube, so a point away from the sites and pending points scores higher. `reference` is by
+    delta is the distance to the farthest training point less that to the nearest, over the diagonal
+    of the unit cube. So a point away from the training and pending points scores higher.
+    `reference` is by
     default the median top-level value; the paper's is 0. The rest is as in `VFEEI`.
     """
 

@@ -13,12 +13,12 @@ class VFEEI(Criterion):
     """EI(mean_l - best_l, |beta| sigma_l) * CR(l) * dist(x, l), for a point x at level l.
 
     Each level improves on its own best value. CR(l) is the top level's cost over level l's, and
-    dist the distance on the unit cube to the nearest site or pending point of that level.
+    dist the distance on the unit cube to the nearest training or pending point of that level.
 
     Args:
         model: A `HierarchicalKriging`, or a BoTorch GP with a fidelity column.
         costs: `L`, the cheapest level first.
-        best_f: `L`; by default each level's best predicted value among its sites.
+        best_f: `L`; by default each level's best predicted value at its training points.
         distance: False drops dist, the paper's VFEEI-D. Pending points then repel by the
             influence function.
         maximize: False looks for the least value.
@@ -44,11 +44,11 @@ class VFEEI(Criterion):
         super().__init__(model, maximize, posterior_transform, X_pending, fidelity_feature)
         self.distance = distance
         self.register_buffer("log_cost_ratio", self._cost_ratios(costs).log())
-        levels = torch.arange(len(self.view.fidelities), device=self.view.sites.device)
+        levels = torch.arange(len(self.view.fidelities), device=self.view.train_points.device)
         if best_f is None:
             best = torch.stack([self.view.site_values(k).max() for k in range(len(levels))])
         else:
-            given = self.view.sites.new_tensor(self._by_level("best_f", best_f))
+            given = self.view.train_points.new_tensor(self._by_level("best_f", best_f))
             best = given if maximize else -given
         self.register_buffer("best", self.view.to_normal(best, levels))
 

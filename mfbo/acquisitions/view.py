@@ -36,7 +36,7 @@ LEAST_REACH = 1e-30  # which keeps logs finite where a level has no bearing on t
 class OutputView(torch.nn.Module):
     """Views output `index`, or else what `transform` makes of all. Points are `... x q x (d+1)`.
 
-    `sites` holds the `n x (d+1)` training inputs, and `fidelities` the `L` levels' values.
+    `train_points` holds the `n x (d+1)` training inputs, and `fidelities` the `L` levels' values.
     """
 
     def __init__(
@@ -63,15 +63,17 @@ class OutputView(torch.nn.Module):
         is_own = isinstance(self.gp, Surrogate | FormulaModel)
         self.own = Output(self.gp, self.index) if is_own else None
         self.fast = self.own is not None and self.own.is_fast and not transform
-        self.sites = self.own.sites if self.own else _training_inputs(self.gp)
-        if self.sites.dim() > 2:
+        self.train_points = self.own.train_points if self.own else _training_inputs(self.gp)
+        if self.train_points.dim() > 2:
             raise UnsupportedError("mfbo's acquisitions need a model without batch dimensions.")
         if (inner := getattr(self.gp, "input_transform", None)) and inner.is_one_to_many:
             raise UnsupportedError(
                 f"{type(inner).__name__} makes several points of each, which mfbo's acquisitions "
                 "cannot score. Use a Monte Carlo acquisition of BoTorch's, with a risk measure."
             )
-        self.levels = self.own.levels if self.own else Levels.of(self.sites, fidelity_feature)
+        self.levels = (
+            self.own.levels if self.own else Levels.of(self.train_points, fidelity_feature)
+        )
         self.is_exact = type(self.gp) is FormulaModel  # and not a formula of modelled outputs
         self.is_range = isinstance(self.levels, Range)
         self.believed: Latent | None = None
@@ -96,15 +98,17 @@ class OutputView(torch.nn.Module):
         self.believed = None if X is None else self.own.latent.believing(*self.own.query(X))
 
     def site_values(self, level: int) -> Tensor:
-        """Return a level's means at its `n` sites, or if it has none, at those of all levels."""
-        own = self.sites[self.levels.index(self.sites) == level % len(self.fidelities)]
+        """Return a level's means at its `n` training points, or at all if it has none."""
+        own = self.train_points[
+            self.levels.index(self.train_points) == level % len(self.fidelities)
+        ]
         with torch.no_grad():
-            return self.mean(own if len(own) else self.levels.at(self.sites, level))
+            return self.mean(own if len(own) else self.levels.at(self.train_points, level))
 
     def spread(self) -> float:
-        """Return the size of the values at the sites, which is never 0."""
+        """Return the size of the values at the training points, which is never 0."""
         with torch.no_grad():
-            return output_size(self.mean(self.sites))
+            return output_size(self.mean(self.train_points))
 
     @cached_property
     def reach(self) -> Tensor:
@@ -220,7 +224,9 @@ class OutputView(torch.nn.Module):
     def unit(self, X: Tensor) -> Tensor:
         """Return the `... x d` inputs, scaled so that the model's box has sides of 1."""
         inputs = self.levels.inputs
-        centre, span = self.own.input_range() if self.own else input_range(inputs(self.sites), None)
+        centre, span = (
+            self.own.input_range() if self.own else input_range(inputs(self.train_points), None)
+        )
         return (inputs(X) - centre) / span
 
     def correlation(self, X: Tensor, others: Tensor) -> Tensor:
@@ -268,8 +274,10 @@ class OutputView(torch.nn.Module):
         return mean, covariance, (observed - variance).clamp_min(0)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if fn(self.sites) is not self.sites:  # BoTorch's analytic acquisitions call `to` often
-            for name in ("sites", "levels", "believed"):
+        if (
+            fn(self.train_points) is not self.train_points
+        ):  # BoTorch's analytic acquisitions call `to` often
+            for name in ("train_points", "levels", "believed"):
                 setattr(self, name, map_tensors(getattr(self, name), fn))
             for name in ("reach", "warp"):
                 vars(self).pop(name, None)
@@ -291,8 +299,10 @@ def _training_inputs(model: Model) -> Tensor:
             f"This criterion needs the training inputs, and {type(model).__name__} has no "
             "train_inputs. Use an exact GP, such as SingleTaskGP or mfbo's HierarchicalKriging."
         )
-    sites = model._original_train_inputs if model._has_transformed_inputs else model.train_inputs[0]
-    return sites[0] if model.num_outputs > 1 else sites  # a copy for each output
+    train_points = (
+        model._original_train_inputs if model._has_transformed_inputs else model.train_inputs[0]
+    )
+    return train_points[0] if model.num_outputs > 1 else train_points  # a copy for each output
 
 
 def _kernel_correlation(model: Model, X: Tensor, others: Tensor) -> Tensor:

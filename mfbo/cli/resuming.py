@@ -26,7 +26,7 @@ def note_solver(records: Records, solver: Solver, old_runs: str | None) -> None:
     changed += [name for name in before.keys() ^ now.keys() if before and "template of" in name]
     change = records.trial_set.questions.open_change
     repeat = None if change is None or change.repeat is None else records.find(change.repeat)
-    if changed and repeat and not notes_of(repeat).void:  # it tells of a solver that is gone
+    if changed and repeat and not notes_of(repeat).void:  # it comes from a solver that is gone
         records.retract(repeat)
     if changed or (change and (repeat is None or repeat.state == "failed")):
         _store_change(records, now, " and ".join(changed), may_repeat=old_runs is None)

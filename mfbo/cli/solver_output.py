@@ -71,7 +71,7 @@ def check_log(text: str, needed: Sequence[str], harmless: Sequence[str]) -> None
     """Raise `ValueError` if a log that does not hold the results reports an error."""
     log = _Log(text, needed, {}, harmless)
     at = log.errors.lasting_in(log.lines)
-    if at is None and log.objects.texts:  # of many, the earlier ones tell of single steps
+    if at is None and log.objects.texts:  # of many, the earlier ones belong to single steps
         at = log.errors.first_among(log.objects, len(log.objects.texts) - 1)
     if at is not None:
         raise log.refusal(at, f"reports an error{_IF_HARMLESS}")

@@ -11,7 +11,7 @@ TOLERANCES, NO_OBJECTIVE = "tolerances", "a study without an objective"
 DEFAULT_ALONE = STEPS, RANGE, FRONTS, TOLERANCES, NO_OBJECTIVE
 # Of the top's cost. A cheap level must be learned, and its error too: the default runs no level
 # that costs more, since that would save nothing.
-DEAREST = 0.35
+MAX_COST_SHARE = 0.35
 
 
 class Entry(NamedTuple):

@@ -134,9 +134,9 @@ class CompositeModel(FormulaModel):
 
     def __init__(self, function: Formula, parts: Surrogate) -> None:
         output, count = Output(parts), parts.num_outputs
-        x, level = output.query(output.sites)
+        x, level = output.query(output.train_points)
         y = function(x, parts.train_targets.view(count, -1).T).nan_to_num(0.0, 0.0, 0.0)
-        super().__init__(lambda _: y, output.sites, output.levels)
+        super().__init__(lambda _: y, output.train_points, output.levels)
         low, high, size = float(y.min()), float(y.max()), output_size(y)
         limits = low - _BEYOND * size, high + _BEYOND * size
         rows = Rows(x, level, y, 0 * y)

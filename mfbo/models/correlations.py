@@ -45,17 +45,17 @@ class Stationary:
     def coefficients(self) -> Coefficients | None:
         return None if self.gaussian else coefficients_of(self.kernel_index[..., None, None])
 
-    def with_sites(self, sites: Tensor, starts: tuple[int, ...]) -> CorrelationWithSites:
-        """Return the correlations with `... x n x D` sites, side by side from each term's start."""
+    def with_sites(self, train_points: Tensor, starts: tuple[int, ...]) -> CorrelationWithSites:
+        """Return the correlations with `... x n x D` training points, one term after another."""
         factors = self.kernel_index.shape[-2]
         starts *= factors
 
         def by_site(by_term: Tensor) -> Tensor:
             columns = zip(by_term.split(1, dim=-1), starts, strict=True)
-            count = sites.shape[-2]
+            count = train_points.shape[-2]
             return torch.cat([own.expand(*own.shape[:-1], count - k) for own, k in columns], -1)
 
-        centred = (sites - self.centre).mT
+        centred = (train_points - self.centre).mT
         repeated = torch.cat([centred[..., start:] for start in starts], dim=-1)
         precision = by_site(self.lengthscale.flatten(-3, -2).mT ** -2)
         scaled = precision * repeated
@@ -70,7 +70,7 @@ class Stationary:
 
 @dataclass(frozen=True)
 class _StationaryWithSites:
-    """One matrix product gives the squared distances to all sites, under all length scales."""
+    """One matrix product gives the squared distances to the training points for all terms."""
 
     centre: Tensor
     matrix: Tensor  # ... x 2D x FM, which multiplies [x^2, x]
@@ -106,8 +106,8 @@ class UserKernels:
         """Return the `... x q x T` values of each of `... x q x d` inputs with itself."""
         return self._each(inputs, inputs, diag=True).mT
 
-    def with_sites(self, sites: Tensor, starts: tuple[int, ...]) -> CorrelationWithSites:
-        return _UserKernelsWithSites(self, sites, starts)
+    def with_sites(self, train_points: Tensor, starts: tuple[int, ...]) -> CorrelationWithSites:
+        return _UserKernelsWithSites(self, train_points, starts)
 
     def _each(self, a: Tensor, b: Tensor, *, diag: bool) -> Tensor:
         batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2], self.index.shape)
@@ -127,11 +127,11 @@ class UserKernels:
 @dataclass(frozen=True)
 class _UserKernelsWithSites:
     kernels: UserKernels
-    sites: Tensor
+    train_points: Tensor
     starts: tuple[int, ...]
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        by_term = zip(self.kernels(inputs, self.sites).unbind(-3), self.starts, strict=True)
+        by_term = zip(self.kernels(inputs, self.train_points).unbind(-3), self.starts, strict=True)
         return torch.cat([values[..., start:] for values, start in by_term], dim=-1)
 
 

@@ -26,15 +26,19 @@ class CurveForecaster(torch.nn.Module):
 
     def __init__(self, model: LearningCurveGP, X_pending: Tensor | None = None) -> None:
         super().__init__()
-        self.model, self.sites, (self.latent,) = model, model.train_inputs[0], model._solved()
+        self.model, self.train_points, (self.latent,) = (
+            model,
+            model.train_inputs[0],
+            model._solved(),
+        )
         if model.num_outputs == 1:
             self.latent = map_tensors(self.latent, lambda part: part.unsqueeze(0))
         if X_pending is not None:
-            self.sites = torch.cat([self.sites, X_pending])
+            self.train_points = torch.cat([self.train_points, X_pending])
             self.latent = self.latent.believing(*model._query(X_pending.unsqueeze(0)))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.sites, self.latent = map_tensors((self.sites, self.latent), fn)
+        self.train_points, self.latent = map_tensors((self.train_points, self.latent), fn)
         return super()._apply(fn, recurse)
 
 

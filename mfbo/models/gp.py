@@ -259,7 +259,7 @@ class GaussianProcess(ProcessModel, FantasizeMixin):
         self._clear_cache()
 
     def _queries(self, X: Tensor) -> list[tuple[Latent, Tensor, Tensor, Any]]:
-        """Return each member's process, inputs and levels, and the variance that no run tells of.
+        """Return each member's process, inputs and levels, and the variance that no run explains.
 
         That is the variance of a fidelity beyond the model's own, which no level can stand for.
         """
@@ -322,7 +322,7 @@ class GaussianProcess(ProcessModel, FantasizeMixin):
                 )
                 posterior = (fitted.output(0) if self._num_outputs == 1 else fitted).posterior
                 mean, columns = (
-                    posterior.trend(posterior.sites.correlations(rows.x), rows.level)[0],
+                    posterior.trend(posterior.train_points.correlations(rows.x), rows.level)[0],
                     None,
                 )
         else:

@@ -6,7 +6,7 @@ import torch
 
 from mfbo.models.factor import Factor, cholesky
 from mfbo.models.posterior import Posterior, prior_covariance
-from mfbo.models.process import Process, Sites
+from mfbo.models.process import Process, TrainingPoints
 from mfbo.models.rows import Rows
 from mfbo.models.trends import Trend
 
@@ -27,16 +27,16 @@ def condition(
     # An optimum is sought among the extreme values, so those stay exact.
     kept, rest = replace(rows, y=trend.design(rows)[0]).split(most, extremes=most // 10)
     points = process.at(kept.x, kept.level)
-    sites = Sites.of(process, points, process.starts(kept.counts))
+    train_points = TrainingPoints.of(process, points, process.starts(kept.counts))
     variance = process.term_variance(points)
-    factor = Factor(cholesky(prior_covariance(process, sites, points), variance, nugget)[0])
+    factor = Factor(cholesky(prior_covariance(process, train_points, points), variance, nugget)[0])
 
     own = 1 / (kept.noise + process.noise(kept.level) + nugget * variance)
     precision, weighted = own.diag_embed(), (own * kept.y).unsqueeze(-2)
     for start in range(0, len(rest), _SLICE):
         part = rest[start : start + _SLICE]
         at = process.at(part.x, part.level)
-        explained = factor.whiten(sites.covariance(at))
+        explained = factor.whiten(train_points.covariance(at))
         left = (process.variance(at) - explained.square().sum(-1)).clamp_min(0)
         left = left + part.noise + process.noise(part.level) + nugget * process.term_variance(at)
         A = factor.unwhiten(explained)

@@ -61,7 +61,7 @@ def correlation(s: Tensor, kernel: Coefficients | None) -> Tensor:
         return _in_place(s, kernel)[0]
     if kernel is None:
         return torch.threshold(-0.5 * s, _LEAST_EXPONENT, _LEAST_EXPONENT).exp()
-    # Only the value is raised, so that the derivatives at a site are those just beside it.
+    # Only the value is raised, so that derivatives at a training point are those just beside it.
     s = s + (_NEAREST - s.detach()).clamp_min(0)
     linear = s.sqrt() * kernel.linear
     decay = torch.threshold(

@@ -149,7 +149,7 @@ def _fidelity_values(column: np.ndarray, declared: Sequence[float] | Tensor | No
     """Return the `L` fidelities, cheapest first: as declared, or the column's values in order."""
     if declared is None:
         values = np.unique(column)
-        # Levels have several runs each, apart from the two dearest. An input's values have one.
+        # Levels have several runs each, apart from the two highest. An input's values have one.
         rows = column.shape[-1]
         sparse = len(values) > 3 and rows < 3 * (len(values) - 2)
         if sparse or len(values) > _MOST_INFERRED_LEVELS:

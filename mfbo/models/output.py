@@ -42,7 +42,7 @@ class Output:
         return "outcome_transform" not in self.model._modules
 
     @property
-    def sites(self) -> Tensor:
+    def train_points(self) -> Tensor:
         """The `n x (d+1)` training inputs."""
         return self.model.train_inputs[0]
 
@@ -83,5 +83,5 @@ class Output:
     def input_range(self) -> tuple[Tensor, Tensor]:
         """Return the `d` centre and span of the model's box, in the units of its raw inputs."""
         if hasattr(self.model, "input_transform") or isinstance(self.model, FormulaModel):
-            return input_range(self.levels.inputs(self.sites), None)
+            return input_range(self.levels.inputs(self.train_points), None)
         return self.model._centre, self.model._span

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfbo.models.factor import Factor, cholesky
-from mfbo.models.process import Points, Process, Sites
+from mfbo.models.process import Points, Process, TrainingPoints
 from mfbo.models.rows import Rows
 from mfbo.models.tensors import affine, entries_at_once, folded, product, unfolded
 from mfbo.models.trends import Estimate, Trend
@@ -26,7 +26,7 @@ class Posterior:
     rows: Rows  # whose noise is all that they have, known and learned
     starts: tuple[int, ...]
     nugget: Tensor  # 1, the share of the prior variance that was added to the diagonal
-    sites: Sites
+    train_points: TrainingPoints
     factor: Factor
     trend: Trend
     estimate: Estimate
@@ -38,17 +38,17 @@ class Posterior:
     ) -> Posterior:
         """Condition on rows in the levels' order. Their noise may have an `n x n` `root` too."""
         starts, points = process.starts(rows.counts), process.at(rows.x, rows.level)
-        sites = Sites.of(process, points, starts)
+        train_points = TrainingPoints.of(process, points, starts)
         rows = replace(rows, noise=rows.noise + process.noise(rows.level))
-        covariance = prior_covariance(process, sites, points)
+        covariance = prior_covariance(process, train_points, points)
         noise = rows.noise.diag_embed() if root is None else root @ root.mT
         variance = process.term_variance(points)
         lower, used = cholesky(
             covariance + noise, variance, torch.full_like(variance[..., :1], nugget)
         )
         factor = Factor(lower)
-        fitted = trend.fitted(rows, factor, sites, points)
-        return cls(process, rows, starts, used, sites, factor, *fitted, root)
+        fitted = trend.fitted(rows, factor, train_points, points)
+        return cls(process, rows, starts, used, train_points, factor, *fitted, root)
 
     def extend(self, new: Rows) -> Posterior:
         """Condition on more rows, whose noise is the known part alone, with the factor so far."""
@@ -56,12 +56,21 @@ class Posterior:
         new = replace(new, noise=new.noise + process.noise(new.level))
         block = process.covariance(added, added) + new.noise.diag_embed()
         variance = process.term_variance(added)
-        factor = self.factor.extend(self.sites.covariance(added), block, variance, self.nugget)
+        factor = self.factor.extend(
+            self.train_points.covariance(added), block, variance, self.nugget
+        )
         rows = self.rows + new
         points = process.at(rows.x, rows.level)
-        sites = Sites.of(process, points, self.starts)
-        trend, estimate = self.trend.fitted(rows, factor, sites, points)
-        return replace(self, rows=rows, sites=sites, factor=factor, trend=trend, estimate=estimate)
+        train_points = TrainingPoints.of(process, points, self.starts)
+        trend, estimate = self.trend.fitted(rows, factor, train_points, points)
+        return replace(
+            self,
+            rows=rows,
+            train_points=train_points,
+            factor=factor,
+            trend=trend,
+            estimate=estimate,
+        )
 
     def mean(self, x: Tensor, level: Tensor | int) -> Tensor:
         """Return the `... x q` mean, which needs no triangular solve."""
@@ -133,14 +142,16 @@ class Posterior:
         return white @ white.mT - of_trend @ of_trend.mT
 
     def _mean(self, points: Points, level: Tensor | int) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Return the mean, the prior covariance with the sites, and the trend's columns."""
-        correlations = self.sites.correlations(points.inputs)
-        cross = self.sites.covariance(points, correlations)
+        """Return the mean, the covariance with the training points, and the trend's columns."""
+        correlations = self.train_points.correlations(points.inputs)
+        cross = self.train_points.covariance(points, correlations)
         trend, columns = self.trend(correlations, level)
         return trend + product(cross, self.estimate.gamma).squeeze(-1), cross, columns
 
     def _points_at_once(self, x: Tensor) -> int:
-        return max(entries_at_once(x.device) // self.sites.weights[..., 0, :].numel(), _FEWEST)
+        return max(
+            entries_at_once(x.device) // self.train_points.weights[..., 0, :].numel(), _FEWEST
+        )
 
     def _pointwise(
         self, function: Callable[..., tuple[Tensor, ...]], x: Tensor, level: Tensor | int
@@ -163,12 +174,12 @@ class Posterior:
         return tuple(results)
 
 
-def prior_covariance(process: Process, sites: Sites, points: Points) -> Tensor:
-    """Return the `n x n` covariance of the points that are the sites, with an exact diagonal."""
-    size = max(entries_at_once(points.inputs.device) // sum(sites.widths), 256)
+def prior_covariance(process: Process, train_points: TrainingPoints, points: Points) -> Tensor:
+    """Return the `n x n` prior covariance of the training points, with an exact diagonal."""
+    size = max(entries_at_once(points.inputs.device) // sum(train_points.widths), 256)
     slices = [part.split(size, dim=-2) for part in points if part is not None]
     covariance = torch.cat(
-        [sites.covariance(Points(*own)) for own in zip(*slices, strict=True)], -2
+        [train_points.covariance(Points(*own)) for own in zip(*slices, strict=True)], -2
     )
     covariance.diagonal(dim1=-2, dim2=-1).copy_(process.variance(points))
     return covariance

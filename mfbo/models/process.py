@@ -72,7 +72,7 @@ class Process(ABC):
 
 
 @dataclass(frozen=True)
-class Sites:
+class TrainingPoints:
     """The training points, prepared for few tensor operations in each prediction.
 
     Term t reaches only the last `widths[t]` of the n rows, and M is the sum of those widths.
@@ -84,7 +84,7 @@ class Sites:
     features: Tensor | None  # ... x P x n
 
     @classmethod
-    def of(cls, process: Process, points: Points, starts: tuple[int, ...]) -> Sites:
+    def of(cls, process: Process, points: Points, starts: tuple[int, ...]) -> TrainingPoints:
         widths = tuple(points.inputs.shape[-2] - start for start in starts)
         # A term may have no rows, and older releases of torch cannot pad an empty tensor.
         identity = indicators(
@@ -99,7 +99,7 @@ class Sites:
         return cls(correlations, widths, torch.cat(blocks, dim=-1), features)
 
     def covariance(self, points: Points, correlations: Tensor | None = None) -> Tensor:
-        """Return the `... x q x n` prior covariance of points with the sites."""
+        """Return the `... x q x n` prior covariance of points with the training points."""
         if correlations is None:
             correlations = self.correlations(points.inputs)
         total = correlations * product(points.weights, self.weights)

@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mfbo.models.factor import Factor
-from mfbo.models.process import Points, Sites
+from mfbo.models.process import Points, TrainingPoints
 from mfbo.models.rows import Rows
 from mfbo.models.tensors import affine, indicators, indices, join, product
 from mfbo.models.trends import Estimate, LevelConstants, Trend, least_squares
@@ -29,7 +29,7 @@ PUBLISHED_TRENDS = ("centred", "uncentred", "affine")
 
 @dataclass(frozen=True)
 class PublishedTrend:
-    """Once fitted, its L values and p columns are affine in the M correlations with the sites."""
+    """Its L values and p columns are affine in the M correlations with the training points."""
 
     kind: str
     levels: LevelConstants
@@ -48,11 +48,14 @@ class PublishedTrend:
         return (values * own).sum(-1), columns * product(own, self.owners)
 
     def fitted(
-        self, rows: Rows, factor: Factor, sites: Sites, points: Points
+        self, rows: Rows, factor: Factor, train_points: TrainingPoints, points: Points
     ) -> tuple[Trend, Estimate]:
         """The levels are independent, so each pass leaves the estimates below it as they were."""
-        at_sites, means = sites.correlations(points.inputs), self.levels.sample_means(rows)
-        matrix, bias = torch.zeros_like(sites.weights.mT[..., :1]), means[..., :1]  # those of mu
+        at_sites, means = train_points.correlations(points.inputs), self.levels.sample_means(rows)
+        matrix, bias = (
+            torch.zeros_like(train_points.weights.mT[..., :1]),
+            means[..., :1],
+        )  # those of mu
         residual = torch.zeros_like(rows.y)
         blocks, values, columns, slopes = [], [], [], []
         owners: list[int] = []
@@ -78,8 +81,10 @@ class PublishedTrend:
                 offset.unsqueeze(-1) + bias @ coefficients,
             )
             values.append((matrix, bias))
-            by_site = torch.cat([estimate.gamma[..., len(rows) - k :, :] for k in sites.widths], -2)
-            matrix = matrix + by_site * sites.weights[..., j, :, None].square()
+            by_site = torch.cat(
+                [estimate.gamma[..., len(rows) - k :, :] for k in train_points.widths], -2
+            )
+            matrix = matrix + by_site * train_points.weights[..., j, :, None].square()
 
         matrix, bias = (
             join(same, dim=-1, trailing=2) for same in zip(*values, *columns, strict=True)

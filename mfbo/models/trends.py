@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mfbo.models.factor import Factor, cholesky
-from mfbo.models.process import Points, Sites
+from mfbo.models.process import Points, TrainingPoints
 from mfbo.models.rows import Rows
 from mfbo.models.tensors import indicators, indices, product
 
@@ -29,7 +29,7 @@ class Trend(Protocol):
         """Return the `... x q` trend and its `... x q x p` columns, once it is `fitted`."""
 
     def fitted(
-        self, rows: Rows, factor: Factor, sites: Sites, points: Points
+        self, rows: Rows, factor: Factor, train_points: TrainingPoints, points: Points
     ) -> tuple[Trend, Estimate]:
         """Return the trend whose coefficients are estimated from these rows."""
 

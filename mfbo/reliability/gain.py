@@ -87,7 +87,7 @@ class LogReliabilityGain(AcquisitionFunction):
             size = response.view.top_normal(X)[1].square().mean().sqrt()
             self._targets.append(_Target(response, X, error / size))
         if not self._targets:
-            raise ValueError("Every measure is certain, so no run could teach anything.")
+            raise ValueError("Every Measure has certain=True, so no run can reduce an error.")
         self.deciding = torch.cat([target.points for target in self._targets])
 
     @t_batch_mode_transform(expected_q=1)

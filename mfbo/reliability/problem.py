@@ -247,6 +247,6 @@ class ReliabilityProblem:
 
     def _best_first(self, points: Tensor, values: Tensor, aim: Aim) -> Tensor:
         objectives, limits = values.tensor_split([len(self.objectives)], -1)
-        # A small violation is cheap here, since a descent will mend it.
+        # A small violation is cheap here, since a descent will remove it.
         limits = limits / self.spreads[len(self.objectives) :] / 30
         return points[merit((objectives - aim.offset) / aim.scale, limits).argsort()]

@@ -211,7 +211,7 @@ class Diagnostics:
         rows = history.runs.done & ~np.isnan(y) & (history.runs.level == level)
         placed = set(history.runs.trial[history.runs.done].tolist())
         if not (top := [trial for trial in top if trial.id in placed]) or not rows.any():
-            raise TooFewRuns("The space has no place for the runs that could be compared.")
+            raise TooFewRuns("The runs that could be compared lie outside the study's space.")
         model = fit_model(history, rows, y, noisy=history.noisy, warp=True)
         X = history.X.new_tensor([space.encode(space.numbers(trial.x)) for trial in top])
         means = model.moments(history.inputs(history.domain.features(X), level))[0].tolist()

@@ -44,9 +44,10 @@ class TrialContext:
         return self._folder
 
     def steps(self) -> Iterator[int]:
-        """Count the steps to train: from 1 or after `previous`, until the study stops this run.
+        """Yield the numbers of the steps to train, until the study pauses or stops this run.
 
-        A function that leaves the loop by itself has finished its training early.
+        The first is 1, or the step after that of `previous`. If your function leaves the loop by
+        itself, its training counts as finished.
         """
         return self._step_loop().steps()
 
@@ -55,7 +56,7 @@ class TrialContext:
         self._step_loop().report(outputs)
 
     def checkpoint(self) -> None:
-        """Say that `folder` now holds the state after the last report. It is copied at once.
+        """Mark the files in `folder` as the state after the last report. They are copied at once.
 
         If the run is then killed or raises, a new trial goes on from that state, which it finds in
         `previous.folder`.

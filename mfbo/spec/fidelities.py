@@ -15,9 +15,9 @@ _MOST_STEPS = 1_000_000
 
 @dataclass(frozen=True)
 class Steps:
-    """As `fidelities`: a training of `count` steps, such as epochs, each of which costs 1.
+    """A training of `count` steps, such as epochs, which cost 1 each. Pass it as `fidelities`.
 
-    A run reports as it goes, and the study stops one that lags.
+    A run reports its result after each step, and the study stops the runs that fall behind.
 
     Args:
         score: Which report is a run's result: its `"last"`, or its `"best"`.

@@ -11,15 +11,15 @@ _PARTS = 32  # into which the search divides a range: neighbours then differ lit
 
 @dataclass(frozen=True)
 class FidelityRange:
-    """As `fidelities`: any value from `cheapest` to `truth`, such as a mesh size or a data share.
+    """A continuous fidelity, such as a mesh size or a share of the data. Pass it as `fidelities`.
 
     Args:
         cheapest: The end at which runs cost least. It may be the larger number.
         truth: The other end. The result comes from a run there.
         log: Whether equal factors are equal steps along the range, as for a mesh size.
         integer: Whether it takes whole numbers alone.
-        cost: Of a run at each end; in between it grows by equal factors. Without it, costs are
-            measured run times and the budget is in seconds.
+        cost: The cost of a run at each end. In between it grows geometrically. By default it is
+            the measured run time, and the budget is in seconds.
     """
 
     cheapest: float

@@ -274,7 +274,7 @@ class Formula(Expression):
         return super()._derived(name, formula)
 
     def _unknown(self, name: str) -> Term:
-        # A slip would else show only after a run had been paid for.
+        # A misspelt name would otherwise show only after a run had been paid for.
         alike = get_close_matches(name, self._variables, n=1, cutoff=0.8)
         if alike and name not in self._quoted:
             raise self._refusal(

@@ -161,7 +161,9 @@ class Tolerances:
                     f"{suggestion(name, self.random)}"
                 )
             if names[0] == names[1] or sum({a, b} == {*names} for a, b, _ in pairs) > 1:
-                raise ValueError(f"correlations must name each pair once, and not {names} so.")
+                raise ValueError(
+                    f"correlations must name each pair of two inputs once, but has {names}."
+                )
             if not (is_finite(value) and -1 < value < 1):
                 raise ValueError(
                     f"The correlation of {names} must lie between -1 and 1, not {value!r}."
@@ -209,7 +211,7 @@ class Tolerances:
             for name in sorted(rule.names & names):
                 what = "The rule" if rule.of is None else f"The condition of {rule.of!r},"
                 raise ValueError(
-                    f"{what} {rule.text!r} names {name!r}, which nobody can choose exactly. "
+                    f"{what} {rule.text!r} names {name!r}, which scatters or is a condition. "
                     "To limit it, write a formula in derived, and name that in constraints."
                 )
 

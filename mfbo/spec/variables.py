@@ -19,8 +19,8 @@ class Real:
     """A real number from `low` to `high`, which is fixed if they are equal.
 
     Args:
-        log: Whether ratios matter rather than differences.
-        unit: Shown in plots and reports.
+        log: Whether to search on a logarithmic scale.
+        unit: Its unit, such as `"mm"`. Reports show it, and values from tables are converted to it.
         step: With it, the values are `low`, `low + step` and so on, up to `high`.
         when: A comparison of other variables, such as `'optimizer == "sgd"'`. Where it does not
             hold, this one is inactive and absent from `x`.

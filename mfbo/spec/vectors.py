@@ -17,8 +17,8 @@ class Curve(NamedTuple):
     """Values with their abscissa, such as times or frequencies. A plain pair means the same.
 
     Attributes:
-        abscissa: `n` numbers.
-        values: `n` numbers.
+        abscissa: The `n` positions along the horizontal axis.
+        values: The `n` values at those positions.
     """
 
     abscissa: Any

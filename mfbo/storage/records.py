@@ -185,7 +185,8 @@ class Records:
         found = trials[index]
         if isinstance(trial, Trial) and not self._is_same_run(trial, found):
             raise ValueError(
-                f"Trial {index} of this study is {found.x}, not {trial.x}. Is it from another?"
+                f"Trial {index} of this study is {found.x}, not {trial.x}. "
+                "Is it from another study?"
             )
         return found
 

@@ -20,7 +20,7 @@ _LEAST_FOR_A_PATTERN = 10  # residuals
 
 
 def calibration_of(planner: Planner, best: Trial) -> Calibration:
-    """Return what the measurement tells of the variables, at the best run."""
+    """Return how well the measurement determines the variables, at the best run."""
     settings, history, row = planner.trial_set.settings, planner.history(), planner.row_of(best)
     measured = settings.derived.measurements
     assert measured is not None

@@ -62,7 +62,7 @@ class OutageDetector:
         self._suspects[trial.id] = details or trial.error or ""
         if notes_of(trial).tag == CHECK:
             self._checks.append(trial)
-            if level in self._working:  # at once, since the user may stop the study to mend it
+            if level in self._working:  # at once, since the user may stop the study to fix it
                 self._records.excuse(i for i in self._suspects if self._level(i) == level)
 
     def room(self, under_way: int) -> float:
@@ -120,8 +120,8 @@ class OutageDetector:
             finding = f"All {len(ids)} runs{where} so far have failed"
         shown = proven[0].id if proven else ids[0]
         return (
-            f"{finding}, so the set-up seems broken. They cost nothing, and their designs are not "
-            f"shunned: mend it, then run again. The cause, in trial {shown}:\n"
+            f"{finding}, so the set-up seems broken. They cost nothing, and do not count against "
+            f"their designs. Fix the set-up, then run again. The cause, in trial {shown}:\n"
             f"{self._suspects[shown]}"
         )
 

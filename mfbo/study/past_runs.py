@@ -73,5 +73,5 @@ def _draft(settings: Settings, x: Mapping[str, Any], fidelity: Fidelity) -> Tria
 
 
 def _is_complete(settings: Settings, run: Trial) -> bool:
-    """Return whether a run needs all outputs. One of several objectives still tells of others."""
+    """Return whether a run needs all outputs. With several objectives, it may lack some."""
     return run.fidelity == settings.fidelities.top and len(settings.objectives.directions) == 1

@@ -93,7 +93,7 @@ def _of_array(
 
 
 def _at(core: StudyCore, points: list[Point], name: str, *, lenient: bool = False) -> Prediction:
-    """Return one output's arrays. If `lenient`, they hold NaN where no run has told of it."""
+    """Return one output's arrays. If `lenient`, they hold NaN where no run has given it."""
     moments = np.full((2, len(points)), np.nan)
     for fidelity in dict.fromkeys(point.fidelity for point in points) or [None]:
         rows = [row for row, point in enumerate(points) if point.fidelity == fidelity]

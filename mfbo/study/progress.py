@@ -20,7 +20,7 @@ def standing(records: Records) -> str | None:
     return f"{len(records.front())} on the front" if several else f"best {best:.6g}"
 
 
-class Progress:
+class ProgressBar:
     def __init__(self, records: Records, *, shown: bool) -> None:
         self._records = records
         self._bar: Any = None

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mfbo.methods.catalog import DEAREST
+from mfbo.methods.catalog import MAX_COST_SHARE
 from mfbo.spec.calibration import Calibration
 from mfbo.spec.estimate import Estimate
 from mfbo.spec.reliability import Reliability
@@ -56,16 +56,17 @@ class Result:
 
     Attributes:
         x: The best design that was run at the top fidelity; never a prediction or a cheap run.
-            Under noise it has the best model mean. If no run was feasible it is the nearest miss,
-            and with no top run at all it is None. With several objectives it is a compromise.
-        front: The feasible top runs that no other beats; with one objective, the best alone.
-        value: Its objective, or the first of several, as observed.
-        estimate: Under noise, its expected objective, which a repeat would scatter around.
+            With noise it has the best predicted mean. If no run was feasible, it is the design that
+            breaks the limits least. Without any top run it is None. With several objectives it is
+            a compromise on the front.
+        front: The runs on the Pareto front. With one objective, it holds only the best run.
+        value: The observed objective of `x`, or the first of several objectives.
+        estimate: With noise, the expected objective of `x`.
         estimate_std: That estimate's standard error. Both are None without noise.
-        outputs: All its outputs.
-        trial: Its run, with the `curve` of a training.
+        outputs: All outputs of `x`.
+        trial: The run of `x`. For a training, it has the learning `curve`.
         folder: That run's folder, if it left files there. Even a temporary one is never deleted.
-        feasible: Whether it meets every constraint; under noise, with 95% confidence.
+        feasible: Whether `x` meets every constraint. With noise, that takes 95% confidence.
         reliability: With tolerances, the share of parts that keep each limit. Then `x` is a nominal
             design and no run, `value` and `outputs` are as for a `NominalDesign`, and `feasible`
             says that the lower end of each interval is at least the required reliability.
@@ -252,10 +253,9 @@ def _unused_fidelities(trial_set: TrialSet) -> list[str]:
     sentences = []
     for level in range(1 if fidelities.dial else fidelities.top_level):
         share = costs[level] / costs[-1]
-        is_too_dear = settings.method.name == "auto" and share > DEAREST
-        if level not in used and (is_too_dear or trial_set.is_spent()):
-            reason = f": it costs {share:.0%} of the top, and above {DEAREST:.0%} it saves nothing"
-            sentences.append(
-                f"The fidelity {fidelities[level]!r} was never run{reason if is_too_dear else ''}."
-            )
+        is_too_costly = settings.method.name == "auto" and share > MAX_COST_SHARE
+        if level not in used and (is_too_costly or trial_set.is_spent()):
+            limit = f"above {MAX_COST_SHARE:.0%} it saves nothing"
+            reason = f": it costs {share:.0%} of the top, and {limit}" if is_too_costly else ""
+            sentences.append(f"The fidelity {fidelities[level]!r} was never run{reason}.")
     return sentences

@@ -22,7 +22,7 @@ from mfbo.spec.values import copied
 from mfbo.study.core import StudyCore
 from mfbo.study.folders import context_of, folder_of
 from mfbo.study.outage import OutageDetector
-from mfbo.study.progress import Progress
+from mfbo.study.progress import ProgressBar
 from mfbo.study.step_relay import StepRelay
 
 INTERRUPTED = "interrupted"
@@ -58,7 +58,7 @@ class Runner:
     def run(self) -> str | None:
         """Return why it stopped, unless the study itself has ended."""
         with tolerant_streams(), Signals(), self.records.store.owning() as self.owner:
-            self.progress = Progress(self.records, shown=self.options.progress)
+            self.progress = ProgressBar(self.records, shown=self.options.progress)
             try:
                 self._loop()
             except KeyboardInterrupt:

@@ -191,7 +191,7 @@ class StepRelay:
             self.core.records.excuse(failed)
             raise SimulatorError(
                 f"All {len(failed)} runs that went on from `trial.previous` have failed before "
-                "their first report. They cost nothing: mend that, then run again. "
+                "their first report. They cost nothing. Fix the cause, then run again. "
                 f"The cause, in trial {trial.id}:\n{details or trial.error}"
             )
 

@@ -75,7 +75,9 @@ def report(core: StudyCore, trial: Trial, step: int, result: Any) -> Trial:
     """Take a step that the user tells, and end the trial unless it is to go on."""
     fidelities, objectives = core.settings.fidelities, core.settings.objectives
     if not fidelities.by_steps:
-        raise ValueError("This study has no steps. Give it fidelities=mfbo.Steps(count), or tell.")
+        raise ValueError(
+            "This study has no steps. Give it fidelities=mfbo.Steps(count), or use tell."
+        )
     if trial.state != "pending":
         raise ValueError(
             f"Trial {trial.id} has ended, and is {trial.state}. Stop once report returns False."

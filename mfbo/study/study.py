@@ -43,46 +43,51 @@ Callback = Callable[["Study", Trial], object]
 class Study:
     """The search for the best design of one problem.
 
+    Call `run` to let the study call your simulator, or use `ask` and `tell` to run it yourself.
+
     Args:
-        space: Each variable's `(low, high)` pair, `Real`, `Integer`, `Choice`, `Table` or fixed
-            value. A condition, which nobody chooses, is a distribution such as `Normal`, or
-            `Cases`. A `Table` may also be the whole space.
-        fidelities: Each fidelity's cost of a run, the cheapest first and the truth last. With a
-            list of keys alone, costs are measured run times and the budget is in seconds. Or a
-            `FidelityRange`; or `Steps`, for a training that reports as it goes.
-        objective: The output to optimize. Not needed if a result is one number. A list of up to
-            four seeks their Pareto front, and a dict gives each its own direction.
-        outputs: In the place of an objective: those to model over the whole space, as by `fit`.
-        constraints: Limits on outputs: `"<= 250"`, `">= 40"` or a range `(40, 60)`. A limit on a
-            curve holds for every entry.
-        rules: Comparisons of the variables, such as `"ribs * thickness <= 16"`. No run breaks one.
-        derived: Formulas of variables and outputs, such as `{"usage": "stress / 250"}`. They can be
-            objectives or be constrained. One of variables alone is known without a run.
-        reliability: With scatter or conditions, the share of parts that must keep each limit, or a
-            dict of such shares by output. By default 0.99.
-        risk: With scatter or conditions, what of the objective is optimized: its `"mean"`, which
-            is the default; a quantile such as 0.95, which that share of parts equal or beat; or its
-            `"worst"` value.
-        correlations: Between pairs of scatters or conditions, such as `{("load", "moment"): 0.5}`.
-        measured: Curves to calibrate to, as for `calibrate`. The objective is then `"misfit"`.
+        space: A dict of the variables. Each is a `(low, high)` pair, a `Real`, an `Integer`, a
+            `Choice`, a `Table` or a fixed value. An input that you cannot choose, such as a load,
+            is a distribution such as `Normal`, or `Cases`. A `Table` may also be the whole space.
+        fidelities: A dict that gives the cost of one run at each fidelity, from the cheapest to the
+            most accurate. If you give only a list of names, the cost is the measured run time, and
+            the budget is in seconds. It may also be a `FidelityRange`, or `Steps`.
+        objective: The name of the output to optimize. You can leave it out if the simulator returns
+            one number. For a Pareto front, give a list of up to four names, or a dict that maps
+            each name to its direction.
+        outputs: Give these in place of an objective to model them over the whole space, as `fit`
+            does.
+        constraints: A dict of limits on outputs, such as `"<= 250"`, `">= 40"` or the range
+            `(40, 60)`. A limit on a curve holds for every entry.
+        rules: Limits on the variables, such as `"ribs * thickness <= 16"`. No run breaks a rule.
+        derived: Named formulas of variables and outputs, such as `{"usage": "stress / 250"}`. A
+            formula can be the objective or have a constraint.
+        reliability: With tolerances, the share of parts that must keep each limit. The default is
+            0.99. A dict gives each output its own share.
+        risk: With tolerances, which statistic of the objective to optimize: its `"mean"` (the
+            default), a quantile such as 0.95, or its `"worst"` value.
+        correlations: The correlations of uncertain inputs, such as `{("load", "moment"): 0.5}`.
+        measured: The curves to calibrate to, as for `calibrate`. The objective is then `"misfit"`.
         sigma: The standard deviation of the measurement's errors, as for `calibrate`.
-        weights: In the place of `sigma`, if only the errors' ratios are known.
-        units: Of outputs, such as `{"stress": "MPa"}`. A value that comes in another unit, from
-            a solver or a table, is converted or refused.
-        failure_values: Numbers with which the simulator says that it has no result, such as
-            `[-9999]`. An empty list says that every finite value is real.
+        weights: The weights of the squared residuals. Give them if you do not know `sigma`.
+        units: The units of outputs, such as `{"stress": "MPa"}`. If a solver or a table gives a
+            value in another unit, it is converted or refused.
+        failure_values: The numbers that the simulator returns when it has no result, such as
+            `[-9999]`. An empty list says that every finite value is a real result.
         direction: `"minimize"` or `"maximize"`.
-        budget: The study's total cost, the first design included.
-        method: A name, an object from `mfbo.methods`, or one of your own `Method`.
-        start: Designs to run first, at the top fidelity.
-        noisy: Whether a repeated run gives another value; None finds out.
-        continues: Whether a run can go on from the same design's at a lower fidelity, and so
-            costs only the difference. A simulator that charges the difference need not say so.
-        target: Stop once a feasible top-fidelity value is this good.
-        min_gain: Stop once further runs promise less than this, in the objective's units.
-        storage: A SQLite file. If it holds this study already, the study goes on.
-        seed: The same seed gives the same trials.
-        device: Where the fit and the search run, such as `"cuda"`.
+        budget: The total cost that all runs of the study may have.
+        method: The name of a method, an object from `mfbo.methods`, or your own `Method`.
+        start: A design, or a list of designs, to run first at the top fidelity. The report compares
+            the result with the first of them.
+        noisy: Whether a repeated run gives another value. With None, the study finds that out.
+        continues: Whether a run can continue from a run of the same design at a lower fidelity. It
+            then costs only the difference.
+        target: Stop as soon as a feasible run at the top fidelity is at least this good.
+        min_gain: Stop when further runs are expected to gain less than this, in the objective's
+            units.
+        storage: The path of a SQLite file. If the file holds this study already, it is resumed.
+        seed: The seed of all random numbers. The same seed gives the same trials.
+        device: The torch device for the model and the search, such as `"cuda"`.
     """
 
     @names_nearest_option
@@ -138,36 +143,39 @@ class Study:
 
     @property
     def cost(self) -> float:
-        """What finished and failed runs have taken from the budget, and reported steps."""
+        """The cost spent so far, by finished runs, failed runs and reported steps."""
         self._core.records.sync()
         return self._core.trial_set.spent
 
     @property
     def best(self) -> Trial | None:
-        """The best feasible run at the top fidelity, if any. Under noise, that of the best mean.
+        """The best feasible run at the top fidelity, or None.
 
-        With several objectives it is a compromise: of the front, the nearest to the best of each.
+        With noise, it is the run with the best predicted mean. With several objectives, it is the
+        run on the Pareto front that is nearest to the best value of each objective.
         With tolerances it is a `NominalDesign` that is known to be reliable enough.
         """
         return self._core.best()
 
     @property
     def front(self) -> list[Trial]:
-        """The feasible top runs that no other beats, the best in the first objective first.
+        """The Pareto front: the feasible top runs that no other run beats in every objective.
 
-        Under noise they are chosen by the surrogate's means. With one objective, the best is alone.
+        They are sorted by the first objective. With noise, the predicted means are compared. With
+        one objective, the list holds only the best run.
         """
         return self._core.front()
 
     @property
     def stop_reason(self) -> str | None:
-        """Why the study has ended. While it is None, an empty `ask` waits for a pending result."""
+        """Why the study has ended, or None while it can go on."""
         return self._core.stop_reason()
 
     def ask(self, n: int = 1, *, fidelity: Fidelity = None) -> list[Trial]:
-        """Return up to `n` trials to run, which stay pending until told.
+        """Return up to `n` trials to run. Each is pending until you `tell` its result.
 
-        `fidelity` fixes their level.
+        The list is empty if the study has ended, or if it needs a pending result first. Give
+        `fidelity` to choose the fidelity yourself.
         """
         key = None if fidelity is None else self._core.settings.fidelities.key(fidelity)
         trials = self._core.ask(whole("n", n, 1), key)
@@ -176,10 +184,10 @@ class Study:
         return list(map(self._core.handed_out, trials))
 
     def tell(self, trial: Trial | int, outputs: Any, *, cost: float | None = None) -> Trial:
-        """Give a trial's result, a number or a dict. With storage, it is durable on return.
+        """Record a trial's result, a number or a dict. With storage, it is saved at once.
 
         NaN, infinity or None fails the trial. A cheap run may leave some outputs out. `cost`
-        replaces the fidelity's price. Between reports, it says that a training has finished early.
+        replaces the fidelity's price. With `Steps`, call it if a training has finished early.
         """
         self._core.records.sync()
         trial = self._core.records.find(trial)
@@ -199,7 +207,7 @@ class Study:
     def report(self, trial: Trial | int, step: int, outputs: Any) -> bool:
         """With `Steps`, give a step's result, a number or a dict. Return whether to train on.
 
-        On False the trial has ended, and needs no `tell`. With storage, it is durable on return.
+        After False the trial has ended, and needs no `tell`. With storage, it is saved at once.
         """
         self._core.records.sync()
         trial = steps.report(self._core, self._core.records.find(trial), step, outputs)
@@ -281,16 +289,16 @@ class Study:
         Ctrl-C and SIGTERM end it too, and the result holds all that had finished.
 
         Args:
-            simulate: Given a `TrialContext` as well if it has a parameter named `trial`.
-            budget: Replaces the study's total.
-            failure_values: Replaces the study's list, for its earlier runs too.
+            simulate: Your function. A parameter named `trial` is given a `TrialContext`.
+            budget: A new total cost for the study, which includes what is already spent.
+            failure_values: A new list of such values. It also applies to the earlier runs.
             workers: How many runs are under way at once. Above 1, each has its own process.
-            gpus: Such as `[0, 1]`: a worker for each, which sees that GPU alone, as `cuda:0`.
+            gpus: A list such as `[0, 1]`. Each gets a worker, which sees it alone, as `cuda:0`.
             executor: A `concurrent.futures.Executor` or a Dask `Client` to run them on instead.
-            timeout: Seconds after which a run is killed and fails; or such a figure by fidelity.
-            retries: More attempts at a run that fails.
+            timeout: The seconds after which a run is killed and fails, or a dict by fidelity.
+            retries: How often a run that fails is tried again.
             time_limit: Seconds after which no run starts, and those in workers are ended.
-            progress: Whether to show a bar.
+            progress: Whether to show a progress bar.
             callback: Called as `callback(study, trial)` after each run. Return True to stop.
         """
         options = options_for(RunOptions, locals())
@@ -315,8 +323,8 @@ class Study:
             x: A design or a list of them; an `n x d` array, with the variables in order; or a
                 DataFrame or a CSV, TSV or xlsx file, whose rows may name their own `fidelity`.
                 For all but designs, the result's `outputs` has every output that runs have given.
-            fidelity: For all designs.
-            output: The only one to predict. A curve gets a mean and a deviation for each entry.
+            fidelity: The fidelity at which to predict all designs.
+            output: The output to predict. A curve gets a mean and a deviation for each entry.
         """
         from mfbo.study.predictions import predict
 
@@ -324,7 +332,7 @@ class Study:
         return predict(self._core, x, fidelity, output)
 
     def reliability(self, x: Design, *, samples: int = 8192) -> Reliability:
-        """Return with what share of its parts a design keeps each limit, and all of them.
+        """Return the share of a design's parts that keep each limit, and that keep all limits.
 
         This runs nothing. The study needs tolerances, which may be added when it is resumed.
         More `samples` of parts narrow the intervals, until only the model's own error is left.
@@ -345,10 +353,11 @@ class Study:
         Its posterior is normal, as BoTorch's acquisitions need. With `warp=True` it is the very
         model behind `predict`, which differs for an output with a long tail.
 
-        Its outputs are in your units, and its inputs on the unit cube: a column for each variable
-        in order, but for choices, which follow with one for each option. With several fidelities
-        the last column runs evenly from 0 for the cheapest to 1 for the truth. On a range it is a
-        `FidelityRangeGP`. With `Steps` it is a `LearningCurveGP`, whose last column is their share.
+        Its outputs are in your units, and its inputs are scaled to the unit cube. The numeric
+        variables come first, in order. Then each choice has one column for each option. With
+        several fidelities, a last column runs evenly from 0 for the cheapest to 1 for the top.
+        On a range the model is a `FidelityRangeGP`. With `Steps` it is a `LearningCurveGP`, whose
+        last column is the share of a full training.
         """
         self._core.records.sync()
         name = output or self._core.settings.objectives.name
@@ -366,8 +375,8 @@ class Study:
     def drop_checkpoints(self, *, keep: int = 1) -> int:
         """Delete the folders of ended trials, and return how many. No run goes on from those.
 
-        The `keep` best stay: the winner, then those that trained furthest and did best. So do the
-        front, and the folders that a pending trial needs.
+        The folders of the `keep` best trials stay: first the winner's, then those that trained
+        furthest. Those of the Pareto front also stay, and those that a pending trial needs.
         """
         self._core.records.sync()
         self._core.update_choice()

@@ -95,7 +95,7 @@ class Surrogate:
         accuracy: float | Mapping[str, float] | None = None,
         **options: Any,
     ) -> Self:
-        """Make the runs, each at its fidelity, that cut the error over the whole space most.
+        """Make more runs, at the designs and fidelities that reduce the model's error most.
 
         Args:
             simulate: As for `minimize`.

@@ -56,10 +56,12 @@ def _variables(space: Space, domain: Domain) -> tuple[list[dict[str, Any]], list
 def _output(output: Output, order: list[int], *, is_noisy: bool) -> dict[str, Any]:
     latent = output.latent
     posterior, process, rows = latent.posterior, latent.posterior.process, latent.rows
-    top, sites = process.at(rows.x[:1], -1), process.at(rows.x, rows.level)
+    top, train_points = process.at(rows.x[:1], -1), process.at(rows.x, rows.level)
     assert isinstance(process.correlation, Stationary)
-    weights = (top.weights * sites.weights).T
-    common = 0 * weights[0] if top.features is None else (sites.features * top.features).sum(-1)  # type: ignore[operator]
+    weights = (top.weights * train_points.weights).T
+    common = (
+        0 * weights[0] if top.features is None else (train_points.features * top.features).sum(-1)
+    )  # type: ignore[operator]
     trend, columns = posterior.trend(weights, -1)
     gamma, white_columns, root = posterior.estimate
     if columns is None or white_columns is None or root is None:
@@ -71,7 +73,9 @@ def _output(output: Output, order: list[int], *, is_noisy: bool) -> dict[str, An
         "terms": [
             {
                 "weights": own.tolist(),
-                "factors": _factors(process.correlation, term, top.inputs, sites.inputs, order),
+                "factors": _factors(
+                    process.correlation, term, top.inputs, train_points.inputs, order
+                ),
             }
             for term, own in enumerate(weights)
         ],
@@ -92,11 +96,15 @@ def _output(output: Output, order: list[int], *, is_noisy: bool) -> dict[str, An
 
 
 def _factors(
-    correlation: Stationary, term: int, top: torch.Tensor, sites: torch.Tensor, order: list[int]
+    correlation: Stationary,
+    term: int,
+    top: torch.Tensor,
+    train_points: torch.Tensor,
+    order: list[int],
 ) -> list[dict[str, Any]]:
     """Return one term's correlations. Inputs beyond the features hold the fidelity."""
     found, count = [], len(order)
-    scaled_top, scaled_sites = (correlation.scaled(own)[:, term] for own in (top, sites))
+    scaled_top, scaled_sites = (correlation.scaled(own)[:, term] for own in (top, train_points))
     for factor, (at_top, own) in enumerate(zip(scaled_top, scaled_sites, strict=True)):
         kernel = coefficients_of(correlation.kernel_index[factor, term])
         found.append(

@@ -129,11 +129,11 @@ def botorchs_gp():
 
 
 def test_on_botorchs_gp_vfeei_is_the_formula_with_beta_one():
-    model, X, sites = botorchs_gp(), 5 * queries(1), 5 * design()
-    cheap = sites[sites[:, -1] == 0]
+    model, X, train_points = botorchs_gp(), 5 * queries(1), 5 * design()
+    cheap = train_points[train_points[:, -1] == 0]
     posterior, best = model.posterior(X), model.posterior(cheap).mean.max().item()
     gain, sigma = posterior.mean.item() - best, posterior.variance.sqrt().item()
-    span = (sites.amax(0) - sites.amin(0))[:2]
+    span = (train_points.amax(0) - train_points.amin(0))[:2]
     distance = ((cheap - X)[:, :2] / span).norm(dim=-1).min().item()
     expected = (gain * norm.cdf(gain / sigma) + sigma * norm.pdf(gain / sigma)) * 3 * distance
     assert CRITERIA["VFEEI"](model)(X).item() == pytest.approx(expected, rel=1e-6, abs=0)

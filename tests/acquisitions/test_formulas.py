@@ -36,8 +36,8 @@ class At:
         self.sigma = self.own_sigma * [1.3 * 0.7, 0.7, 1][self.level]
         self.ratio = COSTS[-1] / COSTS[self.level]
         self.rho = 1 if self.level == 2 else self.sigma / math.hypot(self.sigma, self.top_sigma)
-        self.sites = SITES[self.level == LEVEL, :2].numpy()
-        self.gaps = np.linalg.norm(self.sites - X[:2].numpy(), axis=1)
+        self.train_points = SITES[self.level == LEVEL, :2].numpy()
+        self.gaps = np.linalg.norm(self.train_points - X[:2].numpy(), axis=1)
         self.lengthscale = model.log_lengthscale[self.level].exp().detach().numpy()
 
     @staticmethod
@@ -95,7 +95,7 @@ def test_the_baselines_are_their_formulas(at):
     )
     chance = norm.cdf(gain / at.top_sigma)
     assert score(acq.VFPI, at, costs=COSTS, **options) == pytest.approx(
-        chance * factors * at.repulsion(at.sites)
+        chance * factors * at.repulsion(at.train_points)
     )
 
 

@@ -156,8 +156,8 @@ def test_under_a_warp_gradients_are_finite_differences_and_finite_at_the_runs(na
     ours = {**CRITERIA, **CONSTRAINED}[name](warped_model(-1), X_pending=queries(2, seed=1))
     X = queries(4).view(2, 2, 3).requires_grad_()
     assert torch.autograd.gradcheck(ours, X, atol=1e-3, rtol=1e-3)
-    sites = design().unsqueeze(1).requires_grad_()
-    assert torch.autograd.grad(ours(sites).sum(), sites)[0].isfinite().all()
+    train_points = design().unsqueeze(1).requires_grad_()
+    assert torch.autograd.grad(ours(train_points).sum(), train_points)[0].isfinite().all()
 
 
 def test_a_fitted_warp_changes_the_score_with_the_outputs_units():

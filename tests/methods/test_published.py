@@ -36,8 +36,8 @@ def test_vfeei_makes_the_papers_first_three_choices_and_goes_on_to_the_optimum()
         "fine": [0.02198, 0.53247, 0.99455],
         "coarse": [0.04996, 0.26578, 0.43828, 0.62033, 0.80575, 0.98358],
     }
-    for fidelity, sites in start.items():
-        for x in sites:
+    for fidelity, train_points in start.items():
+        for x in train_points:
             study.add({"x": x}, simulate({"x": x}, fidelity), fidelity=fidelity)
     chosen = advance(study, 20).trials[9:12]
     assert [trial.fidelity for trial in chosen] == ["fine", "fine", "coarse"]
@@ -63,11 +63,14 @@ def test_a_round_of_vf_clcb_gives_each_worker_one_top_run_or_as_many_cheap_ones(
 
 
 def test_screening_drops_the_worst_candidate_and_one_on_a_gentle_slope():
-    sites, values = tensor([[0.0], [0.1], [1.0]]), tensor([0.0, 0.2, 1.0])  # the closest pair: 2
+    train_points, values = (
+        tensor([[0.0], [0.1], [1.0]]),
+        tensor([0.0, 0.2, 1.0]),
+    )  # the closest pair: 2
     candidates = tensor([[0.3], [0.9], [0.6]])
-    assert screen(candidates, tensor([-0.4, 0.95, 5.0]), sites, values) == [0]
-    assert screen(candidates, tensor([-0.4, 0.5, 5.0]), sites, values) == [0, 1]
-    assert screen(candidates, tensor([0.1, 0.95, 5.0]), sites, values) == [0]
+    assert screen(candidates, tensor([-0.4, 0.95, 5.0]), train_points, values) == [0]
+    assert screen(candidates, tensor([-0.4, 0.5, 5.0]), train_points, values) == [0, 1]
+    assert screen(candidates, tensor([0.1, 0.95, 5.0]), train_points, values) == [0]
 
 
 def test_kso_his_solves_goldstein_price_within_the_papers_budget():

@@ -74,8 +74,8 @@ def test_far_from_all_runs_the_prediction_stays_near_their_range():
 @both_tails
 def test_it_passes_through_its_data_and_all_routes_give_the_same_moments(sign, device):
     model, X = warped_model(sign, device), queries(6, device=device)
-    sites, posterior = model.train_inputs[0], model.posterior(X)
-    close(model.moments(sites)[0], sign * steep(sites)[:, 0], rtol=1e-6, atol=1e-6)
+    train_points, posterior = model.train_inputs[0], model.posterior(X)
+    close(model.moments(train_points)[0], sign * steep(train_points)[:, 0], rtol=1e-6, atol=1e-6)
     close((posterior.mean[:, 0], posterior.variance[:, 0]), model.moments(X))
 
 

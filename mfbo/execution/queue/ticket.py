@@ -40,7 +40,7 @@ class Ticket:
     def store(self, folder: TrialFolder) -> None:
         folder.write(_FILE, {"of": folder.receipt, "job": asdict(self)}, durable=True)
         if Ticket.of(folder) != self:
-            raise OSError(f"A job cannot be noted in {folder.path}. Is the disk full?")
+            raise OSError(f"The id of a job cannot be written to {folder.path}. Is the disk full?")
 
     def at(self, address: Address) -> Self:
         return replace(self, id=address.id, cluster=address.cluster)

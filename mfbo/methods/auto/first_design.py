@@ -8,7 +8,7 @@ from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.design import DESIGN, affordable_counts, propose_design
 
-# Of each range. A run on the boundary tells of less of the box than one inside, and cheap runs can
+# Of each range. A run on the boundary covers less of the box than one inside, and cheap runs can
 # afford more of that.
 _WIDTH, _CHEAP_WIDTH = 0.6, 0.8
 _BESIDE_THE_SLOPE = 2  # runs: one for the mean, and one to show how far off a plane is

@@ -26,7 +26,7 @@ from mfbo.optim.sampling import OwnRandomness
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """Expected improvement picks the design, and what a run would teach for its cost the fidelity.
+    """The default method: expected improvement, then the most informative fidelity for its cost.
 
     Either part may be your own. `X` is `n x inputs`, as `Study.model` takes it, and `Y` is `n x 1`
     and to be maximized. Every level then gets two runs before the first model.
@@ -55,24 +55,26 @@ class Auto(Method):
         if history.by_steps:
             return CurvePolicy().propose(history, state, n)
         if not parts and (kind := _kind_of(history)):
-            memory = kind.state(**state.get(kind.name, {}))
-            self._fill(batch, partial(kind.steps, batch, memory), spreads=kind.needs_first_design)
-            return batch.proposals, {kind.name: vars(memory)}
+            loaded = kind.state(**state.get(kind.name, {}))
+            self._fill(batch, partial(kind.steps, batch, loaded), spreads=kind.needs_first_design)
+            return batch.proposals, {kind.name: vars(loaded)}
         if suits(history) and not parts:
             fit = _loaded(MisfitState, state.get("misfit", {}))
             self._fill(batch, lambda own: Loop(batch, MisfitSteps(batch, fit, own)), spreads=False)
             return batch.proposals, {"misfit": _plain(fit)}
         if history.continues and history.top and not parts:
             return CurvePolicy().propose(history, state, n)
-        memory = _loaded(ImprovementState, state)
+        loaded = _loaded(ImprovementState, state)
         with ExitStack() as contexts:
             if parts:
                 contexts.enter_context(OwnRandomness(batch.generator))
                 contexts.enter_context(torch.enable_grad())
             self._fill(
-                batch, lambda _: Loop(batch, ImprovementSteps(batch, memory, parts)), spreads=True
+                batch,
+                lambda _: Loop(batch, ImprovementSteps(batch, loaded, parts)),
+                spreads=True,
             )
-        return batch.proposals, {**_plain(memory), "noisy": memory.noise.noisy}
+        return batch.proposals, {**_plain(loaded), "noisy": loaded.noise.noisy}
 
     @property
     def _parts(self) -> UsersParts | None:
@@ -113,8 +115,8 @@ def _loaded(kind: Any, state: State) -> Any:
     return kind(**fields)
 
 
-def _plain(memory: Any) -> State:
-    return {name: getattr(part, "__dict__", part) for name, part in vars(memory).items()}
+def _plain(state: Any) -> State:
+    return {name: getattr(part, "__dict__", part) for name, part in vars(state).items()}
 
 
 class _Kind(NamedTuple):

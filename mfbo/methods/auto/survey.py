@@ -18,7 +18,7 @@ class Survey:
     runs: int = 0  # above the cheapest level, when the models were last asked
 
     def update(self, history: History, models: Models) -> None:
-        """Ask the models again if the dearer runs have grown, or if they are fitted anyway."""
+        """Ask the models again if the costlier runs have grown, or if they are fitted anyway."""
         runs = history.runs
         count = int((runs.has() & (runs.level >= min(history.top, 1))).sum())
         is_due = not self.runs <= count < GROWTH * self.runs

@@ -44,7 +44,7 @@ def fill_region(search: Search, goal: Goal, region: Region, fidelities: list[Fid
 
 
 def planned_fidelities(batch: Batch, fidelities: list[Fidelity]) -> list[Fidelity]:
-    """Return those of the runs that a batch lacks and can pay for, the dearest first.
+    """Return those of the runs that a batch lacks and can pay for, the costliest first.
 
     Each at the last of `fidelities` has as many at the first as a descent would make in a row.
     """

@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 
 from mfbo.methods.auto import first_design
-from mfbo.methods.catalog import DEAREST
+from mfbo.methods.catalog import MAX_COST_SHARE
 from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.goals.base import Goal
 from mfbo.methods.history import History, Status
@@ -26,7 +26,7 @@ def worth_running(
     *cheap, target = history.fidelities.candidates
     if not history.learned:  # a cheap run would teach nothing
         return [target]
-    cheap = [own for own in cheap if any_cost or own.cost <= DEAREST * target.cost]
+    cheap = [own for own in cheap if any_cost or own.cost <= MAX_COST_SHARE * target.cost]
     return [f for f in cheap if not (f.place in misleading or _only_fails(history, f))] + [target]
 
 

@@ -1,4 +1,4 @@
-"""What a measurement tells of the parameters, by the linear model of the residuals at the fit."""
+"""The covariance of the parameters, by the linear model of the residuals at the fit."""
 
 from typing import NamedTuple
 

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mfbo.methods.curves.progress import Progress, rungs_of, shares_of
+from mfbo.methods.curves.progress import TrainingProgress, rungs_of, shares_of
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.failures import SAFE
 from mfbo.models.curve_kernel import SCALARS
@@ -46,7 +46,7 @@ class Curves:
 
     def __init__(self, history: History) -> None:
         self.history = history
-        self.progress = Progress(history)
+        self.progress = TrainingProgress(history)
         self.shares = shares_of(history)
 
     def inputs(self, X: Tensor, level: Tensor) -> Tensor:

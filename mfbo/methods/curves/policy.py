@@ -44,35 +44,35 @@ class CurvePolicy(Method):
 
     def propose(self, history: History, state: State, n: int) -> tuple[list[Proposal], State]:
         batch = Batch(history, n)
-        memory = CurveState.load(state, history.outputs)
+        loaded = CurveState.load(state, history.outputs)
         ladder = self._ladder(history)
-        rival = memory.rival
-        memory.rival = None
+        rival = loaded.rival
+        loaded.rival = None
         if rival and n == 1 and _still_stands(history, rival[2]):
-            return [Proposal(history.X.new_tensor(rival[0]), rival[1], CHOSEN)], memory.dump()
+            return [Proposal(history.X.new_tensor(rival[0]), rival[1], CHOSEN)], loaded.dump()
         _first_design(batch, ladder)
         if len(batch.proposals) < n and _can_model(history):
-            choice = Choice(batch, ladder, memory.fits)
+            choice = Choice(batch, ladder, loaded.fits)
             while len(batch.proposals) < n and (found := choice.best()):
                 batch.add(*found[:2], CHOSEN, cost=found[2])
         if not batch.proposals and not history.pending:
             raise batch.exhausted() if batch.levels() else Exhausted("the budget is spent")
-        return batch.proposals, memory.dump()
+        return batch.proposals, loaded.dump()
 
     def review(self, history: History, state: State, row: int) -> tuple[int | None, State]:
         """Return the level to which the run of a pending row goes on, or None to stop it."""
-        memory = CurveState.load(state, history.outputs)
+        loaded = CurveState.load(state, history.outputs)
         ladder = self._ladder(history)
-        memory.rival = None
+        loaded.rival = None
         ours = history.tags[row] in (DESIGN, CHOSEN)
         if not ours or not _can_model(history) or _missing(history, ladder.rungs[0]) > 0:
-            return None, memory.dump()
-        found = Choice(Batch(history, 1), ladder, memory.fits, running=row).best()
+            return None, loaded.dump()
+        found = Choice(Batch(history, 1), ladder, loaded.fits, running=row).best()
         if found and torch.equal(found[0], history.X[row]):
-            return found[1], memory.dump()
+            return found[1], loaded.dump()
         if found and len(history.pending) == 1:
-            memory.rival = found[0].tolist(), found[1], _results(history)
-        return None, memory.dump()
+            loaded.rival = found[0].tolist(), found[1], _results(history)
+        return None, loaded.dump()
 
     def _ladder(self, history: History) -> Ladder:
         fixed = None if history.fixed_level is None else [history.fixed_level]

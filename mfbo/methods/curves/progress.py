@@ -43,7 +43,7 @@ def _beaten_by(values: Tensor) -> Tensor:
     return (values.unsqueeze(0) <= values.nan_to_num(torch.inf).unsqueeze(1)).all(-1).sum(-1)
 
 
-class Progress:
+class TrainingProgress:
     """Each design of a history. With k designs, it holds:
 
     X        k x d

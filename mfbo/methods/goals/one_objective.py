@@ -49,7 +49,7 @@ class OneObjective(Goal):
         return float(max(best - np.quantile(values, 0.4), 1e-12 * np.abs(values).max(), 1e-300))
 
     def gains(self, depth: float, pending: Tensor | None, fidelities: list[Fidelity]) -> Gains:
-        # On a range, the dearer runs find the optimum and top runs only confirm it. Measured
+        # On a range, the costlier runs find the optimum and top runs only confirm it. Measured
         # against the best top run, a gain that is known already would draw run after run.
         is_learning = self.history.fidelities.is_range and len(fidelities) > 1
         best = self._best(of_any_fidelity=is_learning)

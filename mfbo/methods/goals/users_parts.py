@@ -21,7 +21,7 @@ from mfbo.methods.fidelities import Fidelity
 from mfbo.methods.goals.base import Gains, Goal
 from mfbo.methods.goals.one_objective import OneObjective
 from mfbo.methods.history import History
-from mfbo.methods.parts.kriging import fit_model, memories_of
+from mfbo.methods.parts.kriging import fit_model, warm_starts_of
 from mfbo.methods.parts.search import Found, Score, as_score
 from mfbo.methods.protocol import State
 from mfbo.models.formula import FormulaModel
@@ -50,7 +50,7 @@ class UsersParts(NamedTuple):
             else:  # an acquisition of BoTorch's may be analytic, and so misled by a warp
                 data = history.runs.has(k), on_host(_signed(history, k)), state.get(str(k), ())
                 model = fit_model(history, *data, noisy=history.noisy, warp=bool(k) and "upper")
-                state[str(k)] = memories_of(history, model)
+                state[str(k)] = warm_starts_of(history, model)
             models.append(model)
         return models
 

@@ -34,7 +34,7 @@ class FailureModel:
         return (SAFE - self.output.latent.mean(*query)).clamp_min(0) * self.fails[level]
 
 
-def learn_failures(history: History, memory: dict[str, Any] | None) -> FailureModel | None:
+def learn_failures(history: History, warm_start: dict[str, Any] | None) -> FailureModel | None:
     if not history.failed or not (failed := _telling_failures(history)).any():
         return None
     runs = history.runs
@@ -44,7 +44,9 @@ def learn_failures(history: History, memory: dict[str, Any] | None) -> FailureMo
     if not rows.any():
         return None
     labels = 1.0 - 2 * failed
-    model = fit_model(history, rows, labels, [memory], noisy=None, kernel="matern52", warp=False)
+    model = fit_model(
+        history, rows, labels, [warm_start], noisy=None, kernel="matern52", warp=False
+    )
     return FailureModel(history, Output(model), history.tensor(fails))
 
 

@@ -20,8 +20,8 @@ from mfbo.models.levels import Levels, Range
 from mfbo.models.output import Output, Surrogate
 from mfbo.models.tensors import download
 
-Memory = dict[str, Any]  # an output's state dict as plain data, with the levels that it is for
-Memories = Sequence[Memory | None]
+WarmStart = dict[str, Any]  # an output's state dict as plain data, with the levels that it is for
+WarmStarts = Sequence[WarmStart | None]
 Model = TypeVar("Model", HierarchicalKriging, FidelityRangeGP)
 # A search predicts thousands of points for each suggestion, so a large level has inducing points.
 _EXACT_ROWS, _ON_A_GPU = 500, 5000
@@ -31,7 +31,7 @@ def build_model(
     history: History,
     rows: ndarray,
     Y: ndarray,
-    memories: Memories = (),
+    warm_starts: WarmStarts = (),
     *,
     more_levels: Sequence[int] = (),
     window: Window | None = None,
@@ -53,14 +53,14 @@ def build_model(
         one_hot=history.domain.one_hot_columns(),
         **options,
     )
-    return _remembering(model, memories, levels)
+    return _warm_started(model, warm_starts, levels)
 
 
 def _build_on_range(
     history: History,
     rows: ndarray,
     Y: ndarray,
-    memories: Memories,
+    warm_starts: WarmStarts,
     window: Window | None,
     options: dict[str, Any],
 ) -> FidelityRangeGP:
@@ -68,7 +68,7 @@ def _build_on_range(
     one_hot = history.domain.one_hot_columns()
     own = {name: options[name] for name in ("noisy", "max_rows")}
     model = FidelityRangeGP(train_X, train_Y, bounds=bounds, one_hot=one_hot, **own)
-    return _remembering(model, memories, levels_of(history, model))
+    return _warm_started(model, warm_starts, levels_of(history, model))
 
 
 def _data(
@@ -82,11 +82,15 @@ def _data(
     return [history.tensor(part) for part in (X[rows], Y.reshape(len(X), -1)[rows], bounds)]
 
 
-def _remembering(model: Model, memories: Memories, levels: list[int]) -> Model:
-    known = [memory for memory in memories if memory and memory["levels"] == levels]
+def _warm_started(model: Model, warm_starts: WarmStarts, levels: list[int]) -> Model:
+    known = [
+        warm_start for warm_start in warm_starts if warm_start and warm_start["levels"] == levels
+    ]
     state = _state_of(model)
     if len(known) == model.num_outputs and state.keys() <= known[0].keys():
-        values = [np.ravel([memory[name] for memory in known]) for name, value in state.items()]
+        values = [
+            np.ravel([warm_start[name] for warm_start in known]) for name, value in state.items()
+        ]
         flat = model.train_targets.new_tensor(np.concatenate(values, dtype=float))
         with torch.no_grad():
             for value, saved in zip(
@@ -100,7 +104,7 @@ def fit_model(
     history: History,
     rows: ndarray,
     Y: ndarray,
-    memories: Memories = (),
+    warm_starts: WarmStarts = (),
     *,
     window: Window | None = None,
     is_brief: bool = True,
@@ -115,9 +119,9 @@ def fit_model(
     if history.fidelities.is_range and (
         options.get("more_levels") or history.runs.level[seen].any()
     ):
-        model = _build_on_range(history, seen, Y, memories, window, options)
+        model = _build_on_range(history, seen, Y, warm_starts, window, options)
     else:
-        model = build_model(history, seen, Y, memories, window=window, **options)
+        model = build_model(history, seen, Y, warm_starts, window=window, **options)
     counts = np.bincount(history.runs.level[rows], minlength=history.top + 1)
     runs = counts[levels_of(history, model)].tolist()
     effort = {"restarts": 3, "iterations": 6, "max_points": 200, "runs": runs}
@@ -146,7 +150,7 @@ def fit_outputs(
         if composite:
             Y, own = _parts(history, composite), options | {"warp": True}  # either tail may be long
         model = fit_model(history, rows[first], Y, state.get(str(columns), ()), **own)
-        state[str(columns)] = memories_of(history, model)
+        state[str(columns)] = warm_starts_of(history, model)
         fitted[first] = _composite_model(history, composite, model) if composite else model
     like = next(iter(fitted.values()), None)
     return [fitted.get(k) or formula_model(history, k, rows[k], like) for k, *_ in groups]
@@ -185,7 +189,7 @@ def levels_of(history: History, model: Surrogate | FormulaModel) -> list[int]:
     return [round(fidelity * history.top) for fidelity in levels.numbers]
 
 
-def memories_of(history: History, model: Surrogate) -> list[Memory]:
+def warm_starts_of(history: History, model: Surrogate) -> list[WarmStart]:
     """Return the fit of each of a model's outputs."""
     state = _state_of(model)
     count = model.num_outputs

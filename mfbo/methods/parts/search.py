@@ -12,7 +12,7 @@ from mfbo.methods.domain import MIN_SEPARATION
 from mfbo.methods.history import History
 from mfbo.methods.parts.batch import Batch
 from mfbo.methods.parts.failures import FailureModel, learn_failures, near_blind_failures
-from mfbo.methods.parts.kriging import memories_of
+from mfbo.methods.parts.kriging import warm_starts_of
 from mfbo.methods.protocol import State
 from mfbo.models.kernels import squared_distances
 from mfbo.models.tensors import constant, download
@@ -61,7 +61,7 @@ class Search:
     @cached_property
     def failures(self) -> FailureModel | None:
         learned = learn_failures(self.history, self.state.get("failures"))
-        self.state["failures"] = learned and memories_of(self.history, learned.output.model)[0]
+        self.state["failures"] = learned and warm_starts_of(self.history, learned.output.model)[0]
         return learned
 
     def best(self, score: Score, levels: Sequence[int], **options: Any) -> Found | None:
@@ -129,20 +129,20 @@ class Search:
         """Return a map from `levels x n x d` designs to scores, the barred ones' the lowest."""
         domain, failures = self.domain, self.failures
         level_column = constant(tuple(levels), self.history.device, torch.long).unsqueeze(-1)
-        shunned = near_blind_failures(self.history) if self.history.top in levels else None
+        avoided = near_blind_failures(self.history) if self.history.top in levels else None
         tried = [self.batch.tried(level) for level in levels] if bar_tried else []
 
         def guarded(X: Tensor) -> Tensor:
             features = domain.features(X)
             level = level_column.expand(X.shape[:-1])
             value = score(features, level)
-            if not (domain.slack or failures or tried or shunned):
+            if not (domain.slack or failures or tried or avoided):
                 return value
             violation = domain.violation(X)
             if failures:
                 violation = violation + failures.risk(features, level)
-            if shunned:
-                violation = violation + shunned(X.detach()) * (level == self.history.top)
+            if avoided:
+                violation = violation + avoided(X.detach()) * (level == self.history.top)
             if tried:
                 violation = violation + torch.stack(list(map(_repeated, X.detach(), tried)))
             return value.where(violation == 0, _BARRED * (1 + violation))

@@ -76,13 +76,13 @@ class KSOHIS(KrigingMethod):
         if candidates:
             X = torch.stack(candidates)
             predicted = model.moments(models.inputs(X, history.top))[0]
-            kept = screen(X, predicted, models.sites, model.train_targets)
+            kept = screen(X, predicted, models.train_points, model.train_targets)
             state["queue"] = [[X[i].tolist(), history.top, float(predicted[i])] for i in kept]
 
     def _power(self, models: Models, state: State) -> int:
         """Return how far theta, on standardized inputs, has moved since the last fit."""
         model = models.objective
-        variance = models.sites.var(0, correction=0)
+        variance = models.train_points.var(0, correction=0)
         theta = 0.5 * (-2 * model.log_lengthscale.detach()[0]).exp() * variance
         change = float((theta - theta.new_tensor(state.get("theta", theta.tolist()))).norm())
         state["theta"] = theta.tolist()
@@ -107,15 +107,15 @@ class KSOHIS(KrigingMethod):
         return state["width"]
 
 
-def screen(X: Tensor, predicted: Tensor, sites: Tensor, values: Tensor) -> list[int]:
+def screen(X: Tensor, predicted: Tensor, train_points: Tensor, values: Tensor) -> list[int]:
     """Return which of up to three candidates to run: not the worst, nor one on a gentle slope."""
     order = predicted.argsort().tolist()[:2]
-    if len(sites) < 2:
+    if len(train_points) < 2:
         return order
-    gaps = distances(sites, sites)
+    gaps = distances(train_points, train_points)
     gaps = gaps.where(gaps > 0, torch.inf)
-    first, second = divmod(int(gaps.argmin()), len(sites))
+    first, second = divmod(int(gaps.argmin()), len(train_points))
     threshold = (values[first] - values[second]).abs() / gaps[first, second]
-    reach, nearest = distances(X, sites).min(-1)
+    reach, nearest = distances(X, train_points).min(-1)
     steep = (predicted - values[nearest]).abs() / reach >= threshold
     return [i for i in order if steep[i]] or order[:1]

@@ -22,8 +22,8 @@ class KrigingMethod(Method):
     """Run a first design, then refit and pick points until the budget ends.
 
     Args:
-        top_points: In the first design; by default the paper's number.
-        cheap_points: The same, at each cheaper level.
+        top_points: The number of top runs in the first design. By default it is the paper's.
+        cheap_points: The number of runs at each cheaper level in the first design.
         optimizer: `"isma"`, `"sma"` or `"pso"`.
         kernel: `"gaussian"`, `"matern52"` or `"matern32"`.
         trend: `"centred"`, `"uncentred"` or `"affine"`.

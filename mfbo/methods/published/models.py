@@ -13,7 +13,7 @@ from torch import Tensor
 from mfbo.acquisitions.constraints import ConstraintViews, at_most_zero
 from mfbo.methods.history import History, Status
 from mfbo.methods.parts.batch import Batch
-from mfbo.methods.parts.kriging import build_model, formula_model, levels_of, memories_of
+from mfbo.methods.parts.kriging import build_model, formula_model, levels_of, warm_starts_of
 from mfbo.methods.parts.search import Found, Search, as_score
 from mfbo.methods.protocol import State
 from mfbo.models.kriging import HierarchicalKriging
@@ -33,7 +33,7 @@ class Models:
     ) -> None:
         self.history, self._refit, self._options = history, refit, options
         self._rows = rows
-        self._memories = state["models"] = state.get("models") or [None] * history.outputs
+        self._warm_starts = state["models"] = state.get("models") or [None] * history.outputs
         limited = [k for k in history.learned if k]
         alike = groupby(limited, lambda k: (rows & history.runs.has(k)).tobytes())
         self.constraints = [self._fit(list(outputs)) for _, outputs in alike]
@@ -47,7 +47,7 @@ class Models:
         self.costs = [history.costs[level] for level in self.levels]
 
     @property
-    def sites(self) -> Tensor:
+    def train_points(self) -> Tensor:
         """The `n x features` designs that the objective's model has seen."""
         return Output(self.objective).inputs(self.objective.train_inputs[0])
 
@@ -78,13 +78,13 @@ class Models:
         history = self.history
         rows = self._rows & history.runs.has(outputs[0])
         options: Any = {"form": "published", "noisy": bool(history.noisy), "max_rows": None}
-        Y, memories = history.runs.Y[:, outputs], [self._memories[k] for k in outputs]
-        model = build_model(history, rows, Y, memories, **options, **self._options)
+        Y, warm_starts = history.runs.Y[:, outputs], [self._warm_starts[k] for k in outputs]
+        model = build_model(history, rows, Y, warm_starts, **options, **self._options)
         if self._refit:  # with few points the likelihood has many peaks, and a restart costs little
             restarts = 4 if rows.sum() < 60 else 2
             fit_gpytorch_mll(model.mll(), optimizer_kwargs={"restarts": restarts})
-        for output, memory in zip(outputs, memories_of(history, model), strict=True):
-            self._memories[output] = memory
+        for output, warm_start in zip(outputs, warm_starts_of(history, model), strict=True):
+            self._warm_starts[output] = warm_start
         return model
 
 
@@ -101,5 +101,5 @@ def predicted_optimum(models: Models, search: Search) -> Found | None:
             value = value - 1e3 * spread * (excess / torch.cat(sizes).clamp_min(1e-300)).sum(-1)
         return value.squeeze(-1)
 
-    sites = history.X[history.has() & history.allowed]
-    return search.best(as_score(history, merit), [history.top], initial=sites, repeats=True)
+    train_points = history.X[history.has() & history.allowed]
+    return search.best(as_score(history, merit), [history.top], initial=train_points, repeats=True)

@@ -154,13 +154,13 @@ class _Round:
         if not found:
             return None
         best = max(found, key=lambda f: (f.score, f.level))
-        dearest = found[-1]
+        highest = found[-1]
         if name == "constraint":
             return best
-        # The levels tie where the whole box looks infeasible, and the dearer wins a near tie.
+        # The levels tie where the whole box looks infeasible, and the higher one wins a near tie.
         lost = bool(models.constraints) and self._scaled_constraints(best.x).max() > 1e-4
         spread = float(models.objective.train_targets.std(correction=0))
-        return dearest if lost or dearest.score >= best.score - 1e-4 * spread else best
+        return highest if lost or highest.score >= best.score - 1e-4 * spread else best
 
     def _in_doubt(self, edge: Found, doubt: float) -> bool:
         worst = int(self._scaled_constraints(edge.x).argmax())

@@ -52,8 +52,8 @@ def of_bend(values: Values, level: int, own: Places, parent: Places) -> Tensor:
     """
     length = values["log_lengthscale"][:, level, None].exp() / values["span"][0]
     kernel = coefficients_of(values["kernel_index"][:, level, None, None])
-    sites, elsewhere = own.x / length, parent.x / length
-    among_sites = correlation(squared_distances(sites, sites), kernel)
+    train_points, elsewhere = own.x / length, parent.x / length
+    among_sites = correlation(squared_distances(train_points, train_points), kernel)
     met = parent.values_near(own.x)
     # At a few places, the level's own process absorbs a bend, which then looks like a trend in x.
     # So where runs crowd, a value counts as met only if it was met nearby.
@@ -73,7 +73,7 @@ def of_bend(values: Values, level: int, own: Places, parent: Places) -> Tensor:
     # Only the share of the prior variance that the runs leave unexplained shows in a prediction.
     # Adding 1 to each correlation stands for the level's unknown constant.
     factor = Factor(cholesky(among_sites + 1, torch.ones_like(met), _NUGGET)[0])
-    explained = factor.whiten(correlation(squared_distances(elsewhere, sites), kernel) + 1)
+    explained = factor.whiten(correlation(squared_distances(elsewhere, train_points), kernel) + 1)
     unexplained = (2 - explained.square().sum(-1)).clamp_min(_NUGGET)
     return error.square() @ parent.shares / (unexplained @ parent.shares)
 

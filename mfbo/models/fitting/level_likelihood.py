@@ -24,7 +24,7 @@ LEAST_VARIANCE = 1e-14
 
 
 class Carried(NamedTuple):
-    """The level below, predicted at this level's n sites."""
+    """The level below, predicted at this level's n training points."""
 
     mean: Tensor  # r x n, centred
     covariance: Tensor  # r x n x n

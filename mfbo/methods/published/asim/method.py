@@ -23,7 +23,7 @@ class MAM(Method):
 
     Args:
         particles: Runs that go on side by side.
-        side: Of the first trust region, on the unit cube.
+        side: The side length of the first trust region, on the unit cube.
         steps: The most that one run takes.
     """
 
@@ -64,7 +64,9 @@ class MAM(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class ASIM(MAM):
-    """Each generation halves the first trust region. Once that is too small, a new swarm starts."""
+    """A particle swarm whose particles each take a local search by `MAM`.
+
+    Each generation halves the first trust region. Once that is too small, a new swarm starts."""
 
     name = "asim"
     particles: int = 5

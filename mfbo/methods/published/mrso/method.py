@@ -21,12 +21,12 @@ _CHEAP = 0  # with more than two levels, the cheapest and the top are used
 
 @dataclass(frozen=True, kw_only=True)
 class MRSO(DYCORS):
-    """Cheap DYCORS, detection of promising areas, then top-level DYCORS. Only points cross over.
+    """DYCORS on the cheap level finds promising areas, and DYCORS on the top level starts there.
 
     Args:
         detection: How the surrogate's minima are found: `"bfgs"`, `"ga"` or `"meda"`.
-        cheap_share: Of the budget, for the first stage.
-        max_cheap_runs: Its cap, for a large cost ratio.
+        cheap_share: The share of the budget for the cheap level.
+        max_cheap_runs: The most runs at the cheap level, which matters at a large cost ratio.
     """
 
     name = "mrso"
