@@ -121,7 +121,7 @@ def timings(device, start):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="also update docs/speed.md")
+    parser.add_argument("--write", action="store_true", help="also update docs/evidence/speed.md")
     arguments, began = parser.parse_args(), time.monotonic()
     warnings.simplefilter("ignore")
     chosen = torch.device("cuda", 0) if torch.cuda.is_available() else CPU

@@ -1,4 +1,4 @@
-"""Run a benchmark. It resumes from `results/`, and most write their tables into `docs/`."""
+"""Run a benchmark. It resumes from `results/`, and most write their tables into `docs/evidence`."""
 
 import argparse
 import importlib

@@ -1,8 +1,7 @@
-"""The manual, its public names and the notebooks, as they are written."""
+"""The manual and the notebooks, as they are written. Building the site checks their links."""
 
 import inspect
 import re
-import runpy
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,11 +12,12 @@ from distributed import LocalCluster
 from nbclient import NotebookClient
 
 import mfbo
+from mfbo.cli.main import main
 from mfbo.cli.study_file import StudyFile
 from mfbo.methods.catalog import CATALOG
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
@@ -27,7 +27,7 @@ def blocks(page, language):
     )
 
 
-WITH_CODE = [page for page in PAGES if blocks(page, "python") and page.name != "api.md"]
+WITH_CODE = [page for page in PAGES if blocks(page, "python")]
 
 
 class LoopbackCluster(LocalCluster):
@@ -53,7 +53,8 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_manuals_study_file_and_its_queue_are_valid(tmp_path, monkeypatch):
-    parts = blocks(ROOT / "docs/shell.md", "toml") + blocks(ROOT / "docs/running.md", "toml")
+    pages = ROOT / "docs/tasks/shell.md", ROOT / "docs/tasks/clusters.md"
+    parts = [part for page in pages for part in blocks(page, "toml")]
     (tmp_path / "study.toml").write_text("\n".join(parts))
     monkeypatch.setattr("mfbo.execution.queue.scheduler.shutil", SimpleNamespace(which=bool))
     spec = StudyFile(tmp_path / "study.toml")
@@ -61,31 +62,25 @@ def test_the_manuals_study_file_and_its_queue_are_valid(tmp_path, monkeypatch):
     assert spec.run_options(spec.solver())["pool"]._resources("fine")[1:] == (16, 32768, 7200)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_every_link_within_the_project_leads_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        target = page.parent / path if path else page
-        assert target.exists()
-        if anchor:
-            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
-
-
-def test_the_public_names_and_signatures_are_those_listed():
-    """If the change is meant, and breaks no program, run `python docs/api.py`."""
-    built = runpy.run_path(ROOT / "docs/api.py")["page"]()
-    assert built == (ROOT / "docs/api.md").read_text("utf-8")
-
-
 @pytest.mark.parametrize("name", ["Study", *(entry.class_name for entry in CATALOG.values())])
-def test_the_api_page_explains_every_option(name):
-    page = (ROOT / "docs/api.md").read_text("utf-8").partition("## mfbo.models")[0]
-    sections = dict(
-        re.findall(r"^### `?(.*?)`?\n(.*?)(?=^###? |\Z)", page, re.DOTALL | re.MULTILINE)
+def test_the_docstrings_explain_every_option(name):
+    kind = mfbo.Study if name == "Study" else getattr(mfbo.methods, name)
+    text = "".join(vars(base).get("__doc__") or "" for base in kind.__mro__)
+    options = inspect.signature(kind).parameters
+    assert not [key for key in options if not re.search(rf"  {key}:|`{key}\b", text)]
+
+
+def test_the_study_file_for_tolerances_finds_the_design_that_its_page_names(tmp_path):
+    (text,) = blocks(ROOT / "docs/tasks/tolerances.md", "toml")
+    (tmp_path / "study.toml").write_text(text)
+    (tmp_path / "solver.py").write_text(
+        "import sys\n"
+        "t, load, temp = map(float, sys.argv[2:])\n"
+        "stress = load / t * (1 + temp / 1000) * (1 if sys.argv[1] == 'fine' else 0.9)\n"
+        "print(f'mass = {7.8 * t}\\nstress = {stress}')"
     )
-    text = sections[name] + "".join(map(sections.get, re.findall(r"see \[(.*?)\]", sections[name])))
-    options = inspect.signature(mfbo.Study if name == "Study" else getattr(mfbo.methods, name))
-    assert not [key for key in options.parameters if not re.search(rf"(\*\*|`){key}\b", text)]
+    assert not main(["run", str(tmp_path / "study.toml")])
+    assert mfbo.Study.load(tmp_path / "study.db").best.x["t"] == pytest.approx(2.96, abs=0.06)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -45,4 +45,4 @@ def main(_):
         rows.append([n, *errors, int((ours[:, 0] <= theirs[:, 0]).sum()), *covered])
     header = ["runs", "error, ours", "error, BoTorch", "designs that ours wins"]
     text = table([*header, "covered, ours", "covered, BoTorch"], rows)
-    write_sections("benchmarks.md", {"accuracy": text})
+    write_sections("model.md", {"accuracy": text})

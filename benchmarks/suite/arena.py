@@ -1,4 +1,4 @@
-"""The default method beside what an engineer does by hand. Writes into docs/wide-arena.md."""
+"""The default method beside what an engineer does by hand."""
 
 import importlib
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Calibration beside DFO-LS, and on certified problems. Writes into docs/calibration.md."""
+"""Calibration beside DFO-LS, and on certified problems."""
 
 import re
 import resource
@@ -243,7 +243,7 @@ def main(arguments):
     warnings.simplefilter("error", mfbo.FallbackWarning)
     if arguments.part in ("nist", "more-wild"):
         if not arguments.data:
-            raise SystemExit("This needs --data: see docs/calibration.md.")
+            raise SystemExit("This needs --data: see docs/evidence/calibration.md.")
         (nist if arguments.part == "nist" else more_wild)(arguments.data)
     elif arguments.part == "speed":
         speed()

@@ -1,4 +1,4 @@
-"""Cases that the arena lacks, each made of its problems or of quadratics. Writes docs/auto.md."""
+"""Cases that the arena lacks, each made of its problems or of quadratics."""
 
 from functools import partial
 from statistics import geometric_mean, median
@@ -73,4 +73,4 @@ def main(arguments):
         "ends": table(["the useless end", "cost over the top alone"], ends),
         "stopping": table(header, [stopping]),
     }
-    write_sections("auto.md", sections, results)
+    write_sections("cases.md", sections, results)

@@ -1,4 +1,4 @@
-"""What the default and its peers pay on classic problems. Writes into docs/benchmarks.md."""
+"""What the default and its peers pay on classic problems."""
 
 from functools import partial
 from statistics import geometric_mean

@@ -1,4 +1,4 @@
-"""How often two deviations of `predict` cover the truth. Writes into docs/wide-arena.md."""
+"""How often two deviations of `predict` cover the truth."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -76,4 +76,4 @@ def main(arguments):
         rows.append([name, stage, *cells[0], f"{np.median(columns[4]):.2g}", *cells[1]])
     header = ["problem", "after", "over the box", "worst seed", "width", "over the spread"]
     header += ["near the best", "worst seed", "width"]
-    write_sections("wide-arena.md", {"coverage": table(header, rows)}, results)
+    write_sections("model.md", {"coverage": table(header, rows)}, results)

@@ -1,4 +1,4 @@
-"""The cost of a Pareto front, beside Optuna and BoTorch. Writes into docs/fronts.md."""
+"""The cost of a Pareto front, beside Optuna and BoTorch."""
 
 import math
 from functools import partial

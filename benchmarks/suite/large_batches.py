@@ -1,4 +1,4 @@
-"""Rounds of 256 runs at one fidelity, beside TuRBO in BoTorch. Writes into docs/speed.md."""
+"""Rounds of 256 runs at one fidelity, beside TuRBO in BoTorch."""
 
 import math
 import time

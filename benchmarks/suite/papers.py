@@ -1,4 +1,4 @@
-"""Repeat each paper's experiments under its own protocol, and write into docs/papers.md."""
+"""Repeat each paper's experiments under its own protocol."""
 
 import warnings
 

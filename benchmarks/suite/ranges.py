@@ -1,4 +1,4 @@
-"""A range of fidelities beside lists of its places, and beside BoTorch. Writes docs/ranges.md."""
+"""A range of fidelities beside lists of its places, and beside BoTorch."""
 
 import math
 from functools import partial

@@ -1,4 +1,4 @@
-"""Times beside the peers' in the same run. Writes into docs/speed.md."""
+"""Times beside the peers' in the same run."""
 
 from suite.tables import write_sections
 from suite.timing import batching, meshes, parts, scale, sizes

@@ -1,4 +1,4 @@
-"""A surrogate's error beside SMT's, and the cost of refining it. Writes into docs/surrogate.md."""
+"""A surrogate's error beside SMT's, and the cost of refining it."""
 
 import runpy
 import tempfile

@@ -96,7 +96,7 @@ def write_sections(page, sections, results=None):
     """
     commits = {row["commit"] for row in (results or {}).values() if "commit" in row}
     note = f"Measured at {' and '.join(sorted(commits)) or commit()}."
-    path = ROOT / "docs" / page
+    path = ROOT / "docs" / "evidence" / page
     for name, text in sections.items():
         print(text, end="\n\n", flush=True)
         before, start, rest = path.read_text().partition(f"<!-- {name} -->\n")

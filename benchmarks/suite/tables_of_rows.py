@@ -1,4 +1,4 @@
-"""The cost to the best row of three real tables. Writes into docs/candidates.md."""
+"""The cost to the best row of three real tables."""
 
 import resource
 import warnings
@@ -134,7 +134,7 @@ def main(arguments):
     if arguments.part == "speed":
         return speed()
     if not arguments.data:
-        raise SystemExit("This needs --data: see docs/candidates.md.")
+        raise SystemExit("This needs --data: see docs/evidence/candidates.md.")
 
     def jobs(tools):
         return {

@@ -1,4 +1,4 @@
-"""Design to a reliability, judged by simulations of the truth. Writes into docs/tolerances.md."""
+"""Design to a reliability, judged by simulations of the truth."""
 
 import shutil
 import tempfile

@@ -1,4 +1,4 @@
-"""Hyperparameter tuning against halving, DEHB and Optuna. Writes into docs/tuning-benchmarks.md."""
+"""Hyperparameter tuning against halving, DEHB and Optuna."""
 
 import optuna
 
@@ -17,7 +17,7 @@ def main(arguments):
     elif all(folders.values()):
         jobs = [measure.jobs(tools, half, folders) for tools in (OWN, PEERS)]
     else:
-        raise SystemExit("The curves need --yahpo and --dpl: see docs/tuning-benchmarks.md.")
+        raise SystemExit("The curves need --yahpo and --dpl: see docs/evidence/tuning.md.")
     results = run_all("tuning" if half == "real" else "curves", *jobs, arguments)
     if len(results) < sum(map(len, jobs)):
         return
@@ -25,4 +25,4 @@ def main(arguments):
     if half == "design":
         print(*tables.values())
     else:
-        write_sections("tuning-benchmarks.md", tables, results)
+        write_sections("tuning.md", tables, results)

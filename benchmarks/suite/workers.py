@@ -1,4 +1,4 @@
-"""One worker against eight, with `"auto"`. Writes into docs/speed.md."""
+"""One worker against eight, with `"auto"`."""
 
 import heapq
 import math

@@ -85,7 +85,7 @@ class Criterion(AnalyticAcquisitionFunction):
         return total
 
     def _distance(self, X: Tensor, level: Tensor, *, farthest: bool = False) -> Tensor:
-        """Return the `... x q` distances to a level's nearest training, pending or earlier point."""
+        """Return the `... x q` distances to a level's nearest known, pending or earlier point."""
         view = self.view
         signed = torch.neg if farthest else torch.positive
         known = (

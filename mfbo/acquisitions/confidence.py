@@ -49,10 +49,10 @@ class VFLCB(Criterion):
 class VFCLCB(VFLCB):
     """The two criteria of Cheng, Lin and Yi (2022), signed so that larger is better.
 
-    With g the largest top-level mean among the constraints, each divided by its spread:
+    With g the largest top-level mean among the constraints, each divided by its spread::
 
         "objective"   mean_top + (kappa + ln flag) * CR(l) * sigma(x, l) - penalty * max(0, g)
-        "constraint"  CR(l) * sigma_g(x, l) - |g|, high where the feasible set's edge is in doubt
+        "constraint"  CR(l) * sigma_g(x, l) - abs(g), high where the feasible set's edge is in doubt
 
     Args:
         model: A `ModelListGP` of the objective, then the constraints, feasible at or below 0.

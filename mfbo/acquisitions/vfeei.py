@@ -10,7 +10,7 @@ from mfbo.acquisitions.base import Criterion, Numbers, with_input_constructor
 
 @with_input_constructor
 class VFEEI(Criterion):
-    """EI(mean_l - best_l, |beta| sigma_l) * CR(l) * dist(x, l), for a point x at level l.
+    """EI(mean_l - best_l, abs(beta) sigma_l) * CR(l) * dist(x, l), for a point x at level l.
 
     Each level improves on its own best value. CR(l) is the top level's cost over level l's, and
     dist the distance on the unit cube to the nearest training or pending point of that level.

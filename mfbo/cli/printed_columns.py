@@ -1,4 +1,4 @@
-"""Read the last row of a solver's columns, by their names. `docs/solver-output.md` has the rule."""
+"""Read the last row of a solver's columns, as `docs/reference/solver-output.md` describes."""
 
 import csv
 import re

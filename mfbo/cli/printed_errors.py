@@ -1,4 +1,4 @@
-"""Find where a solver says that it has failed. `docs/solver-output.md` has the rule."""
+"""Find where a solver says that it has failed. `docs/reference/solver-output.md` has the rule."""
 
 import re
 from collections.abc import Collection, Iterator, Sequence

@@ -1,4 +1,4 @@
-"""Find the unit that a solver prints with a number. `docs/solver-output.md` has the rule.
+"""Find the unit that a solver prints with a number. `docs/reference/solver-output.md` has the rule.
 
 Pint takes a second to load, so it is asked only where its answer can change a result.
 """

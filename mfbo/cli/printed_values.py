@@ -1,4 +1,4 @@
-"""Read one printed value. `docs/solver-output.md` has the grammar."""
+"""Read one printed value. `docs/reference/solver-output.md` has the grammar."""
 
 import re
 from typing import NamedTuple

@@ -1,6 +1,6 @@
 """Find a run's outputs amid whatever else a solver prints: the right value, or an error.
 
-`docs/solver-output.md` has the grammar. Every step takes time in proportion to the text.
+`docs/reference/solver-output.md` has the grammar. Every step takes time in proportion to the text.
 """
 
 import json

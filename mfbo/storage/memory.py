@@ -1,6 +1,6 @@
 """Where a study's trials and notes are kept: this is the interface, and its in-memory form.
 
-Notes are plain data under a few keys, which `docs/storage.md` lists.
+Notes are plain data under a few keys, which `docs/reference/file-format.md` lists.
 """
 
 import os

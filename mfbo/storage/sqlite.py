@@ -1,4 +1,4 @@
-"""A study in one SQLite file. `docs/storage.md` describes the format."""
+"""A study in one SQLite file. `docs/reference/file-format.md` describes the format."""
 
 import json
 import os

@@ -87,8 +87,8 @@ def _on_freedom(found: Covariance, groups: list[list[str]]) -> list[str]:
     return [
         f"The measurement does not determine {group[0]}, which hardly changes the fit."
         if len(group) == 1
-        else f"The measurement does not determine {' and '.join(group)} separately: "
-        "they can change together, and the fit stays as good."
+        else f"The measurement does not determine {', '.join(group[:-1])} and {group[-1]} "
+        "separately: they can change together, and the fit stays as good."
         for group in groups
     ]
 

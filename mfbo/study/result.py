@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,6 +15,7 @@ from mfbo.spec.estimate import Estimate
 from mfbo.spec.reliability import Reliability
 from mfbo.spec.trial import FALLBACK, Trial, notes_of
 from mfbo.spec.trial_set import TrialSet
+from mfbo.spec.vectors import is_vector
 from mfbo.storage.checkpoints import kept_folder
 from mfbo.study.core import StudyCore
 from mfbo.study.summary import (
@@ -23,6 +24,7 @@ from mfbo.study.summary import (
     interval_table,
     labelled_values,
     reliability_table,
+    shown,
     spending,
     summary_html,
 )
@@ -104,6 +106,13 @@ class Result:
         """Return one row for each trial. Needs the `pandas` extra."""
         return self.study.to_dataframe()
 
+    def __repr__(self) -> str:
+        values = {own.name: getattr(self, own.name) for own in fields(self) if own.repr}
+        if self.outputs:  # a curve may have thousands of entries
+            curves = {k: shown(v) for k, v in self.outputs.items() if is_vector(v)}
+            values["outputs"] = self.outputs | curves
+        return f"Result({', '.join(f'{name}={value!r}' for name, value in values.items())})"
+
     def _repr_html_(self) -> str:
         settings = self.study._core.settings
         budget = f" of {settings.budget:g}" if settings.budget else ""
@@ -123,7 +132,7 @@ def summarize(study: Study, core: StudyCore, stop_reason: str | None) -> Result:
     trial_set = core.trial_set
     estimate = core.records.estimate()
     leader = trial_set.trials[estimate.id] if estimate else trial_set.leader
-    shown = leader and core.handed_out(leader)
+    answer = leader and core.handed_out(leader)
     front = [core.handed_out(trial_set.trials[index]) for index in core.records.front()]
     for trial in front:
         kept_folder(core.records, trial)
@@ -132,22 +141,22 @@ def summarize(study: Study, core: StudyCore, stop_reason: str | None) -> Result:
         from mfbo.study.calibration import calibration_of
 
         calibration = calibration_of(core.planner(), leader)
-    finding = _finding(trial_set, shown, estimate, len(front))
+    finding = _finding(trial_set, answer, estimate, len(front))
     sentences = [finding, *(calibration.caveats if calibration else ()), *_caveats(core)]
     return Result(
-        x=None if shown is None else shown.x,
-        value=None if shown is None else shown.value,
+        x=None if answer is None else answer.x,
+        value=None if answer is None else answer.value,
         estimate=None if estimate is None else estimate.mean,
         estimate_std=None if estimate is None else estimate.std,
-        outputs=None if shown is None else shown.outputs,
+        outputs=None if answer is None else answer.outputs,
         feasible=bool(front),
         cost=trial_set.spent,
         stop_reason=stop_reason,
         message=" ".join(sentences) + (f" Stopped: {stop_reason}." if stop_reason else ""),
         trials=list(map(core.handed_out, trial_set.trials)),
         study=study,
-        trial=shown,
-        folder=None if shown is None else kept_folder(core.records, shown),
+        trial=answer,
+        folder=None if answer is None else kept_folder(core.records, answer),
         front=front,
         calibration=calibration,
     )
@@ -174,7 +183,7 @@ def _under_tolerances(study: Study, core: StudyCore, stop_reason: str | None) ->
 
 
 def _finding(
-    trial_set: TrialSet, shown: Trial | None, estimate: Estimate | None, front: int
+    trial_set: TrialSet, answer: Trial | None, estimate: Estimate | None, front: int
 ) -> str:
     objectives, top = trial_set.settings.objectives, trial_set.settings.fidelities.top
     if not objectives.optimizes:
@@ -182,36 +191,36 @@ def _finding(
         where = f", {at_top} of them at {top!r}" * (len(trial_set.settings.fidelities) > 1)
         names = ", ".join(objectives.directions)
         return f"The surrogate of {names} rests on {trial_set.done} runs{where}."
-    if shown is None and trial_set.questions.first():
+    if answer is None and trial_set.questions.first():
         return "There is no result while a question is open."
-    if shown is None:
+    if answer is None:
         errors = [t.error for t in trial_set.trials if t.fidelity == top and t.error]
         where = "" if top is None else f" at the top fidelity {top!r}"
         cause = f": {len(errors)} failed, the first with {errors[0]}" if errors else ""
         return f"There is no result, since no allowed run{where} has finished{cause}."
     if objectives.several and front:
-        values = ", ".join(f"{name} {shown.outputs[name]:.6g}" for name in objectives.directions)
+        values = ", ".join(f"{name} {answer.outputs[name]:.6g}" for name in objectives.directions)
         noise = "The runs are noisy, so designs are compared by their means. " * bool(estimate)
         return (
             f"{noise}The front has {front} design{'s' * (front > 1)}. "
-            f"A compromise on it is trial {shown.id}, with {values}."
+            f"A compromise on it is trial {answer.id}, with {values}."
         )
     if estimate is not None and not front:
         return (
             "The runs are noisy, and no design is known to meet every limit with 95% confidence. "
-            f"The likeliest is that of trial {shown.id}."
+            f"The likeliest is that of trial {answer.id}."
         )
     if estimate is not None:
         error = ", with an unknown error" if estimate.std is None else f" ± {estimate.std:.2g}"
         return (
             f"The runs are noisy. The best {objectives.name} is estimated at "
-            f"{estimate.mean:.6g}{error}, and was observed as {shown.value:.6g} "
-            f"in trial {shown.id}."
+            f"{estimate.mean:.6g}{error}, and was observed as {answer.value:.6g} "
+            f"in trial {answer.id}."
         )
     if trial_set.best is not None:
-        step = f" at step {shown.best_step}" if shown.best_step else ""
-        return f"The best {objectives.name} is {shown.value:.6g}, in trial {shown.id}{step}."
-    excesses = list(zip(objectives.limits, objectives.excesses(shown.outputs), strict=True))
+        step = f" at step {answer.best_step}" if answer.best_step else ""
+        return f"The best {objectives.name} is {answer.value:.6g}, in trial {answer.id}{step}."
+    excesses = list(zip(objectives.limits, objectives.excesses(answer.outputs), strict=True))
     broken = ", ".join(str(limit) for limit, g in excesses if g > 0)
     unknown = ", ".join({limit.output: g for limit, g in excesses if math.isnan(g)})
     faults = [
@@ -219,7 +228,7 @@ def _finding(
         unknown and f"did not give {unknown}, so that is unknown",
     ]
     return (
-        f"No feasible design was found. The nearest, trial {shown.id}, "
+        f"No feasible design was found. The nearest, trial {answer.id}, "
         f"{' and '.join(filter(None, faults))}."
     )
 

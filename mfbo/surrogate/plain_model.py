@@ -59,9 +59,9 @@ def _output(output: Output, order: list[int], *, is_noisy: bool) -> dict[str, An
     top, train_points = process.at(rows.x[:1], -1), process.at(rows.x, rows.level)
     assert isinstance(process.correlation, Stationary)
     weights = (top.weights * train_points.weights).T
-    common = (
-        0 * weights[0] if top.features is None else (train_points.features * top.features).sum(-1)
-    )  # type: ignore[operator]
+    common = 0 * weights[0]
+    if top.features is not None:
+        common = (top.features * train_points.features).sum(-1)
     trend, columns = posterior.trend(weights, -1)
     gamma, white_columns, root = posterior.estimate
     if columns is None or white_columns is None or root is None:

@@ -237,7 +237,9 @@ def test_a_refusal_has_the_schedulers_words_and_check_runs_as_a_job(command):
 def test_the_manuals_dask_recipe_runs_on_it(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    (recipe,) = [code for code in blocks(ROOT / "docs/running.md", "python") if "SLURM" in code]
+    (recipe,) = [
+        code for code in blocks(ROOT / "docs/tasks/clusters.md", "python") if "SLURM" in code
+    ]
     problem = {"space": {"x": (0, 1)}, "fidelities": TWO_LEVELS, "budget": 40, "progress": False}
     loopback = {
         "scheduler-options": {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},

@@ -1,4 +1,4 @@
-"""The grammar of `docs/solver-output.md`: the right value, or an error with the line."""
+"""The grammar of `docs/reference/solver-output.md`: the right value, or an error with the line."""
 
 import cProfile
 import json

@@ -132,3 +132,11 @@ def test_long_lists_are_packed_and_nothing_else_changes():
     outputs = {"a": [curve, curve[:3]], "$floats": {"$floats": "x", "$$floats": 1}, "n": [1] * 99}
     text = packing.dumps(outputs)
     assert packing.loads(text) == outputs and len(text) < 0.5 * len(json.dumps(outputs))
+
+
+def test_a_results_text_leaves_out_the_entries_of_a_long_curve():
+    def simulate(x):
+        return {"f": x["a"], "trace": np.linspace(0, 1, 5000)}
+
+    result = mfbo.minimize(simulate, {"a": (0, 1)}, objective="f", budget=2, progress=False)
+    assert "5000 entries" in repr(result) and len(repr(result)) < 1000

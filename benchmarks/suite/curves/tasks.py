@@ -1,4 +1,4 @@
-"""Public learning curves, which the project does not hold: see `docs/tuning-benchmarks.md`.
+"""Public learning curves, which the project does not hold: see `docs/evidence/tuning.md`.
 
 LCBench is by Zimmer, Lindauer and Hutter, through the surrogate of YAHPO Gym by Pfisterer,
 Schneider and others. TaskSet is by Metz and others, as the authors of DPL extracted it.

@@ -151,8 +151,8 @@ def geometric_price(costs):
 
 
 def plain_loop(meter):
-    """The first code block of docs/botorch.md, as it stands there."""
-    page, names = (ROOT / "docs" / "botorch.md").read_text("utf-8"), {}
+    """The first code block of docs/tasks/botorch.md, as it stands there."""
+    page, names = (ROOT / "docs/tasks/botorch.md").read_text("utf-8"), {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
 
     def simulate(X):

@@ -1,4 +1,4 @@
-"""The default method. `docs/auto.md` explains it on one page."""
+"""The default method. `docs/reference/auto.md` explains it on one page."""
 
 from mfbo.methods.auto.method import Auto, Custom
 

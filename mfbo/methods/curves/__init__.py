@@ -1,4 +1,4 @@
-"""The default method where runs train by steps or go on from each other. See `docs/tuning.md`."""
+"""The default method for runs that continue each other. See `docs/reference/algorithms.md`."""
 
 from mfbo.methods.curves.policy import CurvePolicy
 
