@@ -1,8 +1,9 @@
 """BoTorch acquisition classes: `batch x q x (d+1)` in, `batch` out, and larger is better.
 
 In the papers' formulas, CR(l) is the top level's cost over that of level l, and sigma(x, l) the
-deviation of level l times abs(beta) of each level above it. rho(x, l) is the share of the top level's
-deviation that this makes up. A class whose name starts with `Log` takes its namesake's arguments.
+deviation of level l times abs(beta) of each level above it. rho(x, l) is the share of the top
+level's deviation that this makes up. A class whose name starts with `Log` takes its namesake's
+arguments.
 """
 
 from mfbo.acquisitions.baselines import VFEI, VFPI, AugmentedEI, LogAugmentedEI, LogVFEI, LogVFPI
