@@ -21,7 +21,7 @@ from suite.cache import ROOT
 from suite.tables import table, write_sections
 from suite.timing import large
 
-sys.path.append(str(ROOT))
+sys.path.insert(0, str(ROOT))
 from tests.support.agreement import CHECKS
 from tests.support.studies import STUDIES, run_on
 
@@ -68,16 +68,14 @@ def _measure(function, size, threads):
 def timed_row(name, device, cores):
     """Return a row's cells, and the seconds on the device. A GPU spares the slowest CPU run."""
     function, size, growth = large.WORK[name]
-    small = function(size // 10, device)
     if device.type == "cuda":
+        function(size // 10, device)  # loads the kernels
         whole = function(size, device)
         alone = on_cpu(function, size if growth != "10" else size // 10, 1)[0]
         alone *= 10 if growth == "10" else 1
         return [name, f"{whole:.3g} s", f"{alone:.3g} s", f"{alone / whole:.1f}"], whole
     whole, memory = on_cpu(function, size, 1)
-    torch.set_num_threads(cores)
-    together = function(size // 10, device)
-    torch.set_num_threads(1)
+    small, together = (on_cpu(function, size // 10, threads)[0] for threads in (1, cores))
     cells = [f"{whole:.3g} s", f"{memory:.2f} GB", f"{whole / small:.1f} ({growth})"]
     return [name, *cells, f"{small / together:.1f}"], whole
 

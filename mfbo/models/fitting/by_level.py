@@ -145,7 +145,10 @@ def _level_likelihood(
         below = rows.below(level)
         process = LevelProcess.of(values, carried=settings.is_carried, gaussian=is_gaussian)
         lower_trend = level_trend(settings.trend, values, below.counts)
-        lower = condition(process, lower_trend, below, settings.nugget, settings.max_rows)
+        most = settings.max_rows
+        if settings.is_carried and most is not None and max(below.counts) > most:
+            most = min(most, settings.max_points)  # the joint fit that follows sees no more runs
+        lower = condition(process, lower_trend, below, settings.nugget, most)
     if rank and settings.trend is not None:
         lower_mean = lower.mean(own.x, rows.populated[rank - 1])
         trend, flat = usable_trend(settings.trend, lower_mean, own.y, own.level == level)
