@@ -11,7 +11,7 @@ import pytest
 
 import mfbo
 from mfbo.cli.main import main
-from tests.support import format_2
+from tests.support import format_2, format_3
 
 DATA = Path(__file__).parent / "data"
 CONTENTS = json.loads((DATA / "format-1/contents.json").read_text())
@@ -143,3 +143,12 @@ def test_its_own_method_is_taken_again(stored):
 def test_its_job_in_a_queue_is_found(stored, capsys):
     assert main(["status", str(stored / "queue.db")]) == 0
     assert "Trial 0 has job 41" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", format_3.STUDIES)
+def test_a_file_of_format_3_opens_whole_and_goes_on(name, tmp_path):
+    expected = json.loads((DATA / "format-3/contents.json").read_text())[name]
+    path = shutil.copy(DATA / f"format-3/{name}.db", tmp_path)
+    assert format_3.trials(mfbo.Study.load(path)) == expected
+    after = format_3.trials(format_3.run(name, path, budget=42).study)
+    assert after[: len(expected)] == expected and len(after) > len(expected)

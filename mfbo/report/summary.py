@@ -8,7 +8,7 @@ import numpy as np
 from mfbo.report.answer import MORE_BUDGET, Answer, Table
 from mfbo.report.diagnostics import Diagnostics
 from mfbo.spec.reliability import NominalDesign, as_percent
-from mfbo.spec.trial import Trial
+from mfbo.spec.trial import Trial, notes_of
 from mfbo.spec.values import is_finite
 from mfbo.study.summary import SPENDING, label, shown_design, spending
 
@@ -63,7 +63,7 @@ def starting_design(data: Diagnostics) -> tuple[Trial | None, str]:
                 f"The starting design is the one that you gave, and was run as trial {run.id}.",
             )
         return None, "Your starting design has no result at the top fidelity to compare with."
-    given = [trial for trial in ranked if trial._added]
+    given = [trial for trial in ranked if notes_of(trial).added]
     if given and not (settings.tolerances or data.objectives.several):
         run = min(given, key=lambda trial: trial_set.rank(trial) or ())
         return run, f"The starting design is trial {run.id}, the best of the runs that you added."

@@ -7,7 +7,6 @@ import pytest
 
 import mfbo
 from mfbo import report
-from mfbo.report.answers import feasibility
 from mfbo.report.axes import without_outliers
 from mfbo.report.by_output import cheap_model, trust, variables
 from mfbo.report.diagnostics import Diagnostics
@@ -72,9 +71,9 @@ def test_each_output_has_its_own_variables():
 def test_active_constraints_are_named():
     study = mfbo.Study({"a": (0, 1)}, objective="f", constraints={"g": "<= 100", "h": ">= 0"})
     study.add({"a": 0.9}, {"f": 2, "g": 50, "h": 9})
-    assert feasibility(Diagnostics(study)).details.startswith("No constraint is active")
+    assert Diagnostics(study).holding_back().startswith("No constraint, rule or bound")
     study.add({"a": 0.5}, {"f": 1, "g": 99, "h": 5})
-    assert feasibility(Diagnostics(study)).details.endswith(": g <= 100.")
+    assert Diagnostics(study).holding_back().endswith(": g <= 100.")
 
 
 @pytest.fixture(scope="module")

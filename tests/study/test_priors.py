@@ -79,7 +79,7 @@ def test_priors_are_stored_and_shown_in_the_report(tmp_path):
     study = mfbo.Study.load(tmp_path / "s.db")
     assert study.run(lambda x: x["rate"], progress=False).trials[0].x == pytest.approx(TRUSTED)
     mfbo.report.write_report(study, tmp_path / "r.html")
-    assert "the search began at" in (tmp_path / "r.html").read_text()
+    assert "Where did the search begin?" in (tmp_path / "r.html").read_text()
 
 
 @pytest.mark.parametrize(
