@@ -19,7 +19,7 @@ SQUARE = {"a": (0, 1), "b": (0, 1)}
 def restarts_for(*runs, state=None, **options):
     history = history_of(*runs, **options)
     guide, rows = history.fidelities.candidates[0], history.runs.done
-    return Restarts(Batch(history, 100), state or RestartState(), rows, guide, narrows=True)
+    return Restarts(Batch(history, 20), state or RestartState(), rows, guide, narrows=True)
 
 
 def is_solved(restarts, gain, x=(0.5, 0.4)):
