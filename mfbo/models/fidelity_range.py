@@ -93,5 +93,5 @@ class FidelityRangeGP(GaussianProcess):
             self.mean_module.trend(values, ()),
             settings if search else replace(settings, iterations=2),
         )
-        found = fit_jointly(self._kernel.process, trend, values, rows, effort, search=search)
+        found, _ = fit_jointly(self._kernel.process, trend, values, rows, effort, search=search)
         return found | {"runs_seen": rows.y.new_tensor([now if search else searched, now])}

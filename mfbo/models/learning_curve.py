@@ -84,7 +84,7 @@ class LearningCurveGP(GaussianProcess):
     def _refit(self, values: Values, rows: Rows, settings: FitSettings) -> Values:
         return fit_jointly(
             self._kernel.process, self.mean_module.trend(values, ()), values, rows, settings
-        )
+        )[0]
 
 
 def _floored(Y: Tensor) -> Tensor:

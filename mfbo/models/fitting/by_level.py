@@ -74,7 +74,7 @@ def fit_levels(values: Values, rows: Rows, settings: FitSettings) -> Tensor:
             # The trend alone fits, so the data says nothing.
             params = likelihood.prior.mean[:, 0].expand_as(params)
         units = span.log(), 2 * log_scale
-        fitted = _by_name(params, settings, "", *units)
+        fitted = by_name(params, settings, "", *units)
         fitted |= {"kernel_index": found.kernel, "has_noise": found.noisy, "parent": parent}
         if not settings.is_brief:
             fitted |= _priors(likelihood, params, settings, units)
@@ -83,7 +83,7 @@ def fit_levels(values: Values, rows: Rows, settings: FitSettings) -> Tensor:
     return total
 
 
-def _by_name(
+def by_name(
     vectors: Tensor, settings: FitSettings, suffix: str, log_span: Any = 0.0, log_size: Any = 0.0
 ) -> Values:
     """Return `m x k` vectors as a level's values, in the units of the inputs and the outputs."""
@@ -105,8 +105,8 @@ def _priors(
         precision[:, :VARIANCE] /= likelihood.groups.sum(0)
     has_imagined_run = likelihood.restricted and likelihood.carried is None
     return {
-        **_by_name(params - offset, settings, "_prior.loc", *units),
-        **_by_name(precision.rsqrt(), settings, "_prior.scale"),
+        **by_name(params - offset, settings, "_prior.loc", *units),
+        **by_name(precision.rsqrt(), settings, "_prior.scale"),
         "log_variance_prior.runs": has_imagined_run * ones,
     }
 

@@ -130,8 +130,8 @@ def fit_jointly(
     settings: FitSettings,
     *,
     search: bool = False,
-) -> Values:
-    """Return the values of m outputs after a descent from these, on their latent rows.
+) -> tuple[Values, Tensor]:
+    """Return the values of m outputs after a descent from these, and the `m` costs in nats.
 
     A `search` also tries a second start, each kernel, and the noise on and off.
     """
@@ -178,4 +178,4 @@ def fit_jointly(
             "kernel_index": found.kernel.unsqueeze(-1),
             "has_noise": found.noisy.unsqueeze(-1),
         }
-    return values | fitted
+    return values | fitted, found.value

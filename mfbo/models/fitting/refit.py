@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo.models.fitting.alike_levels import COST_OF_A_LEVEL, as_alike, may_be_alike
 from mfbo.models.fitting.by_level import fit_levels
 from mfbo.models.fitting.choose_warp import choose_warp
 from mfbo.models.fitting.joint import fit_jointly
@@ -87,7 +88,7 @@ def refit_shared(last: Values, rows: Rows, settings: FitSettings) -> Values:
     for is_last in (False, False, True):  # the kernel and the factors in turn
         factor = variance_factors(Posterior.of(_carried(values), trend, rows, settings.nugget))
         if not is_last:
-            values = fit_jointly(
+            values, _ = fit_jointly(
                 _carried, trend, values | {"variance_factor": factor}, rows, settings
             )
     return values | {"variance_factor": factor}
@@ -141,8 +142,7 @@ def _follow(
             _rescale(values, Warp.among(last).at(rows.level).latent(rows.y), latent.y)
         cost = fit_levels(values, latent, replace(effort, first_level=0) if is_new else effort)
         if settings.is_carried and not (settings.is_brief or settings.first_level):
-            trend = level_trend(None, values, rows.counts)
-            values = fit_jointly(_carried, trend, values, latent, settings)
+            values = _fit_all_levels(values, latent, settings)
         return values, cost if warp is None else cost + warp.at(rows.level).log_slope(latent.y).sum(
             -1
         )
@@ -167,6 +167,17 @@ def _follow(
     warps = choose_warp(rows.sample(settings.max_points), span, lengthscale, settings)
     values = in_groups((warps.side != 0).tolist(), rewarped, last, rows, warps)
     return values, firsts * ((values["warp_side"] == 0) & (not plan.warped)).unsqueeze(-1)
+
+
+def _fit_all_levels(values: Values, rows: Rows, settings: FitSettings) -> Values:
+    """Return the better joint fit: from these values, or from levels that are nearly the same."""
+    trend = level_trend(None, values, rows.counts)
+    apart, cost = fit_jointly(_carried, trend, values, rows, settings)
+    if not may_be_alike(rows, settings):
+        return apart
+    start = as_alike(apart, rows, settings)
+    alike, other = fit_jointly(_carried, trend, start, rows, settings)
+    return choose(other < cost + COST_OF_A_LEVEL * (len(rows.populated) - 1), alike, apart)
 
 
 def _has_outgrown(y: np.ndarray, counts: tuple[int, ...], *warp: np.ndarray) -> np.ndarray:
