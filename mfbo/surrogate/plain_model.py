@@ -60,7 +60,7 @@ def _output(output: Output, order: list[int], *, is_noisy: bool) -> dict[str, An
     assert isinstance(process.correlation, Stationary)
     weights = (top.weights * train_points.weights).T
     common = 0 * weights[0]
-    if top.features is not None:
+    if top.features is not None and train_points.features is not None:
         common = (top.features * train_points.features).sum(-1)
     trend, columns = posterior.trend(weights, -1)
     gamma, white_columns, root = posterior.estimate
