@@ -37,7 +37,8 @@ _UNCERTAIN = {
     "temp": mfbo.Cases([-40, 125]),
 }
 _LIMITED = {"objective": "mass", "constraints": {"stress": "<= 250"}, "reliability": 0.999}
-_MEASURED = {"measured": decay({"start": 2, "rate": 0.7}, "fine"), "sigma": 0.02}
+# Rounded, since the last bit of `exp` differs between builds of NumPy.
+_MEASURED = {"measured": mfbo.Curve(TIMES, (2 * np.exp(-0.7 * TIMES)).round(3)), "sigma": 0.02}
 # Each study's simulator, space and options.
 STUDIES = {
     "tolerances": (beam, _UNCERTAIN, {**_LIMITED, "correlations": {("t", "load"): 0.3}}),
