@@ -51,7 +51,7 @@ def cheap_model(data: Diagnostics) -> Answer:
     )
     table = _table(["rank correlation", "agrees"], findings)
     advice = f"Check the cheap model: near the top runs, its {worst} does not follow the true one."
-    plots = _each(panels.fidelities, compared)
+    plots = for_each(panels.fidelities, compared)
     return Answer(
         verdict, details, table, plots, [SPENDING, *costs], advice=advice * (grade == POOR)
     )
@@ -93,7 +93,7 @@ def trust(data: Diagnostics) -> Answer:
         f"deviations cover, where 95% would be ideal. {_MATTERS}"
     )
     table = _table(["error", "values vary by", "covered", "trusted"], findings)
-    slices = zip(judged, _each(panels.slices, judged), strict=True)
+    slices = zip(judged, for_each(panels.slices, judged), strict=True)
     folded = [
         (f"{own.label} along each variable, through the best design", plot) for own, plot in slices
     ]
@@ -102,7 +102,7 @@ def trust(data: Diagnostics) -> Answer:
         FAIR: f"The surrogate's predictions of {worst} are rough, and its error bars show that.",
         POOR: f"The surrogate's error bars for {worst} are too narrow, so treat them with care.",
     }[grade]
-    plots = _each(panels.validation, judged)
+    plots = for_each(panels.validation, judged)
     return Answer(verdict, details, table, plots, folded=folded, certainty=certainty)
 
 
@@ -144,7 +144,7 @@ def variables(data: Diagnostics) -> Answer:
         for name in names
     ]
     table = [["variable", *(own.name for own in outputs)], *rows]
-    return Answer(verdict, details, table, _each(panels.importance, outputs[:1]))
+    return Answer(verdict, details, table, for_each(panels.importance, outputs[:1]))
 
 
 def _worst(findings: list[Finding]) -> tuple[int, str, str]:
@@ -163,5 +163,6 @@ def _table(header: list[str], findings: list[Finding]) -> list[list[Any]]:
     return [["output", *header, "matters"], *rows]
 
 
-def _each(plot: Plot, outputs: list[Diagnostics]) -> list[Plot]:
+def for_each(plot: Plot, outputs: list[Diagnostics]) -> list[Plot]:
+    """Return a plot for each output, which draws that output whatever it is given."""
     return [partial(lambda own, _: plot(own), own) for own in outputs]

@@ -53,7 +53,6 @@ def starting_design(data: Diagnostics) -> tuple[Trial | None, str]:
         verdict, designs = data.core.verdict(), settings.designs
         x = {name: value for name, value in settings.start[0].items() if name in designs.variables}
         return verdict.design_of(verdict.assess(x)), "The starting design is the one that you gave."
-    ranked = [trial for trial in trial_set.trials if trial_set.rank(trial)]
     if settings.start:
         top = settings.fidelities.top
         runs = [run for run in trial_set.runs_of(settings.start[0]) if run.fidelity == top]
@@ -63,9 +62,10 @@ def starting_design(data: Diagnostics) -> tuple[Trial | None, str]:
                 f"The starting design is the one that you gave, and was run as trial {run.id}.",
             )
         return None, "Your starting design has no result at the top fidelity to compare with."
-    given = [trial for trial in ranked if notes_of(trial).added]
-    if given and not (settings.tolerances or data.objectives.several):
-        run = min(given, key=lambda trial: trial_set.rank(trial) or ())
+    added = (trial for trial in trial_set.trials if notes_of(trial).added)
+    ranks = {trial.id: rank for trial in added if (rank := trial_set.rank(trial))}
+    if ranks and not (settings.tolerances or data.objectives.several):
+        run = trial_set.trials[min(ranks, key=ranks.__getitem__)]
         return run, f"The starting design is trial {run.id}, the best of the runs that you added."
     return None, "To see your present design beside it, give that in the option start."
 
@@ -92,7 +92,7 @@ def _comparison(data: Diagnostics, start: Trial | None) -> Table:
 
 
 def _change(value: Any, before: Any) -> str:
-    if not (is_finite(value) and is_finite(before)) or isinstance(value, bool):
+    if not (is_finite(value) and is_finite(before)):
         return ""
     # A percentage of a negative value, or of 0, would mislead.
     return f"{value / before - 1:+.1%}" if before > 0 and value >= 0 else f"{value - before:+.3g}"

@@ -1,16 +1,11 @@
 """The questions that a surrogate is asked, where there is no search."""
 
-from functools import partial
-
 from mfbo.report import panels
-from mfbo.report.answer import Answer, Plot
+from mfbo.report.answer import Answer
+from mfbo.report.by_output import for_each
 from mfbo.report.diagnostics import Diagnostics, TooFewRuns
 from mfbo.study.summary import label
 from mfbo.study.validation import Validation
-
-
-def _each(plot: Plot, outputs: list[Diagnostics]) -> list[Plot]:
-    return [partial(lambda own, _: plot(own), own) for own in outputs]
 
 
 def accuracy(data: Diagnostics) -> Answer:
@@ -38,14 +33,14 @@ def accuracy(data: Diagnostics) -> Answer:
         "run lies, the error may be larger."
     )
     header = ["output", "root mean square", "largest", "R²", "covered", "runs"]
-    slices = zip(judged, _each(panels.slices, judged), strict=True)
+    slices = zip(judged, for_each(panels.slices, judged), strict=True)
     folded = [
         (f"{own.label} along each variable, through the centre", plot) for own, plot in slices
     ]
     poor = " and ".join(name for name, own in found.items() if own.r2 < 0.9 or own.covered < 0.75)
     advice = f"Add runs with refine before you rely on {poor}." * bool(poor)
     certainty = f"On runs that it has not seen, {verdict[0].lower()}{verdict[1:]}"
-    answer = Answer(verdict, details, [header, *rows], _each(panels.validation, judged))
+    answer = Answer(verdict, details, [header, *rows], for_each(panels.validation, judged))
     return answer._replace(folded=folded, certainty=certainty, advice=advice)
 
 
@@ -68,7 +63,7 @@ def variables(data: Diagnostics) -> Answer:
     )
     table = [["variable", *(own.name for own in outputs)], *rows]
     return Answer(
-        f"Most of all, {', '.join(most)}.", details, table, _each(panels.importance, outputs)
+        f"Most of all, {', '.join(most)}.", details, table, for_each(panels.importance, outputs)
     )
 
 

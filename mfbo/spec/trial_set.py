@@ -40,7 +40,6 @@ class TrialSet:
         self.repeats = Repeats()
         self.questions = Questions(settings, self.trials)
         self._designs: dict[tuple, list[int]] = {}
-        self._keys: list[tuple] = []  # of each trial's design, which are slow to compute
         for trial in trials:
             self.apply(trial)
 
@@ -50,16 +49,14 @@ class TrialSet:
         if trial.id == len(self.trials):
             self.trials.append(trial)
             self.proposed += not trial._added
-            self._keys.append(key(trial.x))
-            self._designs.setdefault(self._keys[-1], []).append(trial.id)
+            self._designs.setdefault(key(trial.x), []).append(trial.id)
         else:
             before = self.trials[trial.id]
             self.trials[trial.id] = trial
             self._count(before, -1)
             if before.x != trial.x:  # a table may say that another design was run
-                self._designs[self._keys[trial.id]].remove(trial.id)
-                self._keys[trial.id] = key(trial.x)
-                insort(self._designs.setdefault(self._keys[trial.id], []), trial.id)
+                self._designs[key(before.x)].remove(trial.id)
+                insort(self._designs.setdefault(key(trial.x), []), trial.id)
         self._count(trial, 1)
         self._follow({trial.id, *self.questions.update([trial])})
 
@@ -236,7 +233,7 @@ class TrialSet:
 
     def design_of(self, trial: Trial) -> int:
         """Return the id of the first trial with the same design."""
-        return self._designs[self._keys[trial.id]][0]
+        return self._designs[self.settings.space.key(trial.x)][0]
 
     def is_resumable(self, trial: Trial) -> bool:
         """Return whether a run has left what a later one could go on from."""
@@ -347,7 +344,7 @@ class TrialSet:
         is_training = fidelities.by_steps or fidelities.continues
         counts = self.worked(trial) and (is_training or trial.fidelity == fidelities.top)
         results = {name: trial.outputs.get(name) for name in self.settings.objectives.sources}
-        run = self._keys[trial.id], trial.fidelity
+        run = self.settings.space.key(trial.x), trial.fidelity
         self.repeats.note(trial.id, run, results if counts else {})
 
     def _update_contenders(self, changed: set[int]) -> None:

@@ -43,9 +43,7 @@ def predict(core: StudyCore, x: Any, fidelity: Fidelity, output: str | None) -> 
     outputs = every_output(core, points) if everything else {name: _at(core, points, name)}
     if isinstance(x, Mapping):
         outputs[name] = Prediction(*(float(part[0]) for part in outputs[name]))
-    prediction = Prediction(*outputs[name])
-    prediction.outputs = outputs
-    return prediction
+    return _with_outputs(name, outputs)
 
 
 def every_output(core: StudyCore, points: list[Point]) -> dict[str, Prediction]:
@@ -87,7 +85,12 @@ def _of_array(
         with suppress(*[NoRuns] * (name != first)):
             moments[:] = models.predict_points(points, fidelity, name)
         outputs[name] = Prediction(*moments)
-    prediction = Prediction(*outputs[first])
+    return _with_outputs(first, outputs)
+
+
+def _with_outputs(name: str, outputs: dict[str, Prediction]) -> Prediction:
+    """Return the prediction of one output, which also holds those of all `outputs`."""
+    prediction = Prediction(*outputs[name])
     prediction.outputs = outputs
     return prediction
 

@@ -10,15 +10,11 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 
-def option_names(function: Callable[..., Any]) -> list[str]:
-    """Return the names of a function's keyword-only parameters."""
-    parameters = inspect.signature(function).parameters
-    return [name for name, own in parameters.items() if own.kind is own.KEYWORD_ONLY]
-
-
 def options_for(function: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """Return those of the `given` values that are keyword-only parameters of `function`."""
-    return {name: given[name] for name in option_names(function) if name in given}
+    parameters = inspect.signature(function).parameters.values()
+    names = (own.name for own in parameters if own.kind is own.KEYWORD_ONLY)
+    return {name: given[name] for name in names if name in given}
 
 
 def names_nearest_option(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
