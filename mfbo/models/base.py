@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -116,11 +117,26 @@ class ProcessModel(ExactGP, GPyTorchModel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _PARTS and "mean_module" in vars(self).get("_modules", ()):
-            raise AttributeError(
-                f"{name} cannot be replaced once the model is built. Give it to the constructor, "
-                "where Kriging and HierarchicalKriging also take covar_module= and likelihood=."
-            )
+            if not (name == "input_transform" and self._keeps_training_inputs(value)):
+                raise AttributeError(
+                    f"{name} cannot be replaced once the model is built, since the fit would no "
+                    "longer suit it. Give it to the constructor, where Kriging and "
+                    "HierarchicalKriging also take covar_module= and likelihood=."
+                )
+            value = value.to(self._span).eval()
+            self._clear_cache()
         super().__setattr__(name, value)
+
+    def _keeps_training_inputs(self, transform: Any) -> bool:
+        """Return whether a transform treats the runs as the present one does.
+
+        So does an `InputPerturbation` with more samples, to judge a risk more exactly.
+        """
+        if not isinstance(transform, InputTransform):
+            return False
+        X = self.train_inputs[0]
+        seen = deepcopy(transform).to(X).eval().preprocess_transform(X)
+        return torch.equal(self._levels.inputs(seen), self._run(X)[0])
 
     @property
     def fidelities(self) -> Tensor:

@@ -112,6 +112,7 @@ class GaussianProcess(ProcessModel, FantasizeMixin):
         )
 
     def __call__(self, X: Tensor) -> Prediction:
+        X = X.unsqueeze(-1) if X.dim() == 1 else X  # GPyTorch takes these for points of one input
         if self.training:
             return self.forward(X)
         prediction = self._prediction(X, False)

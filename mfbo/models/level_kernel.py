@@ -28,6 +28,8 @@ from mfbo.models.published_trend import PublishedTrend
 from mfbo.models.tensors import at_level, indicators, indices, product
 from mfbo.models.trends import LevelConstants, Trend
 
+_COPIES = "Each level has its own copy of your kernel: use covar_module.kernels[output][level]."
+
 
 @dataclass(frozen=True)
 class LevelProcess(Process):
@@ -142,9 +144,13 @@ class UserLevelKernel(LevelKernel):
         correlation = UserKernels(kernels, values["place"], low, values["span"])
         return LevelProcess.of(values, carried=self.carried, correlation=correlation)
 
-    @property  # type: ignore[misc]
+    @property
     def lengthscale(self) -> Tensor:
-        raise AttributeError("Each level has its own kernel, in kernels[output][level].")
+        raise AttributeError(_COPIES)
+
+    @lengthscale.setter
+    def lengthscale(self, value: Tensor | float) -> None:
+        raise AttributeError(_COPIES)
 
 
 class LevelMean(ProcessMean):

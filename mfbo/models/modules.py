@@ -74,8 +74,13 @@ class HoldsParameters(Module):
         return values
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if isinstance(value, Prior) and name in self._priors:  # or the old one would stay in force
-            self._priors[name] = (value, *self._priors[name][1:])
+        if isinstance(value, Prior):
+            if name not in self._priors:
+                raise AttributeError(
+                    f"{name} would have no effect: this module has only {sorted(self._priors)}. "
+                    "A kernel of your own takes its priors in its constructor."
+                )
+            self._priors[name] = (value, *self._priors[name][1:])  # or the old one stays in force
         super().__setattr__(name, value)
 
 

@@ -7,11 +7,11 @@ import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
 from botorch.acquisition.risk_measures import CVaR
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import ModelFittingError, UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Standardize, Warp
+from botorch.models.transforms import Normalize, Standardize, Warp
 from botorch.models.transforms.input import AppendFeatures, InputPerturbation
 from botorch.optim import optimize_acqf
 from botorch.optim.fit import fit_gpytorch_mll_torch
@@ -242,7 +242,7 @@ def test_an_analytic_acquisition_works_on_a_users_kernel():
     close(found[0], tensor([math.pi / 10, 1]), rtol=0, atol=0.05)
 
 
-def test_a_step_at_which_the_covariance_cannot_be_factorized_does_not_end_the_fit():
+def test_an_optimizer_that_fails_at_every_start_is_an_error_and_not_an_unfitted_model():
     def overshooting(mll):
         for parameter in mll.parameters():
             parameter.detach().fill_(torch.nan)
@@ -250,5 +250,56 @@ def test_a_step_at_which_the_covariance_cannot_be_factorized_does_not_end_the_fi
 
     X = rand(12, 1)
     model = Kriging(X, X.sin(), covar_module=PeriodicKernel())
-    fit_gpytorch_mll(model.mll(), optimizer=overshooting)
+    with pytest.raises(ModelFittingError):
+        fit_gpytorch_mll(model.mll(), optimizer=overshooting)
     assert model.posterior(X).mean.isfinite().all()
+
+
+class Fragile(RBFKernel):
+    """Overflows at the third point that the optimizer tries."""
+
+    tried = 0
+
+    def forward(self, *points, diag=False, **options):
+        self.tried += torch.is_grad_enabled() and not diag
+        overflows = self.tried == 3 and torch.is_grad_enabled()
+        return super().forward(*points, diag=diag, **options) * (math.nan if overflows else 1)
+
+
+def test_a_step_at_which_the_covariance_overflows_is_shortened_and_the_fit_goes_on():
+    X = torch.linspace(0, 1, 12, dtype=torch.float64).unsqueeze(-1)
+    lengths = []
+    for own in (RBFKernel(), Fragile()):
+        own.lengthscale = 0.15
+        model = Kriging(X, (5 * X).sin(), torch.full_like(X, 1e-4), covar_module=own)
+        fit_gpytorch_mll(model.mll(), optimizer_kwargs={"restarts": 1})
+        lengths.append(own.lengthscale.item())
+    assert lengths[0] > 0.3
+    assert lengths[1] == pytest.approx(lengths[0], rel=0.01)
+
+
+def test_a_fitted_model_takes_another_set_of_perturbations():
+    shifts, points = 0.05 * rand(7, 2), rand(3, 1, 2)
+    model = fit(Kriging(x, y, input_transform=InputPerturbation(shifts[:2])))
+    model.posterior(points)
+    model.input_transform = InputPerturbation(shifts)
+    close(model.posterior(points).mean, fit(Kriging(x, y)).posterior(points + shifts).mean)
+
+
+def test_a_transform_that_would_move_the_runs_cannot_be_put_in_afterwards():
+    with pytest.raises(AttributeError, match="cannot be replaced"):
+        Kriging(x, y).input_transform = Normalize(2, bounds=2 * CUBE[:, :2])
+
+
+def test_a_model_of_one_input_is_called_with_a_vector_as_in_gpytorch():
+    model, points = fit(Kriging(x[:, :1], y)), rand(5, 1)
+    close(model(points[:, 0]).mean, model.posterior(points).mean[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("log_lengthscale_prior", NormalPrior(-2, 0.5)), ("lengthscale", 0.3)]
+)
+def test_a_setting_of_our_kernel_is_refused_beside_copies_of_a_users(name, value):
+    model = HierarchicalKriging(design(), wavy(design()), covar_module=RBFKernel())
+    with pytest.raises(AttributeError, match="your"):
+        setattr(model.covar_module, name, value)

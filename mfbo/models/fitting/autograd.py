@@ -2,10 +2,13 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
 from botorch.exceptions import ModelFittingError, OptimizationWarning
+from botorch.optim.closures import get_loss_closure_with_grads
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.optim.utils import get_parameters_and_bounds
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
@@ -67,21 +70,39 @@ def fit_by_autograd(
     shifted = _shifted(first, mll, bounds, _SCREENED * (restarts - 1))
     ends = []
     for start in [first, *sorted(shifted, key=loss)[: restarts - 1]]:
-        if loss(start) < torch.inf:
-            try:
-                with warnings.catch_warnings(action="ignore", category=OptimizationWarning):
-                    if parameters:
-                        (optimizer or fit_gpytorch_mll_scipy)(mll, **options)
-            except NotPSDError:  # a step went too far, which ends this start alone
-                ends.append(start)
-            else:
-                ends += [present(), start][: 1 if optimizer else 2]
+        if (at_start := loss(start)) == torch.inf:
+            continue
+        if not parameters:
+            return
+        optimize, own = optimizer or fit_gpytorch_mll_scipy, options
+        if optimize is fit_gpytorch_mll_scipy:
+            fitted = options.get("parameters") or parameters
+            closure = options.get("closure") or get_loss_closure_with_grads(mll, fitted)
+            own = options | {"closure": partial(_capped, closure, at_start + 1, len(fitted))}
+        with (
+            warnings.catch_warnings(action="ignore", category=OptimizationWarning),
+            suppress(NotPSDError),  # another optimizer's step went too far, which ends this start
+        ):
+            optimize(mll, **own)
+            ends += [present(), start][: 1 if optimizer else 2]
     if not ends or loss(min(ends, key=loss)) == torch.inf:
         loss({name: before[name] for name in parameters})
         raise ModelFittingError(
-            "The likelihood is not finite at any start. Check that the kernel is positive "
+            "No start of the fit ended at a finite likelihood. Check that the kernel is positive "
             "definite, and that each parameter starts at a value which its prior allows."
         )
+
+
+def _capped(closure: Callable[..., Any], cap: float, count: int, **options: Any) -> Any:
+    """Return a loss and its `count` gradients, or the `cap` where they cannot be computed.
+
+    A line search then takes a shorter step. At an error or a NaN it would give up the whole fit.
+    """
+    with suppress(NotPSDError, ValueError):
+        value, gradients = closure(**options)
+        if all(own is None or own.isfinite().all() for own in (value, *gradients)):
+            return value, gradients
+    return torch.tensor(cap, dtype=torch.float64), [None] * count
 
 
 def _shifted(start: State, mll: Any, bounds: dict[str, Any], count: int) -> list[State]:
