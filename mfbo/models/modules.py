@@ -19,6 +19,7 @@ from torch import Tensor
 from mfbo.models.distributions import Prediction
 from mfbo.models.levels import Levels
 from mfbo.models.process import Process
+from mfbo.models.tensors import indicators
 from mfbo.models.trends import KnownConstant, Trend
 
 Values = dict[str, Tensor]  # parameters and buffers by name, each with a model's outputs first
@@ -161,13 +162,20 @@ def lengthscale_of(values: Values, name: str) -> Tensor:
 def nugget_variance(
     process_of: Callable[[Values], Process], values: Values, start: Values, x: Tensor, level: Tensor
 ) -> Tensor:
-    """Return the `... x q` variances of which the nugget is a share, with the `start`'s beta.
+    """Return the `... x q` variances of which the nugget is a share.
 
-    Runs that crowd differ by less than the nugget. A fit would gain by making that smaller through
-    a beta of 0, and so forget the shape of the level below.
+    What a level inherits of it stays as at the `start`. Runs that crowd, or that repeat a design of
+    the level below, differ by less than the nugget. A fit would gain by making that smaller: by a
+    beta of 0, or by too small a variance of the level below, and so too short length scales.
     """
-    process = process_of(values | {k: start[k].detach() for k in ("beta",) if k in start})
-    return process.term_variance(process.at(x, level))
+    if "beta" not in start:
+        process = process_of(values)
+        return process.term_variance(process.at(x, level))
+    held = {name: start[name].detach() for name in ("beta", "log_variance")}
+    process = process_of(values | held)
+    points, change = process.at(x, level), values["log_variance"] - held["log_variance"]
+    own_change = indicators(level, change.shape[-1], x.dtype) * change.unsqueeze(-2)
+    return process.term_variance(points._replace(weights=points.weights * (own_change / 2).exp()))
 
 
 class ProcessMean(HoldsParameters, Mean):

@@ -139,7 +139,11 @@ def _level_likelihood(
     trend, flat, lower_mean, carried = "constant", None, own.y, None
     is_gaussian = settings.kernels == ("gaussian",)
     prior = priors.standalone(
-        settings.lengths(span), span.device, informative=settings.is_carried, level=rank
+        settings.lengths(span),
+        span.device,
+        informative=settings.is_carried,
+        level=rank,
+        is_brief=settings.is_brief,
     )
     if rank:
         below = rows.below(level)

@@ -6,8 +6,12 @@ import torch
 from torch import Tensor
 
 from mfbo.models.factor import Factor
+from mfbo.models.fitting.error_bars import widened, widening
 from mfbo.models.fitting.settings import FitSettings
 from mfbo.models.kernels import KERNEL_NAMES, coefficients_of, correlation, squared_distances
+from mfbo.models.level_kernel import LevelProcess, level_trend
+from mfbo.models.modules import Values
+from mfbo.models.posterior import Posterior
 from mfbo.models.rows import Rows
 from mfbo.models.tensors import choose, constant, indices
 from mfbo.models.trends import nearest_below
@@ -56,6 +60,25 @@ def choose_warp(
     anchor, *rest = (part.gather(-1, best) for part in parts)
     found = Warp(anchor - shifts, *(part.squeeze(-1) for part in rest))
     return choose(best > 0, found, Warp.identity(shifts))
+
+
+def left_out_error(values: Values, rows: Rows, settings: FitSettings) -> Tensor:
+    """Return the `m` mean squared errors with which a fit predicts each run from the others.
+
+    They are in the outputs' units. A warp can be likely and still lose here: wide error bars reach
+    into its steep tail, and pull the predicted mean far beyond every run.
+    """
+    rows, warp = rows.sample(settings.max_points), Warp.among(values)
+    latent = rows.warped(warp)
+    if settings.widen and settings.is_carried:
+        values = widened(values | widening(values, latent, settings))
+    process = LevelProcess.of(values, carried=settings.is_carried)
+    trend = level_trend(settings.trend, values, rows.counts)
+    moments = Posterior.of(process, trend, latent, settings.nugget).leave_one_out()
+    errors = warp.at(rows.level).moments(*moments)[0] - rows.y
+    # The only run of a level cannot be left out, since it alone gives the level's constant.
+    has_others = rows.y.new_tensor(rows.counts)[rows.level] > 1
+    return errors.where(has_others, 0.0).square().mean(-1)
 
 
 def _apart(x: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from mfbo.models.fitting.level_likelihood import BETA, VARIANCE, Prior
 from mfbo.models.tensors import constant
 
 DISPLACED_VARIANCE = 2 * math.log(0.4)  # the log of a usual discrepancy's, over the level's own
-_NARROW = 0.4  # the deviation of log length scales that are alike; else it is 1
+_NARROW, _WIDE = 0.4, 2.0  # deviations of log length scales, beside the usual one of 1
 _MOST_ALIKE = 6  # inputs. Of more, some seldom matter, so the narrow prior gains no further weight
 _NOISE, _NOISE_PRECISION = 2 * math.log(0.1), 1 / 4.0**2
 
@@ -21,18 +21,24 @@ def centre(lengths: int, level: int, longer: float = 0.0) -> tuple[float, ...]:
     return (*[length] * lengths, 2 * math.log(0.5) if level else 0.0, 1.0, _NOISE)
 
 
-def standalone(lengths: int, device: torch.device, *, informative: bool, level: int) -> Prior:
+def standalone(
+    lengths: int, device: torch.device, *, informative: bool, level: int, is_brief: bool
+) -> Prior:
     """Return the prior of a level that carries none. Unless `informative`, only noise has one.
 
-    It is a mixture of a broad normal and a narrow one, in which all scales are short and
-    alike. A few runs fit some long scales by chance, and the narrow one is what resists that.
+    It is a mixture of a usual normal, a narrow one and a wide one. In the narrow one all scales are
+    short and alike: a few runs fit some long scales by chance, and this is what resists that. The
+    wide one lets many runs show that a function is very smooth, or ignores an input.
     """
     rest = 0.0, 0.0, _NOISE_PRECISION
-    broad = centre(lengths, level), (*[float(informative)] * lengths, *rest), 0.0
-    cost = min(lengths, _MOST_ALIKE) * math.log(_NARROW)
-    narrow = centre(lengths, level, -math.log(2)), (*[_NARROW**-2] * lengths, *rest), cost
-    parts = zip(*([broad, narrow] if informative else [broad]), strict=True)
-    return Prior(*(constant((part,), device) for part in parts))
+    mixture = [(centre(lengths, level), (*[float(informative)] * lengths, *rest), 0.0)]
+    if informative:
+        cost = min(lengths, _MOST_ALIKE) * math.log(_NARROW)
+        mixture += [(centre(lengths, level, -math.log(2)), (*[_NARROW**-2] * lengths, *rest), cost)]
+    if informative and not is_brief:  # a search would stop exploring an input that seems idle
+        cost = lengths * math.log(_WIDE)
+        mixture += [(centre(lengths, level, 1.0), (*[_WIDE**-2] * lengths, *rest), cost)]
+    return Prior(*(constant((part,), device) for part in zip(*mixture, strict=True)))
 
 
 def displaced_lengths(below: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfbo.models.fitting.alike_levels import COST_OF_A_LEVEL, as_alike, may_be_alike
 from mfbo.models.fitting.by_level import fit_levels
-from mfbo.models.fitting.choose_warp import choose_warp
+from mfbo.models.fitting.choose_warp import choose_warp, left_out_error
 from mfbo.models.fitting.joint import fit_jointly
 from mfbo.models.fitting.settings import FitSettings
 from mfbo.models.level_kernel import LevelProcess, level_trend
@@ -157,7 +157,10 @@ def _follow(
             return values
         margin = 0.0 if has_named_tail else _WARP_MARGIN * len(rows)
         plain, plain_cost = under(last, rows, None, is_new=True)
-        return choose(cost + margin < plain_cost, values, plain)
+        wins = cost + margin < plain_cost
+        if not (has_named_tail or settings.is_brief):
+            wins &= left_out_error(values, rows, settings) < left_out_error(plain, rows, settings)
+        return choose(wins, values, plain)
 
     if plan.search_from == count or settings.first_level:
         return under(last, rows, Warp.among(last) if plan.warped else None, is_new=False)[0], firsts
