@@ -8,6 +8,7 @@ import suite  # noqa: F401  (first: it pins the threads)
 
 SUITES = {
     "traces": "whether any proposal differs from those of a commit",
+    "slowdown": "the time of a suggestion over that of a commit",
     "quick": "the working tree's cost over the stored baseline's: PART leaves a rule out",
     "arena": "the default method beside scripts and Optuna: PART is design or confirmation",
     "cases": "a linear error, a range's useless end, and min_gain",
@@ -37,7 +38,9 @@ if __name__ == "__main__":
     parser.add_argument("--only", default="", help="a pattern for tool/problem/seed")
     parser.add_argument("--again", action="store_true", help="forget mfbo's own results first")
     parser.add_argument("--jobs", type=int, default=2, help="processes")
-    parser.add_argument("--against", default="HEAD", help="traces: the commit to compare with")
+    parser.add_argument(
+        "--against", default="HEAD", help="traces, slowdown: the commit to compare with"
+    )
     parser.add_argument("--resume", action="store_true", help="quick: go on with the last call")
     parser.add_argument("--save", action="store_true", help="quick: make this the baseline")
     parser.add_argument("--yahpo", help="tuning: a copy of the repository slds-lmu/yahpo_data")

@@ -83,42 +83,45 @@ def smt_error(name, seed):
 
 
 def refined(name, seed):
-    """The share of a hypercube's cost at which `refine` has its error.
+    """The shares of two hypercubes' cost at which `refine` has their errors.
 
-    The hypercube is the better of two: top runs alone, or a third of the cost on cheap runs.
+    One has top runs alone, and the other spends a third of the cost on cheap runs.
     """
     task, budget = Task(name, seed), 3 * (PROBLEMS[name].ndim + 2)
     plans = [{"high": budget}, {"low": 10 * budget // 3, "high": 2 * budget // 3}]
     designs = (
         {key: task.hypercube(n, k) for k, (key, n) in enumerate(own.items())} for own in plans
     )
-    goal = min(task.error(task.fitted(own).predict(task.tests).mean) for own in designs)
+    goals = [task.error(task.fitted(own).predict(task.tests).mean) for own in designs]
+    shares = {}
 
-    def has_reached(study, trial):
-        return trial.fidelity == "high" and task.error(study.predict(task.tests).mean) <= goal
+    def has_reached(study, _):
+        if any(trial.fidelity == "high" for trial in study.trials):
+            error = task.error(study.predict(task.tests).mean)
+            shares.update({g: study.cost / budget for g in goals if error <= g and g not in shares})
+        return min(goals) in shares
 
-    model = task.fitted({}).refine(
-        task.simulate, budget=1.5 * budget, callback=has_reached, progress=False
-    )
-    return {"share": model.study.cost / budget if "callback" in model.result.stop_reason else 2.0}
+    task.fitted({}).refine(task.simulate, budget=1.5 * budget, callback=has_reached, progress=False)
+    return {"shares": [shares.get(goal, 2.0) for goal in (*goals, min(goals))]}
 
 
 def main(arguments):
     warnings.simplefilter("error", mfbo.FallbackWarning)
 
-    def jobs(tool, function, seeds=SEEDS):
-        return {f"{tool}/{n}/{s}": partial(function, n, s) for s in seeds for n in PROBLEMS}
+    def jobs(tool, function):
+        return {f"{tool}/{n}/{s}": partial(function, n, s) for s in SEEDS for n in PROBLEMS}
 
     if arguments.part == "refine":
-        results = Cache("refine", own=True).fill(jobs("mfbo", refined, SEEDS[:3]), arguments)
-        logs = [np.log([run["share"] for run in gather(results, f"mfbo/{n}")]) for n in PROBLEMS]
+        results = Cache("refine", own=True).fill(jobs("mfbo", refined), arguments)
+        logs = np.log([[run["shares"] for run in gather(results, f"mfbo/{n}")] for n in PROBLEMS])
         rows = [
-            [name, f"{np.exp(own.mean()):.2f}"] for name, own in zip(PROBLEMS, logs, strict=True)
+            [name, *(f"{share:.2f}" for share in np.exp(own.mean(0)))]
+            for name, own in zip(PROBLEMS, logs, strict=True)
         ]
-        rows.append(["**all**", "{:.2f} ({:.2f} to {:.2f})".format(*interval(logs))])
-        return write_sections(
-            "surrogate.md", {"refine": table(["problem", "share of the cost"], rows)}, results
-        )
+        overall = (interval(list(own)) for own in np.moveaxis(logs, -1, 0))
+        rows.append(["**all**", *("{:.2f} ({:.2f} to {:.2f})".format(*own) for own in overall)])
+        header = ["problem", "top runs alone", "both levels", "the better one"]
+        return write_sections("surrogate.md", {"refine": table(header, rows)}, results)
     results, rows = (
         run_all("surrogates", jobs("mfbo", own_error), jobs("SMT", smt_error), arguments),
         [],

@@ -10,13 +10,15 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from itertools import zip_longest
 from pathlib import Path
 
+_ROOT = Path(__file__).resolve().parents[2]
 _ROUNDING = 1e-6  # that a change in the order of a sum can grow to
 
 
-def _simulate(x, error):
+def simulate(x, error):
     """`error` is 0 at the truth."""
     a, b = x["a"], x["b"] + 0.1 * x.get("n", 0) + 0.2 * (x.get("kind") == "y")
     value = (a - 0.3) ** 2 + math.sin(3 * b) ** 2 + error * (a + 0.3 * math.cos(5 * b))
@@ -25,7 +27,7 @@ def _simulate(x, error):
     return {"f": value, "tail": math.exp(6 * value), "trace": trace, **limits}
 
 
-def _studies(mfbo):
+def studies(mfbo):
     """Return each kind of study's arguments, and how many runs its trace has."""
     box, levels = {"a": (0, 1), "b": (0, 1)}, {"fidelities": {0.3: 1, 0.0: 8}}
     mixed = {**box, "n": mfbo.Integer(0, 4), "kind": mfbo.Choice(["x", "y"])}
@@ -55,7 +57,7 @@ def _engineering_studies(mfbo, box, levels, limit):
     """Return those that an older commit may lack."""
     scattered = {"a": mfbo.Real(0, 1, scatter=0.02), "b": (0, 1)}
     rows = mfbo.Table({"a": [k / 60 for k in range(60)], "b": [0.618 * k % 1 for k in range(60)]})
-    measured = {"trace": _simulate({"a": 0.3, "b": 0.4}, 0)["trace"]}
+    measured = {"trace": simulate({"a": 0.3, "b": 0.4}, 0)["trace"]}
     return {
         "tolerances": ({"space": scattered, **limit, **levels}, 24),
         "calibration": ({"space": box, "objective": None, "measured": measured, **levels}, 24),
@@ -68,15 +70,15 @@ def _traces():
     import mfbo
 
     traces = {}
-    for kind, (options, count) in _studies(mfbo).items():
+    for kind, (options, count) in studies(mfbo).items():
         study = mfbo.Study(**{"objective": "f", "budget": 400, **options})
         while len(study.trials) < count and (trials := study.ask(4 if kind == "batches" else 1)):
             for trial in trials:
                 step = len(trial.curve) + 1
-                while kind == "curves" and study.report(trial, step, _simulate(trial.x, 1 / step)):
+                while kind == "curves" and study.report(trial, step, simulate(trial.x, 1 / step)):
                     step += 1
                 if kind != "curves":
-                    study.tell(trial, _simulate(trial.x, trial.fidelity or 0))
+                    study.tell(trial, simulate(trial.x, trial.fidelity or 0))
         traces[kind] = [[*trial.x.values(), trial.fidelity] for trial in study.trials]
     return traces
 
@@ -85,19 +87,32 @@ def _are_alike(a, b):
     return a == b or (isinstance(a, float) and isinstance(b, float) and abs(a - b) < _ROUNDING)
 
 
-def main(arguments):
-    root = Path(__file__).resolve().parents[2]
+@contextmanager
+def checked_out(commit):
+    """Give the folders that hold the `mfbo` of a commit, and that of the working tree."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", arguments.against, "mfbo"], cwd=root)
+        archive = subprocess.check_output(["git", "archive", commit, "mfbo"], cwd=_ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        command = [sys.executable, "-P", __file__]
-        processes = [
-            subprocess.Popen(
-                command, env=os.environ | {"PYTHONPATH": str(path)}, stdout=subprocess.PIPE
-            )
-            for path in (folder, root)
-        ]
-        before, now = (json.load(process.stdout) for process in processes)
+        yield folder, _ROOT
+
+
+def results_of(script, folders):
+    """Run a script with each folder's `mfbo` at once, and return the JSON that each prints."""
+    paths = (os.pathsep.join(map(str, [folder, _ROOT / "benchmarks"])) for folder in folders)
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-P", script],
+            env=os.environ | {"PYTHONPATH": path},
+            stdout=subprocess.PIPE,
+        )
+        for path in paths
+    ]
+    return [json.load(process.stdout) for process in processes]
+
+
+def main(arguments):
+    with checked_out(arguments.against) as folders:
+        before, now = results_of(__file__, folders)
     changed = False
     for kind, trace in now.items():
         pairs = enumerate(zip_longest(before.get(kind, []), trace, fillvalue=["none"]))

@@ -30,6 +30,7 @@ def print_result(result: Result) -> None:
     if result.calibration and result.x:
         _print_table(interval_table(settings, result.x, result.calibration))
     if result.reliability:
+        print("A limited output shows the value that the required share of the parts stay within.")
         _print_table(reliability_table(settings, result.reliability))
     if settings.objectives.several and result.front:
         print("The front:")

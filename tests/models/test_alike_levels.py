@@ -3,9 +3,10 @@
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.test_functions import Hartmann
+from torch.nn.functional import pad
 
-from mfbo.models import HierarchicalKriging
-from tests.support.data import rand
+from mfbo.models import HierarchicalKriging, Kriging
+from tests.support.data import fit, rand
 
 
 def share_found_alike(difference):
@@ -21,3 +22,17 @@ def share_found_alike(difference):
 
 def test_equal_levels_are_mostly_fitted_as_one_function_and_different_ones_are_not():
     assert share_found_alike(0) > 0.3 > share_found_alike(2)
+
+
+def test_top_runs_that_copy_the_cheap_level_do_not_shorten_its_length_scales():
+    ratios = []
+    for x in rand(40 * 8, 4).split(40):
+        y = (x[:, :1] + x[:, 1:2]).exp() - x[:, 3:] * x[:, 2:3].sin()
+        X = torch.cat([pad(x, (0, 1)), pad(x[:25], (0, 1), value=1.0)])
+        both = fit(HierarchicalKriging(X, torch.cat([y, 2 * y[:25]])))
+        ratios.append(
+            both.covar_module.lengthscale[0] / fit(Kriging(x, y)).covar_module.lengthscale
+        )
+    assert (
+        torch.cat(ratios).log().mean().exp() > 0.65
+    )  # a nugget that the fit can shrink gives 0.55

@@ -285,3 +285,9 @@ def test_the_columns_of_a_choice_share_one_length_scale():
     assert choice.std() < 1e-6 and choice[0] > real + 2  # the choice hardly matters
     with pytest.raises(ValueError, match="distinct columns, other than the fidelity"):
         HierarchicalKriging(design(), wavy(design()), one_hot=[[1, 2]])
+
+
+def test_many_runs_show_that_an_input_is_ignored_whatever_the_usual_prior():
+    x = rand(50, 6)
+    model = fit(Kriging(x, (3 * x[:, :1]).sin() * x[:, 1:2].exp() + (2 * x[:, 2:3]).cos()))
+    assert model.covar_module.lengthscale[0, 3:].min() > 90  # the usual prior stops near 40

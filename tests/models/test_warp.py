@@ -155,3 +155,13 @@ def test_top_runs_that_crowd_at_the_optimum_leave_the_cheap_ones_to_show_the_tai
     X = design((60, 15))
     X[X[:, -1] == 1, :2] = tensor([0.95, 0.8]) + 0.02 * rand(15, 2, seed=3)
     assert fit(HierarchicalKriging(X, steep(X), warp=True)).warp_side == 1
+
+
+def test_wide_error_bars_do_not_pull_a_warped_mean_far_beyond_the_runs():
+    def peak(x):
+        return (-14 * (x - 0.4).square().sum(-1, keepdim=True)).exp()
+
+    points = rand(300, 6, seed=5)
+    for x in rand(16 * 20, 6).split(16):
+        model = fit(Kriging(x, peak(x), warp=True))
+        assert model.posterior(points.unsqueeze(1)).mean.mean() < 0.5 * peak(x).max()

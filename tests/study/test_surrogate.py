@@ -158,6 +158,16 @@ def test_refine_spends_its_own_budget_on_both_levels_and_ends_at_an_accuracy():
     assert sum(trial.fidelity == "coarse" for trial in model.study.trials) > 20
 
 
+@pytest.mark.parametrize(("cheap_cost", "is_paired"), [(1, True), (4, False)])
+def test_refine_repeats_a_top_runs_design_on_a_level_that_costs_little(cheap_cost, is_paired):
+    levels = {"coarse": cheap_cost, "fine": 10}
+    model = mfbo.fit(None, {"a": (0, 1), "b": (0, 1)}, outputs=["y"], fidelities=levels, seed=SHIFT)
+    trials = model.refine(hill, budget=80, progress=False).study.trials
+    cheap = [trial.x for trial in trials if trial.fidelity == "coarse"]
+    top = [trial.x for trial in trials if trial.fidelity == "fine"]
+    assert [x in cheap for x in top[:3]] == [is_paired] * 3
+
+
 def test_the_report_of_a_surrogate_does_not_speak_of_a_search(model, tmp_path):
     write_report(model, tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text("utf-8")

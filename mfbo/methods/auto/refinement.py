@@ -20,6 +20,7 @@ _TARGETS = 256  # points over which the error is averaged
 _CANDIDATES = 192  # runs that are weighed
 _TO_COMPARE = 3  # top runs. Two would fit any cheap model, and then none would seem needed
 _IN_A_ROW = 3.0  # top runs' worth of cheap ones, after which a top run is due
+_PARTNER_COST = 0.2  # the most, in top runs, that a cheap run of the same design may add to one
 
 
 @dataclass
@@ -51,6 +52,9 @@ class RefinementSteps:
 
     def step(self) -> bool:
         """Propose one run. Return False if none was found that may be run."""
+        if partner := self._partner():
+            self.batch.add_run(partner)
+            return True
         X, found = self.batch.candidates(_CANDIDATES), []
         for fidelity in self._open_fidelities():
             place = self.history.tensor(np.array(fidelity.place))
@@ -65,6 +69,20 @@ class RefinementSteps:
         _, fidelity, run = max(found, key=lambda own: own[:2])
         self.batch.add_run(Run(run.point, fidelity))
         return True
+
+    def _partner(self) -> Run | None:
+        """Return a cheap run of the design that has just had a top run, if it has none.
+
+        Such a pair shows how the levels differ. The score cannot see that gain, since it takes the
+        fitted relation between them for certain.
+        """
+        cheapest, top = self.worthwhile[0], self.worthwhile[-1]
+        places = self.batch.places(*TRIED)
+        if places[-1] != 1 or cheapest.cost > min(_PARTNER_COST * top.cost, self.batch.left):
+            return None
+        last = self.history.tensor(self.batch.designs(*TRIED)[-1:])
+        run = self.search.among(lambda points, _: 0 * points[..., 0], cheapest.level, last)
+        return run and Run(run.point, cheapest)
 
     def _open_fidelities(self) -> list[Fidelity]:
         fidelities, places = self.history.fidelities, self.batch.places(*TRIED)
