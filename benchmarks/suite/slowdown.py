@@ -16,19 +16,18 @@ _RUNS, _SEEDS, _ROUNDS = 50, 6, 3
 
 
 def _seconds(mfbo, kind, seed):
-    """The mean over a study's suggestions."""
-    options, times = studies(mfbo)[kind][0], []
+    """The study's time for each run. That includes the decisions on whether a training goes on."""
+    options = studies(mfbo)[kind][0]
     study = mfbo.Study(**{"objective": "f", "budget": 2000, "seed": seed, **options})
+    start = time.process_time()
     for _ in range(_RUNS):
-        start = time.process_time()
         (trial,) = study.ask(1)
-        times.append(time.process_time() - start)
         step = len(trial.curve) + 1
         while kind == "curves" and study.report(trial, step, simulate(trial.x, 1 / step)):
             step += 1
         if kind != "curves":
             study.tell(trial, simulate(trial.x, trial.fidelity or 0))
-    return np.mean(times)
+    return (time.process_time() - start) / _RUNS
 
 
 def main(arguments):
