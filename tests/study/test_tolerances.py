@@ -158,14 +158,17 @@ def test_integers_choices_and_a_rule_on_a_scattered_variable():
     assert result.x["t"] == pytest.approx(best, rel=0.03)
 
 
-def test_a_design_is_not_chosen_where_its_parts_cannot_be_solved():
+@pytest.mark.parametrize("seed", range(SHIFT, SHIFT + 3))
+def test_a_design_is_chosen_just_clear_of_where_its_parts_cannot_be_solved(seed):
     def simulate(x):
         if x["t"] < 3:
             raise RuntimeError("the mesh is tangled")
         return bar(x)
 
-    result = mfbo.minimize(simulate, BAR, **LIMIT, budget=30, **QUIET)
-    assert 3 + 0.05 * 2 < result.x["t"] < 3.8
+    result = mfbo.minimize(simulate, BAR, **LIMIT | {"seed": seed}, budget=30, **QUIET)
+    # The edge is known only to lie between a run that failed and one that worked.
+    edge = max(trial.x["t"] for trial in result.trials if trial.state == "failed")
+    assert result.feasible and edge + 0.05 * 2 < result.x["t"] < 3.8
 
 
 def test_runs_asked_together_differ_and_reach_the_answer():
