@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from mfbo.methods.history import History, Status
-from mfbo.methods.parts.kriging import build_model, fit_model
+from mfbo.methods.parts.kriging import fit_model, unfitted_model
 from mfbo.models.kernels import squared_distances
-from mfbo.models.output import Output, Surrogate
+from mfbo.models.output import Output
 
 # On a scale from -1 (fails) to 1 (works). Above zero, since an unexplored region always looks
 # promising: at even odds, the search would probe its edge and lose every other run.
@@ -44,13 +44,12 @@ def learn_failures(history: History, warm_start: dict[str, Any] | None) -> Failu
     if not rows.any():
         return None
     labels = 1.0 - 2 * failed
-    model: Surrogate
     if history.uncertainty is None:
         model = fit_model(history, rows, labels, [warm_start], noisy=None, kernel="matern52")
     else:
         # A fit to a few failures may blame a thin stripe of the wrong input. The parts of every
         # design would cross that, so here all inputs keep the same, usual length scale.
-        model = build_model(history, rows, labels, noisy=True, kernel="matern32")
+        model = unfitted_model(history, rows, labels, noisy=True, kernel="matern32")
     return FailureModel(history, Output(model), history.tensor(fails))
 
 

@@ -66,7 +66,7 @@ def _build_on_range(
 ) -> FidelityRangeGP:
     train_X, train_Y, bounds = _data(history, rows, history.runs.place, Y, window)
     one_hot = history.domain.one_hot_columns()
-    own = {name: options[name] for name in ("noisy", "max_rows")}
+    own = {name: options[name] for name in ("noisy", "max_rows") if name in options}
     model = FidelityRangeGP(train_X, train_Y, bounds=bounds, one_hot=one_hot, **own)
     return _warm_started(model, warm_starts, levels_of(history, model))
 
@@ -100,6 +100,24 @@ def _warm_started(model: Model, warm_starts: WarmStarts, levels: list[int]) -> M
     return model
 
 
+def unfitted_model(
+    history: History,
+    rows: ndarray,
+    Y: ndarray,
+    warm_starts: WarmStarts = (),
+    *,
+    window: Window | None = None,
+    **options: Any,
+) -> Surrogate:
+    """Return the model of `build_model`, or that of a range."""
+    # Runs at a range's cheapest end alone say nothing of its error, and are modelled as one level.
+    if history.fidelities.is_range and (
+        options.get("more_levels") or history.runs.level[rows].any()
+    ):
+        return _build_on_range(history, rows, Y, warm_starts, window, options)
+    return build_model(history, rows, Y, warm_starts, window=window, **options)
+
+
 def fit_model(
     history: History,
     rows: ndarray,
@@ -111,17 +129,10 @@ def fit_model(
     widen: bool | str = True,
     **options: Any,
 ) -> Surrogate:
-    """Return that model, or a range's. A brief fit takes what a suggestion can afford."""
+    """Return that model after a fit. A brief fit takes what a suggestion can afford."""
     options.setdefault("max_rows", _EXACT_ROWS if is_brief and not history.on_gpu else _ON_A_GPU)
     seen = rows if window is None else nearby(history, rows, window)
-    model: Surrogate
-    # Runs at a range's cheapest end alone say nothing of its error, and are modelled as one level.
-    if history.fidelities.is_range and (
-        options.get("more_levels") or history.runs.level[seen].any()
-    ):
-        model = _build_on_range(history, seen, Y, warm_starts, window, options)
-    else:
-        model = build_model(history, seen, Y, warm_starts, window=window, **options)
+    model = unfitted_model(history, seen, Y, warm_starts, window=window, **options)
     counts = np.bincount(history.runs.level[rows], minlength=history.top + 1)
     runs = counts[levels_of(history, model)].tolist()
     effort = {"restarts": 3, "iterations": 6, "max_points": 200, "runs": runs}
