@@ -87,6 +87,10 @@ class _Value:
         self.graph, self.name = graph, name
 
     def _with(self, operator: str, other: Any, *, reflected: bool = False) -> _Value:
+        # ONNX Runtime drops a factor that is 1 in single precision, so it is given as two others.
+        is_factor = operator in ("Mul", "Div") and not isinstance(other, _Value)
+        if is_factor and np.all(np.abs(other - 1) < 1e-6):
+            return self._with(operator, 2 * other)._with(operator, 0.5)
         return self.graph.node(operator, *((other, self) if reflected else (self, other)))
 
     __add__ = __radd__ = partialmethod(_with, "Add")

@@ -143,6 +143,15 @@ def hill(x, fidelity):
     return {"y": value if fidelity == "fine" else 0.8 * value + 0.2 * x["a"]}
 
 
+def test_an_onnx_model_keeps_a_range_that_is_1_in_single_precision(tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    x = np.linspace(0.05, 0.95, 6)
+    model = mfbo.fit(pd.DataFrame({"a": x, "y": np.sin(7 * x)}), {"a": (2e-8, 1)}, outputs=["y"])
+    model.export(tmp_path / "model.onnx")
+    mean, _ = runtime.InferenceSession(tmp_path / "model.onnx").run(None, {"x": x[:, None] + 0.03})
+    assert mean[:, 0] == pytest.approx(model.predict(x[:, None] + 0.03).mean, abs=1e-9, rel=0)
+
+
 def error_of(model):
     points = np.random.default_rng(0).random((300, 2))
     truth = [hill({"a": a, "b": b}, "fine")["y"] for a, b in points]
