@@ -59,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     status = command("status", "show the best design so far, and what was spent", stored)
     export = command("export", "print all trials as CSV", stored)
     export.add_argument(
-        "--model", type=Path, metavar="OUT", help="write the surrogate, as .onnx or .py"
+        "--model", type=Path, metavar="OUT", help="write the surrogate, as .py, .onnx or .fmu"
     )
     fit = command(
         "fit", "store a table of runs, and show how well a surrogate fits", "a study file"

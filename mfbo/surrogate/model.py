@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Callable, Mapping, Sequence
-from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -18,15 +16,13 @@ from mfbo.study.merge import merge_runs
 from mfbo.study.result import Prediction, Result
 from mfbo.study.study import Study, core_of, open_study
 from mfbo.study.validation import Validation
+from mfbo.surrogate.files import check_export, to_fmu, to_python
 from mfbo.tables.results_file import PastRun, read_results
-from mfbo.tables.writing import check_output
 
 if TYPE_CHECKING:
     from mfbo.study.sensitivity import SobolIndex
 
-FORMATS = (".py", ".onnx")
 _LEAST_TO_VALIDATE = 3
-_MARKS = b"It was made by mfbo.", b"\x12\x04mfbo"  # near the start of each kind of export
 
 
 class Surrogate:
@@ -122,7 +118,7 @@ class Surrogate:
         return self
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the model at the top fidelity, as an `.onnx` file or as a `.py` file for NumPy."""
+        """Write the model at the top fidelity, as `.onnx`, as `.fmu`, or as `.py` for NumPy."""
         from mfbo.surrogate.onnx_graph import to_onnx
         from mfbo.surrogate.plain_model import plain_model
 
@@ -131,7 +127,8 @@ class Surrogate:
         self._core.records.sync()
         self.predict([self._core.settings.completed({})])  # refuses a model without top runs
         model = plain_model(self._core.surrogates(), self.outputs)
-        path.write_bytes(to_onnx(model) if path.suffix.lower() == ".onnx" else _to_python(model))
+        writers = {".py": to_python, ".onnx": to_onnx, ".fmu": to_fmu}
+        path.write_bytes(writers[path.suffix.lower()](model))
 
     def __repr__(self) -> str:
         return f"<Surrogate of {', '.join(self.outputs)}: {self._core.trial_set.done} runs>"
@@ -230,31 +227,3 @@ def surrogate_of(study: Study, storage: str | os.PathLike[str] | None) -> Surrog
     ]
     merge_runs(core_of(copy).records, past)
     return Surrogate(copy)
-
-
-def check_export(path: Path, settings: Settings) -> None:
-    """Refuse an export that could not be right, or would replace other work."""
-    if path.suffix.lower() not in FORMATS:
-        raise ValueError(f"{path} must end with {' or '.join(FORMATS)}.")
-    for name in settings.space.conditions:
-        raise ValueError(
-            f"An exported model cannot tell when {name!r} is inactive. Fit one for each case."
-        )
-    for name, variable in settings.space.free.items():
-        if not all(
-            isinstance(own, str | int | float | None) for own in getattr(variable, "options", ())
-        ):
-            raise ValueError(f"An exported model holds plain data, but {name!r} has other options.")
-    check_output(path, FORMATS)
-    if path.is_file() and path.stat().st_size:
-        with path.open("rb") as file:
-            start = file.read(200)
-        if not any(mark in start for mark in _MARKS):
-            raise ValueError(f"{path} exists, and is no model that mfbo wrote. Name another file.")
-
-
-def _to_python(model: dict[str, Any]) -> bytes:
-    """Return `runtime.py` with the model in it. Users' names stand in it as literals alone."""
-    source = (resources.files("mfbo.surrogate") / "runtime.py").read_text("utf-8")
-    source = source.replace("from typing", "import json\nfrom typing", 1)
-    return f"{source}\n\nMODEL.update(json.loads({json.dumps(model)!r}))\n".encode()

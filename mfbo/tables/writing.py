@@ -35,7 +35,7 @@ def check_output(path: Path, suffixes: tuple[str, ...]) -> None:
         raise ValueError(
             f"{path} would not be a {suffix} file. End its name with {' or '.join(suffixes)}."
         )
-    if start.startswith(_ZIP) or suffix == ".xlsx":
+    if (start.startswith(_ZIP) and suffix != ".fmu") or suffix == ".xlsx":
         is_replaceable = suffix == ".xlsx" and _is_own_workbook(real)
     else:
         is_replaceable = real.suffix.lower() in suffixes

@@ -4,6 +4,7 @@ import json
 import math
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -130,12 +131,40 @@ def test_and_for_a_rough_output_with_a_long_tail(tmp_path):
 
 def test_an_export_replaces_only_an_earlier_one(model, tmp_path):
     (tmp_path / "solver.py").write_text("print('mine')")
-    with pytest.raises(ValueError, match="no model that mfbo wrote"):
-        model.export(tmp_path / "solver.py")
+    zipfile.ZipFile(tmp_path / "engine.fmu", "w").close()
+    for name in ("solver.py", "engine.fmu"):
+        with pytest.raises(ValueError, match="no model that mfbo wrote"):
+            model.export(tmp_path / name)
     with pytest.raises(ValueError, match="must end with"):
-        model.export(tmp_path / "wing.fmu")
+        model.export(tmp_path / "wing.csv")
     for suffix in ("py", "onnx")[: 1 + bool(pytest.importorskip("onnx"))] * 2:
         model.export(tmp_path / f"wing.{suffix}")
+
+
+def test_two_fmus_in_one_simulation_each_match_their_own_model(model, tmp_path):
+    pytest.importorskip("fmpy")
+    other = mfbo.fit(runs(12, 5, "fine").drop(columns="fidelity"), SPACE, outputs=["lift"])
+    for own, name in [(other, "a.fmu"), (model, "a.fmu"), (other, "b.fmu")]:
+        own.export(tmp_path / name)
+    code = """import os, fmpy, fmpy.validation
+found, start = [], {"span": 7.5, "ribs": 4, "skin": 2, "gauge": 1.5}
+for name in ("a.fmu", "b.fmu"):
+    assert not fmpy.validation.validate_fmu(name)
+    last = fmpy.simulate_fmu(name, stop_time=1, output_interval=1, start_values=start)[-1]
+    found.append([last["lift"], last["lift_std"]])
+print(json.dumps(found), flush=True)
+"""
+    x = {"span": 7.5, "ribs": 4, "skin": "steel", "gauge": 1.5}
+    expected = [own.predict(x, output="lift") for own in (model, other)]
+    np.testing.assert_allclose(in_a_bare_python(tmp_path, code), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["y_std", "wing span"])
+def test_a_name_that_an_fmu_cannot_have_is_refused(name, tmp_path):
+    pytest.importorskip("pythonfmu")
+    table = pd.DataFrame({name: [0.1, 0.5, 0.9], "y": [1.0, 3.0, 2.0]})
+    with pytest.raises(ValueError, match=f"cannot have the name '{name}'"):
+        mfbo.fit(table, {name: (0, 1)}, outputs=["y"]).export(tmp_path / "model.fmu")
 
 
 def hill(x, fidelity):
