@@ -4,7 +4,6 @@ Runs near an optimum all have much the same value of the parent. They leave beta
 cannot show whether the relation between the levels stays linear at other values.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -14,7 +13,6 @@ from mfbo.models.factor import Factor, cholesky
 from mfbo.models.kernels import coefficients_of, correlation, distances, squared_distances
 from mfbo.models.modules import Values
 
-_PARABOLA = math.sqrt(180)  # x^2 on [0, 1] scatters about its straight line by the inverse of this
 _NUGGET = 1e-8
 
 
@@ -65,7 +63,8 @@ def of_bend(values: Values, level: int, own: Places, parent: Places) -> Tensor:
     scatter = values["log_variance"][:, level].exp() * (1 - among_sites.mean((-2, -1))).clamp_min(0)
     width = (met.amax(-1) - met.amin(-1)).unsqueeze(-1)
     beyond = gaps / width  # at 1 + t, x^2 has left that line by t + t^2 more than at 1
-    by_parabola = _PARABOLA * scatter.sqrt().unsqueeze(-1) * (beyond + beyond.square())
+    size = (scatter / _parabolas_scatter(met / width, own.shares)).sqrt().unsqueeze(-1)
+    by_parabola = size * (beyond + beyond.square())
     by_parabola = by_parabola * (beta - 1).abs().clamp_max(1)
     is_bounded = (values["warp_side"] == 0).unsqueeze(-1) & (width > 0)
     error = by_drift.minimum(by_parabola).where(is_bounded, by_drift)
@@ -76,6 +75,17 @@ def of_bend(values: Values, level: int, own: Places, parent: Places) -> Tensor:
     explained = factor.whiten(correlation(squared_distances(elsewhere, train_points), kernel) + 1)
     unexplained = (2 - explained.square().sum(-1)).clamp_min(_NUGGET)
     return error.square() @ parent.shares / (unexplained @ parent.shares)
+
+
+def _parabolas_scatter(t: Tensor, shares: Tensor) -> Tensor:
+    """Return the `m` variances of t^2 about its straight line, at `m x n` values with `n` shares.
+
+    At only two distinct values a line fits exactly, and so a bend of any size could hide.
+    """
+    weights = shares / shares.sum()
+    t = t - (t @ weights).unsqueeze(-1)
+    second, third, fourth = (t**power @ weights for power in (2, 3, 4))
+    return (fourth - second.square() - third.square() / second).clamp_min(_NUGGET**2)
 
 
 def _gaps(y: Tensor, known: Tensor) -> Tensor:
