@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
+from torch.nn.functional import pad
 
 from mfbo.models import HierarchicalKriging, Kriging
 from mfbo.models.fitting.error_bars import log_optimism, shares_of_places
@@ -155,3 +156,18 @@ def test_a_bend_between_levels_that_a_few_crowds_take_for_a_trend_is_allowed_for
         points = rand(200, 5, seed=seed + 3).index_fill(-1, torch.tensor(4), 1)
         shares.append(covered(model, points, truth(points)))
     assert torch.stack(shares).mean() > 0.95  # what two deviations should cover
+
+
+def test_top_runs_at_two_values_of_the_level_below_cannot_rule_out_a_bend():
+    def cheap(x):
+        return (2 * x[:, :1]).exp()
+
+    def truth(x):
+        return 1.3 * cheap(x) + 0.02 * cheap(x) ** 2
+
+    top, points = rand(12, 4, seed=1), rand(200, 4, seed=5)
+    top[:, 0] = torch.arange(12) == 0
+    x = torch.cat([rand(40, 4), top])
+    X = torch.cat([pad(x, (0, 1)), pad(top, (0, 1), value=1.0)])
+    model = fit(HierarchicalKriging(X, torch.cat([cheap(x), truth(top)])))
+    assert covered(model, pad(points, (0, 1), value=1.0), truth(points)) > 0.75
