@@ -145,7 +145,8 @@ def more_budget(data: Diagnostics) -> Answer:
         return Answer("It would narrow the margins that the front's designs keep to their limits.")
     gain = data.core.verdict().possible_gain
     if gain <= 0:
-        return Answer("Probably little.", "A more accurate surrogate would give the same design.")
+        details = "Even if the surrogate errs by a deviation in its favour, no design is better."
+        return Answer("Probably little.", details)
     may_gain = gain > 0.005 * abs(leader.design.outputs[name])
     details = (
         f"The design keeps a margin for what the surrogate does not know. If that errs by a "

@@ -255,6 +255,18 @@ def test_an_optimizer_that_fails_at_every_start_is_an_error_and_not_an_unfitted_
     assert model.posterior(X).mean.isfinite().all()
 
 
+def test_a_kernel_whose_gradient_is_nan_is_an_error_and_not_an_unfitted_model():
+    class Exponential(RBFKernel):
+        def forward(self, a, b, diag=False, **_):
+            apart = a - b if diag else a.unsqueeze(-2) - b.unsqueeze(-3)
+            return (
+                -(apart / self.lengthscale).square().sum(-1).sqrt()
+            ).exp()  # infinite slope at 0
+
+    with pytest.raises(ModelFittingError, match="finite gradients"):
+        fit(Kriging(x, y, covar_module=Exponential()))
+
+
 class Fragile(RBFKernel):
     """Overflows at the third point that the optimizer tries."""
 

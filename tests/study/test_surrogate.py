@@ -206,6 +206,14 @@ def test_refine_repeats_a_top_runs_design_on_a_level_that_costs_little(cheap_cos
     assert [x in cheap for x in top[:3]] == [is_paired] * 3
 
 
+def test_a_surrogate_that_is_asked_for_top_runs_alone_gets_new_designs_there():
+    study = mfbo.fit(None, {"a": (0, 1), "b": (0, 1)}, outputs=["y"], fidelities=LEVELS).study
+    for _ in range(8):
+        (trial,) = study.ask(1, fidelity="fine")
+        study.tell(trial, hill(trial.x, trial.fidelity))
+    assert len({(trial.x["a"], trial.x["b"]) for trial in study.trials}) == 8
+
+
 def test_the_report_of_a_surrogate_does_not_speak_of_a_search(model, tmp_path):
     write_report(model, tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text("utf-8")

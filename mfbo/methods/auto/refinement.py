@@ -77,8 +77,9 @@ class RefinementSteps:
         fitted relation between them for certain.
         """
         cheapest, top = self.worthwhile[0], self.worthwhile[-1]
-        places = self.batch.places(*TRIED)
-        if places[-1] != 1 or cheapest.cost > min(_PARTNER_COST * top.cost, self.batch.left):
+        is_open = cheapest in self.history.fidelities.affordable(self.batch.left)
+        follows_top = self.batch.places(*TRIED)[-1] == 1
+        if not (is_open and follows_top and cheapest.cost <= _PARTNER_COST * top.cost):
             return None
         last = self.history.tensor(self.batch.designs(*TRIED)[-1:])
         run = self.search.among(lambda points, _: 0 * points[..., 0], cheapest.level, last)

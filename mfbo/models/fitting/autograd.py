@@ -1,7 +1,7 @@
 """Fit by autograd, which serves whatever a user has put into a model."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -78,6 +78,8 @@ def fit_by_autograd(
         if optimize is fit_gpytorch_mll_scipy:
             fitted = options.get("parameters") or parameters
             closure = options.get("closure") or get_loss_closure_with_grads(mll, fitted)
+            if not _is_finite(*closure(**options.get("closure_kwargs") or {})):
+                continue
             own = options | {"closure": partial(_capped, closure, at_start + 1, len(fitted))}
         with (
             warnings.catch_warnings(action="ignore", category=OptimizationWarning),
@@ -88,8 +90,9 @@ def fit_by_autograd(
     if not ends or loss(min(ends, key=loss)) == torch.inf:
         loss({name: before[name] for name in parameters})
         raise ModelFittingError(
-            "No start of the fit ended at a finite likelihood. Check that the kernel is positive "
-            "definite, and that each parameter starts at a value which its prior allows."
+            "No start of the fit gave a finite likelihood. Check that the kernel is positive "
+            "definite and has finite gradients, and that each parameter starts at a value which "
+            "its prior allows."
         )
 
 
@@ -100,9 +103,13 @@ def _capped(closure: Callable[..., Any], cap: float, count: int, **options: Any)
     """
     with suppress(NotPSDError, ValueError):
         value, gradients = closure(**options)
-        if all(own is None or own.isfinite().all() for own in (value, *gradients)):
+        if _is_finite(value, gradients):
             return value, gradients
     return torch.tensor(cap, dtype=torch.float64), [None] * count
+
+
+def _is_finite(value: Tensor, gradients: Sequence[Tensor | None]) -> bool:
+    return all(own is None or own.isfinite().all() for own in (value, *gradients))
 
 
 def _shifted(start: State, mll: Any, bounds: dict[str, Any], count: int) -> list[State]:
