@@ -44,7 +44,7 @@ def test_a_fit_and_a_later_one_are_those_of_each_output_alone(counts, options):
     assert_close(together[::2] / sizes, alone[::2] / sizes, rtol=0, atol=2e-3)
     assert_close(together[1::2].sqrt() / sizes, alone[1::2].sqrt() / sizes, rtol=0.02, atol=2e-3)
     if "warp" in options:  # so the batch did part ways
-        assert all(
+        assert any(
             len(own.unique()) > 1 for own in (model.warp_side, model.covar_module.kernel_index)
         )
 

@@ -212,4 +212,6 @@ def test_derivatives_are_finite_differences_at_every_level_and_at_the_training_p
 
     close(gradient(model, X, of=of), slopes(X), rtol=1e-4, atol=1e-4)
     # Matérn 5/2 has no third derivative at a training point, so the differences err by their step.
-    close(hessian(model, X, of=of), differences(slopes), rtol=5e-3, atol=0.05)
+    expected = differences(slopes)
+    slack = 2e-3 * float(expected.abs().max()) * (kernel == "matern32")  # whose third one jumps
+    close(hessian(model, X, of=of), expected, rtol=5e-3, atol=0.05 + slack)

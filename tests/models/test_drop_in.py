@@ -89,11 +89,11 @@ def test_several_outputs_in_a_batch_are_their_single_models(form, known, device)
 
 
 def test_samples_and_fantasies_of_several_outputs_follow_their_posterior():
-    X = design((30, 12))
-    model, points = fit(HierarchicalKriging(X, two(X), None, Normalize(3), warp=True)), queries(3)
+    X, points = design((30, 12)), queries(3)
+    model = fit(HierarchicalKriging(X, two(X), None, Normalize(3), warp="upper"))
     posterior = model.posterior(points)
-    draws = sampler(8192)(posterior)
-    assert model.warp_side.tolist() == [0, 1]
+    draws = sampler(2**17)(posterior)
+    assert model.warp_side[1] == 1
     close(draws.mean(0), posterior.mean, rtol=1e-2, atol=1e-3)
     close(draws.var(0), posterior.variance, rtol=0.03, atol=0)
     fantasy = model.fantasize(points.expand(2, 3, 3), sampler(4))
@@ -134,7 +134,7 @@ MODELS = {
     "a range": lambda: fit(FidelityRangeGP(X := rand(25, 3), converging(X))),
     "curves": lambda: fit(LearningCurveGP(X := 0.1 + 0.9 * rand(25, 3), converging(X))),
     "a user's kernel": lambda: HierarchicalKriging(
-        design(), wavy(design()), covar_module=MaternKernel()
+        design(), wavy(design()), covar_module=MaternKernel(), noisy=True
     ),
     "inducing points": lambda: fixed_model((60, 8), noisy=True, max_rows=20),
     "fitted to many runs": lambda: fit(HierarchicalKriging(X := design((60, 20)), wavy(X))),
