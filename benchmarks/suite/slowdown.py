@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from suite.tables import table
-from suite.traces import checked_out, results_of, simulate, studies
+from suite.traces import checked_out, evaluate, results_of, studies
 
 KINDS = "one level", "two levels", "range", "curves"
 _RUNS, _SEEDS, _ROUNDS = 50, 6, 3
@@ -22,11 +22,7 @@ def _seconds(mfbo, kind, seed):
     start = time.process_time()
     for _ in range(_RUNS):
         (trial,) = study.ask(1)
-        step = len(trial.curve) + 1
-        while kind == "curves" and study.report(trial, step, simulate(trial.x, 1 / step)):
-            step += 1
-        if kind != "curves":
-            study.tell(trial, simulate(trial.x, trial.fidelity or 0))
+        evaluate(study, trial, kind)
     return (time.process_time() - start) / _RUNS
 
 

@@ -12,13 +12,13 @@ import sys
 import tempfile
 from contextlib import contextmanager
 from itertools import zip_longest
-from pathlib import Path
 
-_ROOT = Path(__file__).resolve().parents[2]
+from suite.cache import ROOT
+
 _ROUNDING = 1e-6  # that a change in the order of a sum can grow to
 
 
-def simulate(x, error):
+def _simulate(x, error):
     """`error` is 0 at the truth."""
     a, b = x["a"], x["b"] + 0.1 * x.get("n", 0) + 0.2 * (x.get("kind") == "y")
     value = (a - 0.3) ** 2 + math.sin(3 * b) ** 2 + error * (a + 0.3 * math.cos(5 * b))
@@ -57,13 +57,23 @@ def _engineering_studies(mfbo, box, levels, limit):
     """Return those that an older commit may lack."""
     scattered = {"a": mfbo.Real(0, 1, scatter=0.02), "b": (0, 1)}
     rows = mfbo.Table({"a": [k / 60 for k in range(60)], "b": [0.618 * k % 1 for k in range(60)]})
-    measured = {"trace": simulate({"a": 0.3, "b": 0.4}, 0)["trace"]}
+    measured = {"trace": _simulate({"a": 0.3, "b": 0.4}, 0)["trace"]}
     return {
         "tolerances": ({"space": scattered, **limit, **levels}, 24),
         "calibration": ({"space": box, "objective": None, "measured": measured, **levels}, 24),
         "table": ({"space": rows, **levels}, 36),
         "refinement": ({"space": box, "objective": None, "outputs": ["f"], **levels}, 36),
     }
+
+
+def evaluate(study, trial, kind):
+    """Give a study the result of a trial, or its curve for as long as the study wants it."""
+    if kind != "curves":
+        study.tell(trial, _simulate(trial.x, trial.fidelity or 0))
+        return
+    step = len(trial.curve) + 1
+    while study.report(trial, step, _simulate(trial.x, 1 / step)):
+        step += 1
 
 
 def _traces():
@@ -74,11 +84,7 @@ def _traces():
         study = mfbo.Study(**{"objective": "f", "budget": 400, **options})
         while len(study.trials) < count and (trials := study.ask(4 if kind == "batches" else 1)):
             for trial in trials:
-                step = len(trial.curve) + 1
-                while kind == "curves" and study.report(trial, step, simulate(trial.x, 1 / step)):
-                    step += 1
-                if kind != "curves":
-                    study.tell(trial, simulate(trial.x, trial.fidelity or 0))
+                evaluate(study, trial, kind)
         traces[kind] = [[*trial.x.values(), trial.fidelity] for trial in study.trials]
     return traces
 
@@ -91,14 +97,14 @@ def _are_alike(a, b):
 def checked_out(commit):
     """Give the folders that hold the `mfbo` of a commit, and that of the working tree."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "mfbo"], cwd=_ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "mfbo"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield folder, _ROOT
+        yield folder, ROOT
 
 
 def results_of(script, folders):
     """Run a script with each folder's `mfbo` at once, and return the JSON that each prints."""
-    paths = (os.pathsep.join(map(str, [folder, _ROOT / "benchmarks"])) for folder in folders)
+    paths = (os.pathsep.join(map(str, [folder, ROOT / "benchmarks"])) for folder in folders)
     processes = [
         subprocess.Popen(
             [sys.executable, "-P", script],

@@ -1,4 +1,4 @@
-"""Write an exported model as a Python file or as an FMU, and check its path first."""
+"""The formats of an exported model, and the check of its path."""
 
 import hashlib
 import json
@@ -13,16 +13,16 @@ from typing import Any
 
 from mfbo.extras import require
 from mfbo.spec.settings import Settings
+from mfbo.surrogate.onnx_graph import to_onnx
 from mfbo.tables.writing import check_output
 
-FORMATS = (".py", ".onnx", ".fmu")
 _MARKS = b"It was made by mfbo.", b"\x12\x04mfbo"  # near the start of a file, or an archive's end
 
 
 def check_export(path: Path, settings: Settings) -> None:
     """Refuse an export that could not be right, or would replace other work."""
-    if path.suffix.lower() not in FORMATS:
-        raise ValueError(f"{path} must end with one of {', '.join(FORMATS)}.")
+    if path.suffix.lower() not in WRITERS:
+        raise ValueError(f"{path} must end with one of {', '.join(WRITERS)}.")
     for name in settings.space.conditions:
         raise ValueError(
             f"An exported model cannot tell when {name!r} is inactive. Fit one for each case."
@@ -32,7 +32,7 @@ def check_export(path: Path, settings: Settings) -> None:
             isinstance(own, str | int | float | None) for own in getattr(variable, "options", ())
         ):
             raise ValueError(f"An exported model holds plain data, but {name!r} has other options.")
-    check_output(path, FORMATS)
+    check_output(path, tuple(WRITERS))
     if path.is_file() and path.stat().st_size:
         content = path.read_bytes()
         marked = content[-200:] if path.suffix.lower() == ".fmu" else content[:200]
@@ -74,3 +74,6 @@ def to_fmu(model: dict[str, Any]) -> bytes:
 
 def _source(name: str) -> str:
     return (resources.files("mfbo.surrogate") / name).read_text("utf-8")
+
+
+WRITERS = {".py": to_python, ".onnx": to_onnx, ".fmu": to_fmu}

@@ -16,7 +16,7 @@ from mfbo.study.merge import merge_runs
 from mfbo.study.result import Prediction, Result
 from mfbo.study.study import Study, core_of, open_study
 from mfbo.study.validation import Validation
-from mfbo.surrogate.files import check_export, to_fmu, to_python
+from mfbo.surrogate.files import WRITERS, check_export
 from mfbo.tables.results_file import PastRun, read_results
 
 if TYPE_CHECKING:
@@ -119,7 +119,6 @@ class Surrogate:
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the model at the top fidelity, as `.onnx`, as `.fmu`, or as `.py` for NumPy."""
-        from mfbo.surrogate.onnx_graph import to_onnx
         from mfbo.surrogate.plain_model import plain_model
 
         path = Path(path)
@@ -127,8 +126,7 @@ class Surrogate:
         self._core.records.sync()
         self.predict([self._core.settings.completed({})])  # refuses a model without top runs
         model = plain_model(self._core.surrogates(), self.outputs)
-        writers = {".py": to_python, ".onnx": to_onnx, ".fmu": to_fmu}
-        path.write_bytes(writers[path.suffix.lower()](model))
+        path.write_bytes(WRITERS[path.suffix.lower()](model))
 
     def __repr__(self) -> str:
         return f"<Surrogate of {', '.join(self.outputs)}: {self._core.trial_set.done} runs>"

@@ -1,7 +1,6 @@
 """Levels that hardly differ, of which each has few runs."""
 
 import torch
-from botorch.fit import fit_gpytorch_mll
 from botorch.test_functions import Hartmann
 from torch.nn.functional import pad
 
@@ -14,8 +13,7 @@ def share_found_alike(difference):
     found, level = [], torch.arange(30).unsqueeze(-1) % 3
     for x in rand(30 * 12, 3).split(30):
         Y = Hartmann(3)(x).unsqueeze(-1) + difference * level * (5 * x[:, :1]).sin()
-        model = HierarchicalKriging(torch.cat([x, level], -1), Y)
-        fit_gpytorch_mll(model.mll())
+        model = fit(HierarchicalKriging(torch.cat([x, level], -1), Y))
         found.append(model.covar_module.log_variance[1:].exp().max() < 0.003 * Y.var())
     return torch.stack(found).double().mean()
 

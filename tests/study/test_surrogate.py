@@ -146,7 +146,7 @@ def test_two_fmus_in_one_simulation_each_match_their_own_model(model, tmp_path):
     other = mfbo.fit(runs(12, 5, "fine").drop(columns="fidelity"), SPACE, outputs=["lift"])
     for own, name in [(other, "a.fmu"), (model, "a.fmu"), (other, "b.fmu")]:
         own.export(tmp_path / name)
-    code = """import os, fmpy, fmpy.validation
+    code = """import fmpy, fmpy.validation
 found, start = [], {"span": 7.5, "ribs": 4, "skin": 2, "gauge": 1.5}
 for name in ("a.fmu", "b.fmu"):
     assert not fmpy.validation.validate_fmu(name)
